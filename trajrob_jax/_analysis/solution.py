@@ -1,0 +1,125 @@
+"""The answer to a question, and how it prints."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._base import checks
+from .._base.results import RESULTS, Code, advice, codes_of
+from .._base.tracing import without_derivative
+from .._lq.problem import Question
+from .._lq.signals import Signals
+from .._model.ltv import LAYOUT, Fault
+from .._search.driver import History
+
+
+class Details(NamedTuple):
+    """The parts of a solution that have no derivative."""
+
+    gap: Array
+    multipliers: Array
+    sensitivity: Array | None
+    signals: Signals | None
+    history: History | None
+    fault: Fault
+
+
+class Solution(eqx.Module):
+    """A bound on the linearised model, and how far to trust it.
+
+    Attributes:
+        bound: Never below the optimum of the IQC problem; `inf` if none was established.
+        result: `RESULTS.successful` if the bound is also within `rtol` of that optimum.
+        stats: `num_steps` of the search, `num_evaluations` of the RDE among them, and
+            `num_riccati_steps` of its integrator in all.
+    """
+
+    bound: Float[Array, "..."]
+    result: RESULTS
+    stats: dict[str, Array]
+    _details: Details
+    # What was asked, without the blocks; `None` for a tube.
+    _question: Question | None
+
+    @property
+    def gap(self) -> Float[Array, "..."]:
+        """It is proven that the optimum is at least bound / (1 + gap)."""
+        return self._guarded("gap")
+
+    @property
+    def multipliers(self) -> Float[Array, "... m"]:
+        """The λ that certifies the bound: each block's in turn, then the disturbance's and
+        the initial set's. NaN if there is no bound."""
+        return self._guarded("multipliers")
+
+    @property
+    def sensitivity(self) -> Float[Array, "... blocks"]:
+        """For each block, size·∂bound/∂size: its part of the bound. Needs `sensitivity=True`."""
+        return self._guarded("sensitivity")
+
+    @property
+    def signals(self) -> Signals:
+        """The worst-case `ts`, `w`, `v`, and deviations `e`, `x`, `d`. Needs `signals=`."""
+        return self._guarded("signals")
+
+    @property
+    def history(self) -> History:
+        """`multipliers`, `value`, `upper` and `lower` at each step. Needs `history=True`."""
+        return self._guarded("history")
+
+    def _guarded(self, name: str) -> PyTree:
+        value = getattr(self._details, name)
+        if value is None:
+            raise ValueError(f"This solution has no {name}. Ask for it with `{name}=` in the call.")
+        return without_derivative(name, value, self.bound)
+
+    def __repr__(self) -> str:
+        if checks.is_traced(self) or not hasattr(self.bound, "__array__"):
+            return "Solution(traced)"
+        bound, codes, details = np.asarray(self.bound), codes_of(self.result), self._details
+        if bound.ndim:
+            return _batch_summary(bound, codes, details.fault)
+        lines = [f"bound        {rounded_up(float(bound))}", f"result       {Code(int(codes)).name}"]
+        if np.isfinite(bound):
+            lines.append(f"gap          {float(details.gap):.2g} (relative, proven)")
+            lines.append(f"multipliers  {_short(details.multipliers)}")
+            if details.sensitivity is not None:
+                lines.append(f"sensitivity  {_short(details.sensitivity)} (each block's part of the bound)")
+        lines.append(f"steps        {int(self.stats['num_steps'])}")
+        return "\n  ".join(["Solution (for the linearised model)", *lines, *explain(codes, details.fault)])
+
+
+def rounded_up(value: float, digits: int = 6) -> str:
+    """So that a printed bound is still a bound."""
+    text = f"{value:.{digits}g}"
+    if float(text) < value:
+        text = f"{float(text) + 10.0 ** (np.floor(np.log10(value)) - digits + 1):.{digits}g}"
+    return text
+
+
+def explain(codes: np.ndarray, fault: Fault) -> list[str]:
+    """One line for each kind of failure among the codes."""
+    lines = []
+    for code in np.unique(codes[codes != Code.successful]):
+        first = np.argmax(codes == code)
+        time, matrix = (np.broadcast_to(x, codes.shape).flat[first] for x in fault[1:])
+        name = f"{list(LAYOUT)[matrix]} is not finite. " if code == Code.nonfinite_jacobian and matrix >= 0 else ""
+        where = f"At t = {time:.6g}: {name}" if np.isfinite(time) else ""
+        lines.append(where + advice(int(code)))
+    return lines
+
+
+def _short(values: Array) -> str:
+    return np.array2string(np.asarray(values), formatter={"float": "{:.4g}".format}, threshold=8)
+
+
+def _batch_summary(bound: np.ndarray, codes: np.ndarray, fault: Fault) -> str:
+    counts = zip(*np.unique(codes, return_counts=True), strict=True)
+    lines = ["result  " + ", ".join(f"{count} {Code(code).name}" for code, count in counts)]
+    finite = bound[np.isfinite(bound)]
+    if finite.size:
+        lines.insert(0, f"bound   {rounded_up(finite.min())} to {rounded_up(finite.max())}")
+    title = f"Solution of shape {bound.shape} (for the linearised model)"
+    return "\n  ".join([title, *lines, *explain(codes, fault)])

@@ -1,0 +1,170 @@
+"""Many analyses: chunks of bounded memory, over every core, device and process."""
+
+import os
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
+from jaxtyping import Array, PyTree
+
+from .._base import checks
+from .._base.progress import progress_bar
+from .sweep_program import Member, chunk_program, split
+
+_CHUNK_SECONDS = 0.2
+_CHUNK_BYTES = 2**25
+
+
+class SweepInterrupted(KeyboardInterrupt):
+    """Raised by `sweep` on Ctrl-C, with the members that had finished.
+
+    Attributes:
+        indices: The positions in `values` of those members.
+        results: Their results, stacked in that order.
+    """
+
+    def __init__(self, results: PyTree, indices: np.ndarray):
+        super().__init__(
+            f"{len(indices)} members of the sweep had finished. Catch `SweepInterrupted`, or in "
+            "a notebook read `sys.last_value`, for their `.results` and `.indices`."
+        )
+        self.results, self.indices = results, indices
+
+
+def sweep(
+    fn: Callable[[PyTree], PyTree],
+    values: PyTree,
+    *,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+) -> PyTree:
+    """The same result as `jax.vmap(fn)(values)`, in bounded memory and on all the hardware.
+
+    Whatever does not depend on the member, such as the linearisation of a shared model, runs
+    once. After `jax.distributed.initialize`, every process must make the same call; they
+    share the members out, and each returns the whole result.
+
+    Args:
+        fn: A function of one member.
+        values: A pytree of arrays, with the members along the first axis of each.
+        chunk_size: The most members in one call to a device. By default it fits the memory.
+        progress: Show a progress bar. By default, on a terminal and in a notebook.
+
+    Raises:
+        SweepInterrupted: On Ctrl-C, with the finished members.
+    """
+    leaves, structure = jax.tree.flatten(values)
+    shapes = [np.shape(leaf) for leaf in leaves]
+    if not shapes or not all(shapes) or len({shape[0] for shape in shapes}) > 1:
+        raise ValueError(
+            "`values` must hold arrays of one length along their first axis, got shapes "
+            f"{shapes[:8]}. Turn a list of numbers into an array with `jnp.array`."
+        )
+    if chunk_size is not None:
+        chunk_size = checks.as_count("chunk_size", chunk_size)
+    if checks.is_traced(values) or not shapes[0][0]:
+        return jax.vmap(fn)(values)
+    # Chunks are cut in NumPy, which cannot hold typed random keys.
+    kinds = [jax.random.key_impl(leaf) if _is_key(leaf) else None for leaf in leaves]
+    arrays = [np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf) for leaf in leaves]
+
+    def flat_fn(*member: Array) -> PyTree:
+        pairs = zip(member, kinds, strict=True)
+        return fn(structure.unflatten(x if kind is None else jax.random.wrap_key_data(x, impl=kind) for x, kind in pairs))
+
+    closed, outputs = jax.make_jaxpr(flat_fn, return_shape=True)(*(array[0] for array in arrays))
+    member, shared = split(closed)
+    if checks.is_traced([shared, jnp.zeros(()) + 0]):  # Inside a transformation.
+        return jax.vmap(fn)(values)
+    work = _Work(arrays, jax.tree.leaves(outputs))
+    rebuild = jax.tree.structure(outputs).unflatten
+    try:
+        work.run(member, shared, chunk_size, progress)
+    except KeyboardInterrupt:
+        done = np.flatnonzero(work.finished)
+        raise SweepInterrupted(rebuild(jnp.asarray(r[done]) for r in work.results), work.indices[done]) from None
+    return rebuild(jnp.asarray(result) for result in work.gathered())
+
+
+def _is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class _Work:
+    """This process's share of the members. Each worker takes the next chunk when it is free."""
+
+    def __init__(self, arrays: list[np.ndarray], outputs: list[Any]):
+        self.arrays, self.total = arrays, len(arrays[0])
+        # Dealt like cards, so that a hard corner of the sweep is shared too.
+        self.indices = np.arange(jax.process_index(), self.total, jax.process_count())
+        rows = -(-self.total // jax.process_count())
+        self.results = [np.zeros((rows, *output.shape), output.dtype) for output in outputs]
+        self.finished = np.zeros(len(self.indices), bool)
+        self._taken, self._lock, self._stop = 0, threading.Lock(), threading.Event()
+
+    def run(self, member: Member, shared: list[Array], chunk_size: int | None, progress: bool | None) -> None:
+        devices = jax.local_devices()
+        on_cpu = devices[0].platform == "cpu"
+        if on_cpu:
+            capacity = min(max(_CHUNK_BYTES // (member.edge_bytes + 1), 1), 256)
+        else:
+            memory = (devices[0].memory_stats() or {}).get("bytes_limit", 2**32)
+            capacity = min(max(memory // 2 // member.working_bytes, 1), 1024)
+        capacity, program = chunk_size or capacity, chunk_program(member, on_cpu)
+        workers = max(_cores(), len(devices)) if on_cpu else len(devices)
+        copies = [jax.device_put(shared, device) for device in devices]
+        float64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
+        def serve(worker: int) -> None:
+            device, wanted = worker % len(devices), 1 if on_cpu else capacity
+            while len(rows := self._take(wanted)):
+                start = time.perf_counter()
+                padded = self.indices[np.resize(rows, capacity)]
+                with jax.enable_x64(float64):  # The caller's setting may be local to its thread.
+                    chunk = jax.device_put([array[padded] for array in self.arrays], devices[device])
+                    found = program(copies[device], chunk, np.int32(len(rows)))
+                for result, leaf in zip(self.results, found, strict=True):
+                    result[rows] = np.asarray(leaf)[: len(rows)]
+                self.finished[rows] = True
+                if on_cpu:  # Short chunks, and shorter near the end, so that no worker waits.
+                    affordable = len(rows) * _CHUNK_SECONDS / (time.perf_counter() - start)
+                    fair = (len(self.indices) - self._taken) / (2 * workers)
+                    wanted = max(int(min(affordable, fair, 4 * wanted, capacity)), 1)
+
+        pool = ThreadPoolExecutor(workers)
+        try:
+            with progress_bar(len(self.indices), "sweep", progress) as bar:
+                pending = {pool.submit(serve, worker) for worker in range(workers)}
+                while pending:
+                    done, pending = wait(pending, timeout=0.1, return_when=FIRST_EXCEPTION)
+                    for future in done:
+                        future.result()
+                    bar.update(int(self.finished.sum()) - bar.n)
+        finally:
+            self._stop.set()
+            pool.shutdown(wait=False)
+
+    def _take(self, wanted: int) -> np.ndarray:
+        with self._lock:
+            first = self._taken
+            self._taken = first if self._stop.is_set() else min(first + wanted, len(self.indices))
+            return np.arange(first, self._taken)
+
+    def gathered(self) -> list[np.ndarray]:
+        if jax.process_count() == 1:
+            return self.results
+        stacks = multihost_utils.process_allgather(self.results)
+        return [
+            stack.swapaxes(0, 1).reshape(len(stack) * stack.shape[1], *stack.shape[2:])[: self.total]
+            for stack in stacks
+        ]

@@ -1,0 +1,102 @@
+"""A function of one member, split into what all members share and what each needs."""
+
+from collections.abc import Callable, Hashable
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jaxtyping import Array
+
+from .._base.dense import pick, store
+
+
+def _size_in_bytes(variables: Any) -> int:
+    shapes = (variable.aval for variable in variables)
+    return sum(8 * getattr(shape, "size", 0) for shape in shapes)
+
+
+class Member:
+    """The equations that depend on the member. Equal ones share a compilation."""
+
+    def __init__(self, jaxpr: Jaxpr, shared: int):
+        self.jaxpr, self.shared = jaxpr, shared
+        numbers: dict[Var, int] = {}
+
+        def name(atom: Any) -> Hashable:
+            if isinstance(atom, Literal):
+                return atom.aval, np.asarray(atom.val).tobytes()
+            return atom.aval, numbers.setdefault(atom, len(numbers))
+
+        self._key: Hashable = (
+            shared,
+            tuple(map(name, jaxpr.invars)),
+            tuple(
+                (e.primitive, tuple(e.params.items()), tuple(map(name, [*e.invars, *e.outvars])))
+                for e in jaxpr.eqns
+            ),
+            tuple(map(name, jaxpr.outvars)),
+        )
+        try:
+            hash(self._key)
+        except TypeError:
+            self._key = jaxpr
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Member) and self._key == other._key
+
+    def __call__(self, shared: list[Array], values: list[Array]) -> list[Array]:
+        return jax.core.eval_jaxpr(self.jaxpr, (), *shared, *values)
+
+    @property
+    def edge_bytes(self) -> int:
+        """The size of one member's values and results."""
+        return _size_in_bytes([*self.jaxpr.invars[self.shared :], *self.jaxpr.outvars])
+
+    @property
+    def working_bytes(self) -> int:
+        """A rough size of one member's working memory, the solvers' buffers included."""
+        return 2**22 + 4 * _size_in_bytes(v for e in self.jaxpr.eqns for v in e.outvars)
+
+
+def split(closed: ClosedJaxpr) -> tuple[Member, list[Array]]:
+    """Evaluate now all that does not depend on the member, such as a shared linearisation."""
+    jaxpr = closed.jaxpr
+    varying: set[Any] = set(jaxpr.invars)
+    own, common = [], []
+    for equation in jaxpr.eqns:
+        if equation.effects or any(isinstance(a, Var) and a in varying for a in equation.invars):
+            varying.update(equation.outvars)
+            own.append(equation)
+        else:
+            common.append(equation)
+    atoms = [*(atom for equation in own for atom in equation.invars), *jaxpr.outvars]
+    shared = list(dict.fromkeys(a for a in atoms if isinstance(a, Var) and a not in varying))
+    names = jaxpr.debug_info.with_unknown_names()
+    prelude = Jaxpr(jaxpr.constvars, (), shared, common, debug_info=names)
+    member = Jaxpr((), [*shared, *jaxpr.invars], jaxpr.outvars, own, jaxpr.effects, debug_info=names)
+    return Member(member, len(shared)), jax.core.eval_jaxpr(prelude, closed.consts)
+
+
+@lru_cache(maxsize=32)
+def chunk_program(member: Member, in_turn: bool) -> Callable[..., list[Array]]:
+    """Maps (shared, a chunk of values, how many of them count) to a chunk of results."""
+
+    def one_by_one(shared: list[Array], values: list[Array], count: Array) -> list[Array]:
+        def visit(i: Array, results: list[Array]) -> list[Array]:
+            found = member(shared, [pick(leaf, i) for leaf in values])
+            return [store(buffer, i, leaf) for buffer, leaf in zip(results, found, strict=True)]
+
+        shapes: list[Any] = [variable.aval for variable in member.jaxpr.outvars]
+        return lax.fori_loop(0, count, visit, [jnp.zeros((len(values[0]), *s.shape), s.dtype) for s in shapes])
+
+    def all_at_once(shared: list[Array], values: list[Array], count: Array) -> list[Array]:
+        return jax.vmap(member, (None, 0))(shared, values)
+
+    return jax.jit(one_by_one if in_turn else all_at_once)

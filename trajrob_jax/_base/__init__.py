@@ -1,0 +1,1 @@
+"""Numerical and validation tools that know nothing of control."""

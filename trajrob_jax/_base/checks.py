@@ -1,0 +1,141 @@
+"""Argument checks. Concrete values fail at once; traced ones go into `result`."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+MAX_STATES = 128
+MAX_STIFF_STATES = 32
+MAX_CHANNELS = 128
+MAX_MULTIPLIERS = 256
+MAX_SAMPLES = 200_000
+MAX_TABLE_ENTRIES = 2**27
+MIN_RTOL = 1e-8
+
+
+def require_float64() -> None:
+    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+        raise ValueError(
+            "trajrob_jax needs float64. Call "
+            '`jax.config.update("jax_enable_x64", True)` at the start of the program, '
+            "or set the environment variable JAX_ENABLE_X64=1."
+        )
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_real(name: str, value: Any) -> Array:
+    """A float64 array. It stays concrete inside `jit`, so that it can still be checked."""
+    require_float64()
+    try:
+        array: Any = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`{name}` must be an array of real numbers: {error}") from None
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+        got = array.dtype if array.dtype.kind == "c" else type(value).__name__
+        raise TypeError(f"`{name}` must be real numbers, got {got}.")
+    if is_traced(array):
+        return jnp.asarray(array, jnp.float64)
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(array.astype(np.float64))
+
+
+def require(name: str, value: Array, holds: Callable[[Any], Any], expected: str) -> None:
+    """Raise unless `holds` for every entry of a concrete `value`."""
+    if is_traced(value):
+        return
+    array = np.asarray(value)
+    good = np.asarray(holds(array))
+    if not good.all():
+        index = tuple(int(i) for i in np.argwhere(~good)[0])
+        where = f" at index {list(index)}" if index else ""
+        raise ValueError(f"`{name}` must be {expected}, got {array[index]}{where}.")
+
+
+def as_finite(name: str, value: Any) -> Array:
+    array = as_real(name, value)
+    require(name, array, np.isfinite, "finite")
+    return array
+
+
+def as_scalar(name: str, value: Any) -> Array:
+    array = as_finite(name, value)
+    if array.shape != ():
+        raise ValueError(
+            f"`{name}` must be a scalar, got shape {array.shape}. For many values, use "
+            "`jax.vmap` or `sweep`."
+        )
+    return array
+
+
+def as_nonnegative(name: str, value: Any) -> Array:
+    array = as_scalar(name, value)
+    require(name, array, lambda x: x >= 0, "zero or positive")
+    return array
+
+
+def as_rtol(value: Any) -> Array:
+    rtol = as_scalar("rtol", value)
+    require("rtol", rtol, lambda x: x >= MIN_RTOL, f"at least {MIN_RTOL:g} to be met in float64")
+    return rtol
+
+
+def as_count(name: str, value: Any, minimum: int = 1) -> int:
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(
+            f"`{name}` sets a shape, so it must be a plain integer, got {value!r}."
+        ) from None
+    if count < minimum:
+        raise ValueError(f"`{name}` must be at least {minimum}, got {count}.")
+    return count
+
+
+def as_times(name: str, value: Any, minimum: int = 2) -> Array:
+    """A strictly increasing vector."""
+    ts = as_finite(name, value)
+    if ts.ndim != 1 or len(ts) < minimum:
+        raise ValueError(
+            f"`{name}` must be a vector of at least {minimum} times, got shape {ts.shape}."
+        )
+    require_within(f"samples in `{name}`", len(ts), MAX_SAMPLES)
+    if not is_traced(ts):
+        times = np.asarray(ts)
+        for k in np.flatnonzero(np.diff(times) <= 0)[:1]:
+            fault = "repeated" if times[k] == times[k + 1] else "unsorted"
+            raise ValueError(
+                f"`{name}` must be strictly increasing, but is {fault} at index {k + 1}: "
+                f"{times[k]} is followed by {times[k + 1]}."
+            )
+    return ts
+
+
+def require_within(what: str, count: int, limit: int) -> None:
+    if count > limit:
+        raise ValueError(f"Too many {what}: got {count:,}, and the limit is {limit:,}.")
+
+
+def require_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"`{name}` must be one of {choices}, got {value!r}.")
+
+
+def floats_as_arrays(tree: PyTree) -> PyTree:
+    """Turn every float leaf into float64, so that a new value compiles nothing."""
+
+    def convert(leaf: Any) -> Any:
+        is_array = isinstance(leaf, jax.Array | np.ndarray | np.generic)
+        if isinstance(leaf, float) or (is_array and jnp.issubdtype(leaf.dtype, jnp.floating)):
+            ready = isinstance(leaf, jax.Array) and leaf.dtype == np.float64 and not leaf.weak_type
+            return leaf if ready else as_real("args", leaf)
+        return jnp.asarray(leaf) if isinstance(leaf, np.ndarray) else leaf
+
+    return jax.tree.map(convert, tree)

@@ -1,0 +1,105 @@
+"""Linear algebra on small matrices, in operations that XLA can keep inside a native loop."""
+
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike
+
+from .native import LARGEST_REDUCTION
+from .types import TINY, Matrix, Scalar, Vector
+
+T = TypeVar("T")
+
+
+def diagonal(a: Matrix) -> Vector:
+    return a.reshape(-1)[:: len(a) + 1]
+
+
+def eliminate(A: Matrix, B: Matrix) -> tuple[Vector, Matrix]:
+    """With A = L·diag(d)·Lᵀ, return d and L⁻¹B. A is definite if all of d has one sign."""
+    n = len(A)
+    rows = np.arange(n)
+
+    def clear_column(j: ArrayLike, table: Matrix) -> Matrix:
+        row = pick(table, j)
+        pivot = pick(row, j)
+        return table - jnp.where(rows > j, row[:n] / pivot, 0.0)[:, None] * row[None]
+
+    table = jnp.concatenate([A, B], axis=1)
+    if n > 1:
+        table = lax.fori_loop(0, n - 1, clear_column, table, unroll=n <= 3)
+    return diagonal(table[:, :n]), table[:, n:]
+
+
+def solve_definite(A: Matrix, b: Vector) -> Vector:
+    pivots, reduced = eliminate(A, jnp.concatenate([b[:, None], np.eye(len(A))], axis=1))
+    return reduced[:, 1:].T @ (reduced[:, 0] / pivots)
+
+
+def solve_normal_equations(rows: Matrix, b: Vector) -> Vector:
+    """Solve (rowsᵀ·rows)·x = b by orthogonalisation, which does not square the conditioning."""
+    n = rows.shape[1]
+    if rows.size > LARGEST_REDUCTION:
+        return jax.scipy.linalg.cho_solve((jnp.linalg.qr(rows, mode="r"), False), b)
+
+    # Modified Gram-Schmidt. `basis` repeats each column operation on the identity.
+    def project(j: Array, state: tuple[Matrix, Matrix, Vector]) -> tuple[Matrix, Matrix, Vector]:
+        columns, basis, x = state
+        column, direction = pick(columns, j), pick(basis, j)
+        square = jnp.sum(column * column) + TINY
+        overlap = (columns @ column / square)[:, None]
+        x = x + direction * (jnp.sum(direction * b) / square)
+        return columns - overlap * column[None], basis - overlap * direction[None], x
+
+    return lax.fori_loop(0, n, project, (rows.T, jnp.eye(n), jnp.zeros(n)))[2]
+
+
+def top_eigenpair(A: Matrix, scale: Vector) -> tuple[Scalar, Vector]:
+    """The largest value of xᵀAx over Σ scale·x² = 1, and that x."""
+    unit = jnp.where(scale > 0, lax.rsqrt(scale), 1.0)
+    values, vectors = jnp.linalg.eigh(unit[:, None] * A * unit[None])
+    return values[-1], unit * vectors[:, -1]
+
+
+def growth_rate(magnitude: Matrix) -> Scalar:
+    """(trace |A|³²)^(1/32): near the spectral radius of |A|, and the same in any units."""
+
+    def square(_: Array, state: tuple[Matrix, Scalar]) -> tuple[Matrix, Scalar]:
+        power, exponent = state
+        norm = jnp.max(power, initial=TINY)
+        return (power / norm) @ (power / norm), 2 * (exponent + jnp.log(norm))
+
+    power, exponent = lax.fori_loop(0, 5, square, (magnitude, jnp.zeros(())))
+    return jnp.exp((exponent + jnp.log(jnp.sum(diagonal(power)))) / 32)
+
+
+def path_sum(step: Matrix) -> Matrix:
+    """I + step + step² + …, far enough to hold the shortest path between any two nodes."""
+
+    def double(_: Array, state: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        total, power = state
+        return total + power @ total, power @ power
+
+    return lax.fori_loop(0, len(step).bit_length(), double, (jnp.eye(len(step)), step))[0]
+
+
+def select(condition: ArrayLike, chosen: T, otherwise: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def pick(buffer: ArrayLike, index: ArrayLike) -> Array:
+    """`buffer[index]` without the code for a negative index, which slows compilation."""
+    return lax.dynamic_index_in_dim(buffer, index, keepdims=False, allow_negative_indices=False)
+
+
+def store(buffer: Array, index: ArrayLike, value: ArrayLike) -> Array:
+    """`buffer.at[index].set(value)`, likewise."""
+    entry = jnp.asarray(value, buffer.dtype)
+    return lax.dynamic_update_index_in_dim(buffer, entry, index, 0, allow_negative_indices=False)
+
+
+def accumulate(buffer: Array, index: Array, value: ArrayLike) -> Array:
+    return store(buffer, index, pick(buffer, index) + value)

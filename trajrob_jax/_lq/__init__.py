@@ -1,0 +1,1 @@
+"""The family of LQ problems, and its value and cuts at given multipliers."""

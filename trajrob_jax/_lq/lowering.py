@@ -1,0 +1,158 @@
+"""From a plant and a question to the LQ family."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array
+
+from .._base.types import Matrix, Scalar, Vector
+from .._model.ltv import Plant, place
+from .._uncertainty.block import Constraint, Context, Layout, all_finite
+from .._uncertainty.dynamic import DEFAULT_POLE_COUNT
+from .._uncertainty.filters import Filter, side_by_side
+from .cone import Cone
+from .family import Family
+from .problem import Focus, Question, count_multipliers, pieces_of
+
+
+class _Term(NamedTuple):
+    """A block, the disturbance or the initial set: one source of multipliers."""
+
+    layout: Layout
+    constraint: Constraint
+    # Where its v starts, and the plant's first column for its input.
+    v: int
+    column: int
+    offset: Scalar | float = 0.0
+
+
+def default_poles(plant: Plant) -> Vector:
+    """Spread on a log scale between the horizon and the plant's fastest rate.
+
+    They are powers of two over the horizon, so they do not move with a small change of
+    the plant, and derivatives agree with differences.
+    """
+    horizon = plant.table.ts[-1] - plant.table.ts[0]
+    octaves = jnp.log2(jnp.maximum(lax.stop_gradient(plant.rate * horizon), 16.0))
+    shares = np.arange(1, DEFAULT_POLE_COUNT + 1) / (DEFAULT_POLE_COUNT + 1)
+    return jnp.exp2(jnp.round(shares * octaves)) / horizon
+
+
+def _terms(plant: Plant, question: Question) -> Iterator[_Term]:
+    sizes, poles = plant.sizes, default_poles(plant)
+    start = plant.table.on_interval(jnp.zeros((), int), plant.table.ts[0])
+    initial_v = start[place(sizes, "vbar")][:, 0] * float(question.forced)
+    v, column = 0, sizes.x + 1
+    for block in question.blocks:
+        layout = block._layout
+        if layout.count:
+            constraint = block._constraint(Context(initial_v[v : v + layout.n_v], poles))
+            yield _Term(layout, constraint._replace(valid=constraint.valid & all_finite(block)), v, column)
+        v, column = v + layout.n_v, column + layout.n_w
+    if question.disturbance is not None:
+        energy, identity = question.disturbance, jnp.eye(sizes.d)
+        valid = (energy >= 0) & jnp.isfinite(energy)
+        constraint = Constraint(Filter.gain(identity), -identity[None], energy > 0, valid)
+        layout = Layout.scalars(0, sizes.d, "horizon", np.ones((1, sizes.d), bool))
+        yield _Term(layout, constraint, 0, sizes.x + 1 + sizes.w, energy**2)
+    if question.initial is not None:
+        shape = question.initial
+        valid = jnp.isfinite(shape).all() & ((shape >= 0).all() | (shape.ndim > 0))
+        constraint = Constraint(Filter.gain(np.zeros((0, 0))), jnp.zeros((1, 0, 0)), valid, valid)
+        restrains = np.ones((1, shape.shape[1] if shape.ndim else sizes.x), bool)
+        yield _Term(Layout.scalars(0, 0, "horizon", restrains), constraint, 0, 0, 1.0)
+
+
+def _filters(terms: list[_Term], n_x: int, n_v: int) -> tuple[Matrix, Matrix, int]:
+    """`from_v`, `from_rest` and the number of filter states."""
+    bank = side_by_side(Filter.gain(np.zeros((0, 0))), *(term.constraint.filter for term in terms))
+    n_u, used = sum(term.layout.n_w for term in terms), 0
+    # The inputs of all the filters, from (v, 1, u).
+    wiring = [jnp.zeros((0, n_v + 1 + n_u))]
+    for layout, constraint, v, _, _ in terms:
+        offset = jnp.broadcast_to(constraint.offset, (layout.n_v,))[:, None]
+        wiring.append(np.eye(layout.n_v, n_v + 1 + n_u, v) - offset * np.eye(1, n_v + 1 + n_u, n_v))
+        wiring.append(jnp.eye(layout.n_w, n_v + 1 + n_u, n_v + 1 + used))
+        used += layout.n_w
+    inputs = jnp.concatenate([bank.B, bank.D]) @ jnp.concatenate(wiring)
+    rest = [jnp.zeros((len(inputs), n_x)), jnp.concatenate([bank.A, bank.C]), inputs[:, n_v:]]
+    return inputs[:, :n_v], jnp.concatenate(rest, axis=1), len(bank.A)
+
+
+class _Multipliers(NamedTuple):
+    """The multipliers of all terms in a row; those of one term go segment by segment."""
+
+    profiles: np.ndarray
+    constraints: list[np.ndarray]
+    diagonals: np.ndarray
+    directions: np.ndarray
+
+
+def _multipliers(layouts: list[Layout], segments: int, m: int) -> _Multipliers:
+    profiles, diagonals = np.ones((m, segments)), np.zeros((m, 2), int)
+    constraints, directions, identity, first = [], [np.zeros((0, m))], np.eye(m), 0
+    for layout in layouts:
+        pieces = pieces_of(layout, segments)
+        index = first + np.arange(pieces * layout.count).reshape(pieces, -1)
+        first += index.size
+        if pieces > 1:
+            profiles[index] = np.eye(segments)[:, None]
+        diagonals[index] = index[:, layout.diagonals]
+        values, taper = identity[index], np.ones(pieces)
+        if layout.holds == "prefix":
+            # A sum of constraints on prefixes: the steps down in time lie in the cone.
+            values, taper = -np.diff(values, axis=0, append=0), 1.5 - (np.arange(pieces) + 0.5) / pieces
+        constraints += [piece[matrix] for piece in values for matrix in layout.semidefinite]
+        directions.append(np.einsum("gi,s,sim->gm", layout.directions, taper, identity[index]))
+    return _Multipliers(profiles, constraints, diagonals, np.concatenate(directions))
+
+
+def lower(plant: Plant, question: Question, focus: Focus | None = None) -> Family:
+    sizes, segments, m = plant.sizes, question.segments, count_multipliers(question)
+    terms = list(_terms(plant, question))
+    layouts = [term.layout for term in terms]
+    from_v, from_rest, n_filter = _filters(terms, sizes.x, sizes.v)
+    multipliers = _multipliers(layouts, segments, m)
+
+    def joined(parts: list[Array], *shape: int) -> Array:
+        """Values for each multiplier of each term, repeated for each of its segments."""
+        tiles = [jnp.concatenate([part] * pieces_of(one, segments)) for part, one in zip(parts, layouts, strict=True)]
+        return jnp.concatenate([jnp.zeros((0, *shape)), *tiles])
+
+    z_blocks = [term.constraint.forms.shape[1] for term in terms]
+    n_z, starts = sum(z_blocks), np.cumsum([0, *z_blocks])
+    forms = [
+        jnp.pad(term.constraint.forms, ((0, 0), *[(starts[i], n_z - starts[i + 1])] * 2))
+        for i, term in enumerate(terms)
+    ]
+    units = joined([jnp.broadcast_to(t.constraint.units, (t.layout.count,)) for t in terms])
+    gains = [jnp.broadcast_to(t.constraint.acts, (t.layout.n_w,)) for t in terms]
+    shape = jnp.zeros((sizes.x, 0)) if question.initial is None else question.initial
+    t0, t1 = plant.table.ts[0], plant.table.ts[-1]
+    end, outputs = Focus(t1, jnp.ones(sizes.e)) if focus is None else focus
+    fractions = np.linspace(0, 1, segments + 1)
+    return Family(
+        plant=plant,
+        from_v=from_v,
+        from_rest=from_rest,
+        input_gains=jnp.concatenate([jnp.zeros(0), *gains], dtype=float),
+        forms=joined(forms, n_z, n_z),
+        profiles=jnp.asarray(multipliers.profiles),
+        boundaries=(1 - fractions) * t0 + fractions * end,
+        offsets=joined([jnp.full(t.layout.count, t.offset) for t in terms]),
+        initial=jnp.pad(shape if shape.ndim else shape * np.eye(sizes.x), ((0, n_filter), (0, 0))),
+        initial_weights=jnp.asarray((np.arange(m) == m - 1) * float(question.initial is not None)),
+        output_weights=outputs,
+        cone=Cone.of(multipliers.constraints, multipliers.diagonals, lax.stop_gradient(units)),
+        directions=jnp.asarray(multipliers.directions),
+        restrains=block_diag(np.zeros((0, 0), bool), *(one.restrains for one in layouts)),
+        valid=jnp.array([end >= t0, end <= t1, *(term.constraint.valid for term in terms)]).all(),
+        inputs=tuple((t.column, t.column + t.layout.n_w) for t in terms),
+        z_blocks=tuple(z_blocks),
+        terminal=question.terminal,
+        forced=question.forced,
+    )

@@ -1,0 +1,189 @@
+"""The forward rollout under u = −R⁻¹(YB + S)ᵀξ, and the integrals along it.
+
+Whatever the error in Y, the rollout is a real signal of the system, so the cut that it
+gives is valid. An error in Y only makes it less tight, and by the square of that error.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._base.dense import accumulate, diagonal, pick, select, solve_definite
+from .._base.piecewise import bisect, horner
+from .._base.stepping import LOBATTO_NODES, Pace, take_step
+from .._base.types import TINY, Flag, Index, Matrix, Scalar, Vector
+from .definiteness import Instant
+from .family import Family, Weights
+from .riccati import Accuracy, Record, step_limit
+
+
+class Seed(NamedTuple):
+    """How a rollout starts."""
+
+    # ξ, whose last entry is 1 for a feasible λ and 0 for a separating cut.
+    state: Vector
+    zeta: Vector
+    # An input to hold on the first piece, which leads from rest into an escaping direction.
+    kick: Vector
+    kick_costate: Vector
+    kicks: Flag
+    # The size of the cost, against which errors are judged.
+    energy: Scalar
+
+
+class Point(NamedTuple):
+    """The signals at one time: (ξ, u), and the costate p = Y·ξ."""
+
+    signals: Vector
+    costate: Vector
+
+
+class Rollout(NamedTuple):
+    x: Vector
+    peak: Vector
+    pace: Pace
+    # ∫ z_a·z_b dt for the family's pairs on each segment, and ∫ eᵀe dt.
+    moments: Float[Array, "segments pairs"]
+    objective: Scalar
+    # The cost that Y predicts, to compare with the one that the rollout finds.
+    predicted: Scalar
+    # A first-order bound on the effect of the error in the plant's table.
+    table_error: Scalar
+    attempts: Index
+
+
+class Observer(NamedTuple):
+    """Sees each step as (total, its start, its end, the signals at a time, whether accepted)."""
+
+    observe: Callable[[Any, Instant, Scalar, Callable[[Scalar], Point], Flag], Any]
+    total: Any
+
+
+def hamiltonian(family: Family, table: Matrix, M: Matrix, outputs: Vector, point: Point) -> Scalar:
+    """The running cost plus 2·pᵀẋ. Its partial derivatives integrate to those of J."""
+    rate, z, e = (matrix @ point.signals for matrix in family.system(table))
+    return z @ (M @ z) + outputs @ e**2 + 2 * point.costate @ rate
+
+
+def table_error(family: Family, at: Instant, M: Matrix, outputs: Vector, point: Point) -> Scalar:
+    table = family.plant.table.on_interval(at.interval, at.t)
+    sensitivity = jax.grad(hamiltonian, 1)(family, table, M, outputs, point)
+    return jnp.sum(jnp.abs(sensitivity) * pick(family.plant.errors, at.interval))
+
+
+def begin(family: Family, seed: Seed, Y: Matrix) -> Rollout:
+    x, zero = seed.state[:-1], jnp.zeros(())
+    moments = jnp.zeros((len(family.boundaries) - 1, len(family.pairs[0])))
+    pace = Pace.start(family.end - family.t0)
+    return Rollout(x, jnp.abs(x), pace, moments, zero, seed.state @ Y @ seed.state, zero, jnp.zeros((), int))
+
+
+def roll_chunk(
+    family: Family,
+    weights: Weights,
+    accuracy: Accuracy,
+    seed: Seed,
+    record: Record,
+    start: Rollout,
+    observer: Observer | None,
+) -> tuple[Rollout, Any]:
+    """Follow the recorded steps forward. With `seed.kicks`, the slot after them comes first."""
+    n, table, (rows, columns) = family.n, family.plant.table, family.pairs
+    on_diagonal = np.flatnonzero(rows == columns)
+    tolerance, floor = accuracy.tolerance, 1e-2 * seed.energy
+
+    State = tuple[Index, Scalar, Rollout, Any]
+
+    def advance(state: State) -> State:
+        slot, t, roll, total = state
+        (left, right), (first, last, segment) = pick(record.times, slot), pick(record.places, slot)
+        stop, M, kicking = right, pick(weights.M, segment), slot == record.count
+        if observer is not None:  # It needs each step to lie in one interval.
+            first = bisect(table.ts, t + family.margin, first, last)
+            stop, last = jnp.where(first < last, pick(table.ts, first + 1), right), first
+        t_next = roll.pace.target(t, stop)
+
+        def value(time: Scalar) -> Matrix:
+            position = 1 - 2 * (time - left) / (right - left)
+            return horner(pick(record.paths, slot), position).reshape(n + 1, n + 1)
+
+        def optimal(time: Scalar, x: Vector) -> tuple[Point, Vector, Vector, Vector]:
+            F, Z, E = family.system(table.on_interval(bisect(table.ts, time, first, last), time))
+            xi = jnp.append(x, seed.state[-1])
+            costate = jnp.where(kicking, seed.kick_costate, value(time)[:n] @ xi)
+            Zu, Eu = Z[:, n + 1 :], E[:, n + 1 :]
+            pull = costate @ F[:, n + 1 :] + (M @ (Z[:, : n + 1] @ xi)) @ Zu
+            pull += (weights.running * (E[:, : n + 1] @ xi)) @ Eu
+            u = -solve_definite(family.gram(Zu, Eu, M, weights.running), pull)
+            signals = jnp.append(xi, jnp.where(kicking, seed.kick, u))
+            return Point(signals, costate), F @ signals, Z @ signals, E @ signals
+
+        def field(time: Scalar, y: Vector) -> Vector:
+            _, rate, z, e = optimal(time, y[:n])
+            objective = 0.0 if family.terminal else family.output_weights @ e**2
+            return jnp.concatenate([rate, z[rows] * z[columns], jnp.full(1, objective)])
+
+        def allowed(y: Vector) -> Vector:
+            states = jnp.sqrt(floor / (jnp.abs(diagonal(value(t))) + accuracy.floor + TINY))[:n]
+            states += jnp.maximum(roll.peak, jnp.abs(y[:n]))
+            weight = jnp.where(diagonal(M) == 0, jnp.abs(M).sum(1), jnp.abs(diagonal(M)))
+            squares = jnp.abs(roll.moments.sum(0) + y[n:-1])[on_diagonal] + floor / (weight + TINY)
+            roots = jnp.sqrt(jnp.minimum(squares, 1 / TINY))
+            objective = roll.objective + jnp.abs(y[-1:]) + floor
+            return tolerance * jnp.concatenate([states, roots[rows] * roots[columns], objective])
+
+        y = jnp.pad(roll.x, (0, len(rows) + 1))
+        step = take_step(field, t, t_next, y, allowed(y), tolerance, family.plant.stiff)
+        accept, pace = roll.pace.judge(t_next - t, step.error, allowed(step.end))
+        accept &= jnp.isfinite(step.end).all()
+        x, gained = step.end[:n], jnp.where(accept, step.end[n:], 0.0)
+        moments, objective = accumulate(roll.moments, segment, gained[:-1]), roll.objective + gained[-1]
+        # A kick has no constant, and one segment.
+        cost = (M[rows, columns] * (2 - (rows == columns))) @ pick(moments, segment)
+        predicted = cost + objective * weights.running.max(initial=0.0) + x @ value(t)[:n, :n] @ x
+        at_end = Instant(t_next, last, segment)
+        error = table_error(family, at_end, M, weights.running, optimal(t_next, x)[0])
+        if observer is not None:
+            path = step.path(LOBATTO_NODES)[:, :n]
+
+            def point_at(time: Scalar) -> Point:
+                return optimal(time, horner(path, 2 * (time - t) / (t_next - t) - 1))[0]
+
+            total = observer.observe(total, Instant(t, first, segment), t_next, point_at, accept)
+        stuck = ~(pace.stride > family.margin / 64)
+        roll = Rollout(
+            *select(accept, (x, jnp.maximum(roll.peak, jnp.abs(x))), (roll.x, roll.peak)),
+            pace,
+            moments,
+            objective,
+            jnp.where(accept & kicking, predicted, roll.predicted),
+            roll.table_error + jnp.where(accept, (t_next - t) * error, 0.0),
+            jnp.where(stuck, attempt_limit(family), roll.attempts + 1),
+        )
+        return slot - (accept & (t_next >= right)), jnp.where(accept, t_next, t), roll, total
+
+    slot = record.count - 1 + seed.kicks
+    t = pick(record.times, jnp.maximum(slot, 0))[0]
+    _, _, roll, total = lax.while_loop(
+        lambda state: (state[0] >= 0) & (state[2].attempts < attempt_limit(family)),
+        advance,
+        (slot, t, start, None if observer is None else observer.total),
+    )
+    return roll, total
+
+
+def attempt_limit(family: Family) -> int:
+    return 3 * step_limit(family)
+
+
+def unpack(family: Family, moments: Array) -> Array:
+    """Packed moments as symmetric matrices on the last two axes."""
+    rows, columns = family.pairs
+    index = np.full(family.forms.shape[1:], len(rows))
+    index[rows, columns] = index[columns, rows] = np.arange(len(rows))
+    return jnp.pad(moments, ((0, 0), (0, 1)))[:, index]

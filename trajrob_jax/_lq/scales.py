@@ -1,0 +1,129 @@
+"""The natural scales of a family. Each changes with the units just as it should.
+
+They set where the search starts and what counts as a small error. No bound relies on them.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._base.dense import growth_rate, path_sum
+from .._base.types import TINY, Flag, Matrix, Scalar, Vector
+from .family import Family, System, Weights
+
+_TIMES = (np.arange(3) + 0.5) / 3
+_FREQUENCIES = np.linspace(0, 1, 7)
+
+
+class Scales(NamedTuple):
+    # The fastest rate of the dynamics, or 1/horizon.
+    rate: Scalar
+    # The typical size of each entry of the system.
+    typical: System
+    # How large z and e get in a time of 1/rate, from a unit of each entry of ξ.
+    z_reach: Matrix
+    e_reach: Matrix
+
+    @classmethod
+    def of(cls, family: Family) -> "Scales":
+        n, plant = family.n, family.plant
+        positive = eqx.tree_at(
+            lambda f: (f.from_v, f.from_rest), family, replace_fn=jnp.abs
+        )
+        typical = positive.system(plant.magnitude)
+        A = jnp.pad(typical.F[:, : n + 1], ((0, 1), (0, 0)))
+        rate = growth_rate(A) + 1 / (plant.table.ts[-1] - plant.table.ts[0])
+        paths = path_sum(A / (2 * rate))
+        return cls(rate, typical, typical.Z[:, : n + 1] @ paths, typical.E[:, : n + 1] @ paths)
+
+    def value_floor(self, weights: Weights) -> Vector:
+        """For each diagonal entry of Y, a size below which its digits do not matter."""
+        from_z = (self.z_reach * (jnp.abs(weights.M).max(0) @ self.z_reach)).sum(0)
+        from_e = (weights.running + weights.terminal * self.rate) @ self.e_reach**2
+        return 1e-4 * (from_z + from_e) / self.rate
+
+
+def is_silent(family: Family, scales: Scales) -> Flag:
+    """Whether no chain of nonzero entries leads from a source of deviation to the metric."""
+    n, (F, Z, E) = family.n, scales.typical
+    weighed = jnp.einsum("gi,iab->ga", family.directions, jnp.abs(family.forms))
+    through_blocks = family.restrains[:, : family.n_u].T.astype(float) @ (weighed > 0) @ (Z > 0)
+    links = jnp.concatenate([F > 0, jnp.zeros((1, F.shape[1]), bool), through_blocks > 0])
+    budgeted = (family.directions @ family.offsets) @ family.restrains[:, : family.n_u]
+    sources = jnp.concatenate([jnp.abs(family.initial).sum(1), jnp.ones(1), budgeted]) > 0
+    reached = path_sum(links / (n + 1.0 + family.n_u)) @ sources > 0
+    return ~jnp.any(family.output_weights @ E * reached > 0)
+
+
+def _responses(family: Family, scales: Scales) -> tuple[Array, Float[Array, "samples columns"]]:
+    """z and the squared metric, for a unit of each of (1, u, ζ), with the system frozen.
+
+    The samples cover a few times and frequencies. A last one, made of magnitudes, has the
+    paths that all of those may miss.
+    """
+    n, table = family.n, family.plant.table
+    horizon = jnp.maximum(family.end - family.t0, 1e-6 * (table.ts[-1] - table.ts[0]))
+    frequencies = (horizon * scales.rate + 1) ** _FREQUENCIES / horizon
+
+    def respond(system: System, states: Matrix, frequency: Scalar) -> tuple[Matrix, Vector]:
+        columns = jnp.concatenate([states, np.eye(1 + family.n_u, states.shape[1])])
+        # A constant lasts for the horizon, and an initial state for about 1/frequency.
+        duration = jnp.concatenate(
+            [horizon[None], jnp.ones(family.n_u), jnp.full(family.initial.shape[1], frequency / 2)]
+        )
+        metric = family.output_weights @ jnp.abs(system.E @ columns) ** 2 * duration
+        return system.Z @ columns * jnp.sqrt(duration), metric * (frequency / 2 if family.terminal else 1)
+
+    def sample(t: Scalar, frequency: Scalar) -> tuple[Matrix, Vector]:
+        system = family.system(table(t))
+        A, drive = system.F[:, :n], jnp.concatenate([system.F[:, n:], family.initial], axis=1)
+        # The real part keeps an undamped mode finite. Its odd value avoids round unstable poles.
+        shift = (0.83 / horizon + 1j * frequency) * np.eye(n)
+        return respond(system, jnp.linalg.solve(shift - A, drive.astype(complex)), frequency)
+
+    times, grid = jnp.meshgrid(family.t0 + horizon * _TIMES, frequencies)
+    z, metric = jax.vmap(sample)(times.ravel(), grid.ravel())
+    F = scales.typical.F
+    drive = jnp.concatenate([F[:, n:], jnp.abs(family.initial)], axis=1) / (2 * scales.rate)
+    z_paths, metric_paths = respond(
+        scales.typical, path_sum(F[:, :n] / (2 * scales.rate)) @ drive, scales.rate
+    )
+    # The forcing is taken at its root mean square, which three samples do not give.
+    z = jnp.concatenate([z, z_paths[None] * jnp.where(np.arange(z.shape[2]) == 0, 1, 0.1)])
+    return z, jnp.concatenate([metric, 0.01 * metric_paths[None]])
+
+
+def starting_point(family: Family, scales: Scales) -> Vector:
+    """A guess at the optimal multipliers, inside the cone.
+
+    With a gain γⱼ from input j to the metric and a size aⱼ allowed for it, the bound is about
+    Σ γⱼ·aⱼ, and the best weight on that input is about bound·γⱼ/aⱼ.
+    """
+    if not family.m:
+        return jnp.zeros(0)
+    z, metric = _responses(family, scales)
+    forms = jnp.einsum("gi,iab->gab", family.directions * family.profiles.mean(1), family.forms)
+    signed = jnp.einsum("saj,gab,sbj->sgj", z[:-1].conj(), forms, z[:-1]).real
+    size = jnp.einsum("saj,gab,sbj->sgj", jnp.abs(z), jnp.abs(forms), jnp.abs(z))
+    own, zeta = family.restrains, np.arange(family.restrains.shape[1]) >= family.n_u
+    forcing = size[-1, :, 0] + family.directions @ family.offsets
+    coupling = jnp.where(own, 0.0, size[:, :, 1:].max(0))
+    # The weight that a direction puts on its own input, less what the loop gives back.
+    restraint = jnp.maximum(-signed[:, :, 1:].max(0), 0.1 * size[:-1, :, 1:].min(0))
+    restraint = jnp.where(own, jnp.where(zeta, 1.0, restraint), 0.0)
+    holds = restraint > 0
+    inverse = jnp.where(holds, 1 / restraint, 0.0) / jnp.maximum(holds.sum(0), 1)
+    allowance = forcing + coupling @ (forcing @ inverse)
+    gain = metric[:, 1:].max(0)
+    shares = jnp.sqrt(allowance * (gain * inverse).max(1))
+    factors = (gain * inverse).max(1) * jnp.clip(shares.sum() / (shares + TINY), 1.2, 1e2)
+    factors += (1.2 * (factors @ coupling) * inverse).max(1)
+    # A direction that the metric does not see needs only to be small beside the others.
+    budget = jnp.where(allowance > 0, allowance, size.max((0, 2)))
+    spare = 1e-3 * (factors @ budget) / budget
+    factors = jnp.where(factors > 0, factors, jnp.where(spare > 0, spare, 1 / budget))
+    return jnp.where(jnp.isfinite(factors) & (factors > 0), factors, 1.0) @ family.directions

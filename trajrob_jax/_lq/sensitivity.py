@@ -1,0 +1,143 @@
+"""The derivative of a weighted sum of cuts in the data of the family.
+
+At the optimum, the dual weights mix the cuts' signals into the worst case. By the envelope
+theorem, the derivative of the optimum is that of the mixture's cost with the signals, the
+costates and λ held fixed. This holds on the edge of the domain too, where the derivative of
+J at fixed λ does not.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._base.dense import accumulate, pick
+from .._base.piecewise import horner
+from .._base.stepping import LOBATTO_NODES, LOBATTO_WEIGHTS
+from .._base.types import Flag, Index, Matrix, Scalar, Vector
+from .definiteness import Instant
+from .family import Family
+from .oracle import Query, ask
+from .rollout import Observer, Point, hamiltonian
+from .scales import Scales
+
+
+T = TypeVar("T")
+
+
+class Mixture(NamedTuple):
+    """The queries behind some cuts, stacked, and a weight for each. Most weights are zero."""
+
+    queries: Query
+    weights: Vector
+
+
+class Data(NamedTuple):
+    """The parts of a family that have a derivative; or that derivative."""
+
+    coefficients: Array
+    ts: Vector
+    from_v: Matrix
+    from_rest: Matrix
+    forms: Array
+    boundaries: Vector
+    offsets: Vector
+    initial: Matrix
+
+    @classmethod
+    def of(cls, family: Family) -> "Data":
+        table = family.plant.table
+        return cls(table.coefficients, table.ts, *(getattr(family, name) for name in cls._fields[2:]))
+
+
+def fold_mixture(mixture: Mixture, visit: Callable[[Query, Scalar, T], T], total: T) -> T:
+    """Apply `visit` to each query that has a weight."""
+
+    def next_cut(state: tuple[Vector, T]) -> tuple[Vector, T]:
+        weights, total = state
+        row = jnp.argmax(weights)
+        query = jax.tree.map(lambda column: pick(column, row), mixture.queries)
+        return weights * (np.arange(len(weights)) != row), visit(query, pick(weights, row), total)
+
+    return lax.while_loop(lambda state: (state[0] > 0).any(), next_cut, (mixture.weights, total))[1]
+
+
+def _local(
+    family: Family, k: Index, t: Scalar, M: Matrix, outputs: Vector, point: Point
+) -> tuple[Scalar, tuple[Array, Matrix, Matrix], Scalar]:
+    """The Hamiltonian, its gradient in (the interval's coefficients, the filters), and its ∂/∂t."""
+    table = family.plant.table
+
+    def value(coefficients: Array, from_v: Matrix, from_rest: Matrix, t: Scalar) -> Scalar:
+        moved = eqx.tree_at(lambda f: (f.from_v, f.from_rest), family, (from_v, from_rest))
+        return hamiltonian(moved, horner(coefficients, table.position(k, t)), M, outputs, point)
+
+    arguments = pick(table.coefficients, k), family.from_v, family.from_rest, t
+    H, (*gradient, rate) = jax.value_and_grad(value, (0, 1, 2, 3))(*arguments)
+    return H, tuple(gradient), rate
+
+
+def _add(total: Data, k: Index, gradient: tuple[Array, Matrix, Matrix]) -> Data:
+    return total._replace(
+        coefficients=accumulate(total.coefficients, k, gradient[0]),
+        from_v=total.from_v + gradient[1],
+        from_rest=total.from_rest + gradient[2],
+    )
+
+
+def _add_cut(family: Family, scales: Scales, query: Query, weight: Scalar, total: Data) -> Data:
+    weights, table = family.weights(query.multipliers, query.emphasis), family.plant.table
+
+    def observe(total: Data, at: Instant, end: Scalar, point_at: Callable[[Scalar], Point], accept: Flag) -> Data:
+        k, M, width = at.interval, pick(weights.M, at.segment), end - at.t
+        H, gradients, _ = lax.map(
+            lambda t: _local(family, k, t, M, weights.running, point_at(t)), at.t + width * LOBATTO_NODES
+        )
+        H, gradients = jax.tree.map(lambda x: jnp.where(accept, weight * x, 0.0), (H, gradients))
+        integral, gradient = jax.tree.map(
+            lambda x: width * jnp.tensordot(LOBATTO_WEIGHTS, x, 1), (H, gradients)
+        )
+        # Moving a knot stretches its two intervals, with their polynomials on them.
+        stretch = integral / (pick(table.ts, k + 1) - pick(table.ts, k))
+        ts = accumulate(accumulate(total.ts, k, -stretch), k + 1, stretch)
+        # Moving a boundary trades the Hamiltonian on one side for that on the other.
+        opens = at.t <= pick(family.boundaries, at.segment) + family.margin
+        closes = end >= pick(family.boundaries, at.segment + 1) - family.margin
+        boundaries = accumulate(total.boundaries, at.segment, -H[0] * opens)
+        boundaries = accumulate(boundaries, at.segment + 1, H[-1] * closes)
+        return _add(total._replace(ts=ts, boundaries=boundaries), k, gradient)
+
+    cut, seen = ask(family, scales, query, Observer(observe, total))
+    at = seen.instant
+    _, gradient, rate = _local(family, at.interval, at.t, seen.M, seen.outputs, seen.point)
+    total = _add(seen.total, at.interval, jax.tree.map(lambda x: weight * x, gradient))
+    shares = weight * query.multipliers
+    return total._replace(
+        forms=total.forms + jnp.tensordot(shares[:, None] * family.profiles, seen.moments, 1),
+        boundaries=accumulate(total.boundaries, len(weights.M), jnp.where(seen.impulsive, 0.0, weight * rate)),
+        offsets=total.offsets + shares * cut.feasible,
+        initial=total.initial + 2 * weight * jnp.outer(seen.first_costate, seen.zeta),
+    )
+
+
+def gradient_of(family: Family, scales: Scales, mixture: Mixture) -> Data:
+    total = fold_mixture(
+        mixture,
+        lambda query, weight, total: _add_cut(family, scales, query, weight, total),
+        jax.tree.map(jnp.zeros_like, Data.of(family)),
+    )
+    table = family.plant.table
+
+    # So far each boundary moved relative to the mesh. Take the mesh's own motion out of that.
+    def relative(i: Index, ts: Vector) -> Vector:
+        t, slope = pick(family.boundaries, i), pick(total.boundaries, i)
+        k = table.locate(t - family.margin)
+        share = (table.position(k, t) + 1) / 2
+        return accumulate(accumulate(ts, k, (share - 1) * slope), k + 1, -share * slope)
+
+    return total._replace(ts=lax.fori_loop(0, len(family.boundaries), relative, total.ts))

@@ -1,0 +1,69 @@
+"""The worst-case signals of the LQ problem, from the cuts that prove its optimum."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._base.dense import pick, store
+from .._base.types import TINY, Flag, Index, Matrix, Scalar, Vector
+from .._model.ltv import place
+from .definiteness import Instant
+from .family import Family
+from .oracle import Query, ask
+from .rollout import Observer, Point
+from .scales import Scales
+from .sensitivity import Mixture, fold_mixture
+
+
+class Signals(NamedTuple):
+    """Signals at the times `ts`. `e`, `x` and `d` are deviations from the nominal ones."""
+
+    ts: Float[Array, " times"]
+    w: Float[Array, "times n_w"]
+    v: Float[Array, "times n_v"]
+    e: Float[Array, "times n_e"]
+    x: Float[Array, "times n_x"]
+    d: Float[Array, "times n_d"]
+
+
+def worst_signals(family: Family, scales: Scales, mixture: Mixture, count: int) -> Signals:
+    """The mean of the feasible rollouts, plus the leading separating one at their joint size.
+
+    The second part is what remains where the optimum is on the edge of the domain.
+    """
+    ts = jnp.linspace(family.t0, family.end, count)
+    blank = jnp.zeros((count, family.n + 1 + family.n_u))
+
+    def observe(samples: Matrix, at: Instant, end: Scalar, point_at: Callable[[Scalar], Point], accept: Flag) -> Matrix:
+        def sample(i: Index, samples: Matrix) -> Matrix:
+            return store(samples, i, point_at(pick(ts, i)).signals)
+
+        first, last = (ts < at.t).sum(), (ts <= end + family.margin).sum()
+        return lax.fori_loop(first, jnp.where(accept, last, first), sample, samples)
+
+    Totals = tuple[Matrix, Matrix, Scalar, Scalar]
+
+    def visit(query: Query, weight: Scalar, totals: Totals) -> Totals:
+        mean, leading, largest, energy = totals
+        cut, seen = ask(family, scales, query, Observer(observe, blank))
+        own = jnp.where(cut.feasible, 0.0, weight * cut.size @ jnp.abs(query.multipliers))
+        leading = jnp.where(own > largest, seen.total * jnp.sqrt(weight / own), leading)
+        return mean + cut.feasible * weight * seen.total, leading, jnp.maximum(own, largest), energy + own
+
+    mean, leading, _, energy = fold_mixture(mixture, visit, (blank, blank, jnp.zeros(()), jnp.zeros(())))
+    return _in_plant_terms(family, ts, mean + jnp.sqrt(energy + TINY) * leading)
+
+
+def _in_plant_terms(family: Family, ts: Vector, samples: Matrix) -> Signals:
+    sizes, n = family.plant.sizes, family.n
+    columns = jnp.zeros((len(ts), sizes.x + 1 + sizes.w + sizes.d))
+    columns = columns.at[:, : sizes.x].set(samples[:, : sizes.x]).at[:, sizes.x].set(float(family.forced))
+    inputs = [column for start, stop in family.inputs for column in range(start, stop)]
+    columns = columns.at[:, jnp.array(inputs, int)].set(samples[:, n + 1 :] * family.input_gains)
+    outputs = jax.vmap(jnp.matmul)(family.plant.table(ts), columns)
+    (v, w), (e, d) = place(sizes, "Dvw"), place(sizes, "Ded")
+    return Signals(ts, columns[:, w], outputs[:, v], outputs[:, e], columns[:, : sizes.x], columns[:, d])

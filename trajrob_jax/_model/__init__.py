@@ -1,0 +1,1 @@
+"""From dynamics or samples to a linear time-varying system."""

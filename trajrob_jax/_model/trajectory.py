@@ -1,0 +1,120 @@
+"""Adaptive integration of a trajectory, with error control that is the same in any units."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._base.dense import growth_rate, path_sum, select, store
+from .._base.piecewise import Piecewise
+from .._base.results import Code, first_code
+from .._base.stepping import Pace, take_step
+from .._base.tracing import jacobian
+from .._base.types import Index, Scalar, Vector
+from .timeline import Timeline
+
+Field = Callable[[Scalar, Vector], Vector]
+
+_NODES = (1 - np.cos(np.linspace(0, np.pi, 5))) / 2
+_GOLDEN = (5**0.5 - 1) / 2
+# Past this, the squares that an analysis forms would overflow.
+_BLOWN_UP = 1e100
+
+
+def scattered_times(timeline: Timeline, count: int) -> Vector:
+    """Even times with an irrational offset, which keeps them off the round times of jumps."""
+    return timeline.t0 + timeline.length * (np.arange(count) + _GOLDEN) / count
+
+
+def rounding_floor(field: Field, y0: Vector, timeline: Timeline) -> Vector:
+    """The size of each state that rounding in `field` alone would produce.
+
+    A state that is zero up to rounding, such as a tracking error, cannot be held to a
+    relative tolerance, and a fixed absolute one would depend on the units.
+    """
+    ts = scattered_times(timeline, 16)
+
+    def jittered(t: Scalar, jitter: Scalar) -> Vector:
+        return field(t + jitter * timeline.length, y0 * (1 + jitter))
+
+    jitters = 1e-9 * np.arange(4)
+    rates = jax.lax.map(lambda t: jax.lax.map(partial(jittered, t), jitters), ts)
+    noise = jnp.abs(jnp.diff(rates, n=3, axis=1))[:, 0] + 1e-16 * jnp.abs(rates[:, 0])
+    noise = jnp.max(jnp.where(jnp.isfinite(noise), noise, 0.0), axis=0)
+    (coupling,) = jacobian(lambda y: field(ts[0], y), y0)
+    coupling = jnp.where(jnp.isfinite(coupling), jnp.abs(coupling), 0.0)
+    memory = 1 / (2 * growth_rate(coupling) + 1 / timeline.length)
+    return path_sum(memory * coupling) @ noise * jnp.maximum(memory, timeline.length / 100)
+
+
+class _State(NamedTuple):
+    t: Scalar
+    y: Vector
+    peak: Vector
+    pace: Pace
+    count: Index
+    attempts: Index
+    code: Index
+    ts: Vector
+    coefficients: Array
+
+
+def integrate(
+    field: Field,
+    y0: Vector,
+    timeline: Timeline,
+    *,
+    tolerance: Scalar,
+    floor: Vector,
+    longest: Scalar,
+    capacity: int,
+    stiff: bool,
+) -> tuple[Piecewise, Index, Scalar]:
+    """Return the solution, a `Code`, and the time that was reached."""
+    shortest = 4 * timeline.margin
+
+    def advance(state: _State) -> _State:
+        t, y = state.t, state.y
+        pace = state.pace._replace(stride=jnp.clip(state.pace.stride, shortest, longest))
+        t_next = pace.target(t, timeline.next_break(t))
+        step = take_step(
+            lambda time, y: field(timeline.inside(time, t, t_next), y),
+            t, t_next, y, tolerance * state.peak + floor, tolerance, stiff,
+        )  # fmt: skip
+        peak = jnp.maximum(state.peak, jnp.abs(step.end))
+        accept, next_pace = pace.judge(t_next - t, step.error, tolerance * peak + floor)
+        # The shortest step is taken whatever its error, to get past a jump or away from zero.
+        forced = pace.stride <= shortest
+        accept |= forced
+        finite = jnp.all(jnp.abs(step.end) < _BLOWN_UP) & jnp.all(jnp.isfinite(step.error))
+        code = first_code(
+            (accept & ~finite, Code.trajectory_diverged),
+            (accept & (t_next >= timeline.t1), Code.successful),
+            (state.count + 1 >= capacity, Code.trajectory_out_of_steps),
+            (state.attempts >= 3 * capacity, Code.trajectory_out_of_steps),
+            default=Code.running,
+        )
+        accept &= finite
+        return _State(
+            *select(accept, (t_next, step.end, peak), (t, y, state.peak)),
+            next_pace,
+            state.count + accept,
+            state.attempts + 1,
+            code,
+            store(state.ts, state.count + 1, t_next),
+            store(state.coefficients, state.count, step.path(_NODES)),
+        )
+
+    zero = jnp.zeros((), int)
+    start = _State(
+        timeline.t0, y0, jnp.abs(y0), Pace.start(longest / 100), zero, zero,
+        first_code((timeline.length > 0, Code.running), default=Code.invalid_input),
+        store(jnp.full(capacity + 1, timeline.t1), 0, timeline.t0),
+        jnp.zeros((capacity, len(_NODES), len(y0))),
+    )  # fmt: skip
+    end = jax.lax.while_loop(lambda state: state.code == Code.running, advance, start)
+    return Piecewise(end.ts, end.coefficients, jnp.maximum(end.count, 1)), end.code, end.t

@@ -1,0 +1,167 @@
+"""The cuts that a search keeps, and what they prove."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._base.dense import select, store
+from .._base.types import TINY, Flag, Index, Scalar, Vector
+from .._lq.cone import Cone
+from .._lq.oracle import Cut, Query
+from . import barrier
+
+# The discrepancy of a cut estimates its error; this many times it is allowed for.
+SAFETY = 3.0
+# A proof covers multipliers up to this many times their natural size. Some limit is needed
+# where the infimum is approached only as a multiplier grows without end.
+_OPTIMALITY_RANGE = 1e8
+_FEASIBILITY_RANGE = 1e12
+_STEP_RANGE = 30.0
+
+
+class Bundle(NamedTuple):
+    queries: Query
+    used: Bool[Array, " cuts"]
+    feasible: Bool[Array, " cuts"]
+    objectives: Float[Array, " cuts"]
+    slopes: Float[Array, "cuts m"]
+    sizes: Float[Array, "cuts m"]
+    # Proofs lower each cut by its error. To steer, each is made to pass through its query.
+    errors: Float[Array, " cuts"]
+    lifts: Float[Array, " cuts"]
+    relevance: Float[Array, " cuts"]
+
+    @classmethod
+    def empty(cls, m: int) -> "Bundle":
+        column, table = jnp.zeros(24 + 6 * m), jnp.zeros((24 + 6 * m, m))
+        queries = Query(table, column, column, column)
+        return cls(queries, column > 0, column > 0, column, table, table, column, column, column)
+
+    def add(self, query: Query, cut: Cut, keep: Index) -> tuple["Bundle", Index]:
+        """Put a cut in place of the least relevant one, other than `keep`."""
+        protected = np.arange(len(self.used)) == keep
+        row = jnp.argmin(jnp.where(protected, jnp.inf, jnp.where(self.used, self.relevance, -1.0)))
+        at_query = query.emphasis * cut.objective + cut.slope @ query.multipliers
+        lift = jnp.where(cut.feasible, cut.value - at_query, jnp.maximum(-at_query, 0.0) * cut.separates)
+        entry = Bundle(
+            query, ~cut.failed, cut.feasible, cut.objective, cut.slope, cut.size, error_of(cut),
+            lift + (query.emphasis - 1) * cut.objective, jnp.full((), jnp.inf),
+        )  # fmt: skip
+        entry = select(cut.failed, jax.tree.map(jnp.zeros_like, entry), entry)
+        return jax.tree.map(lambda buffer, value: store(buffer, row, value), self, entry), row
+
+    def distrusted(self) -> "Bundle":
+        """Steer by the lowered cuts from now on, since their errors have come to matter."""
+        return self._replace(lifts=-self.errors)
+
+
+def error_of(cut: Cut) -> Scalar:
+    # The table's error is known to first order. Allow for the second where it is not small.
+    share = jnp.where(cut.feasible, jnp.minimum(cut.table_error / (jnp.abs(cut.value) + TINY), 1e3), 0.0)
+    return SAFETY * cut.discrepancy + cut.table_error * (1 + share)
+
+
+class Plan(NamedTuple):
+    point: Vector
+    # Whether the cuts leave room for J to be lower than the level.
+    promising: Flag
+    proved: Flag
+    infeasible: Flag
+    lower: Scalar
+    duals: Float[Array, " cuts"]
+    relevance: Float[Array, " cuts"]
+
+
+_NEAR, _PROVE, _FAR, _DONE = range(4)
+
+
+def plan(
+    bundle: Bundle,
+    cone: Cone,
+    reference: Vector,
+    *,
+    value: Scalar,
+    shortfall: Scalar,
+    natural: Vector,
+    must_prove: Flag,
+) -> Plan:
+    """Choose the next point and, if none nearby can help, prove a lower bound.
+
+    `value` is J at `reference`, or `inf` while no point is feasible. A point helps if it
+    can be lower by the fraction `shortfall`. `natural` holds the multipliers' natural sizes.
+    """
+    size, started = cone.size(reference), jnp.isfinite(value)
+    slopes, moved = bundle.slopes * size, bundle.slopes @ reference
+    norms = bundle.sizes @ size
+    active = bundle.used & (started | ~bundle.feasible)
+    count = active.sum().astype(float)
+
+    def program(stage: Index) -> barrier.Program:
+        proving = stage == _PROVE
+        values = moved + bundle.objectives + jnp.where(proving, -bundle.errors, bundle.lifts)
+        # The reference is feasible, so a separating cut that says otherwise is loosened.
+        values = jnp.where(bundle.feasible, values, jnp.minimum(values, -1e-11 * norms - TINY))
+        optimising = values / value, slopes / value, bundle.feasible.astype(float)
+        # Scaling λ up drowns the objective, so only the slopes can prove infeasibility.
+        excess = jnp.maximum(-jnp.sum(bundle.slopes * bundle.queries.multipliers, 1) - bundle.objectives * bundle.queries.emphasis, 0.0)
+        tilt = excess / (jnp.sum(bundle.sizes * jnp.abs(bundle.queries.multipliers), 1) + TINY)
+        tilt = jnp.where(bundle.lifts > 0, jnp.minimum(tilt, bundle.lifts / (norms + TINY)), 0.0)
+        tilted = bundle.slopes + tilt[:, None] * bundle.sizes * jnp.sign(bundle.queries.multipliers)
+        unit, whole = norms + TINY, norms + bundle.objectives + TINY
+        seeking = select(
+            proving,
+            (1 + tilted @ reference / unit, tilted * size / unit[:, None]),
+            ((moved + bundle.objectives + bundle.lifts) / whole, slopes / whole[:, None]),
+        )
+        far = jnp.where(started, jnp.maximum(_OPTIMALITY_RANGE * natural / size, 1e3), _FEASIBILITY_RANGE)
+        return barrier.Program(
+            *select(started, optimising, (*seeking, jnp.ones(len(unit)))),
+            active=active,
+            radius=jnp.where(stage == _NEAR, jnp.where(cone.free, 2.0, _STEP_RANGE), far),
+            level=jnp.where(started, jnp.where(proving, -jnp.inf, 1 - shortfall), 0.0),
+            pull=jnp.where(proving, 0.0, PULL(count, len(size))),
+            anchor=jnp.where(proving, 0.0, ANCHOR(len(size))),
+            first_gap=jnp.where(started, jnp.minimum(300 * shortfall, 1.0), 1.0),
+            last_gap=jnp.where(started, 0.02 * shortfall, 1e-3),
+        )
+
+    def run(state: tuple[Index, Plan]) -> tuple[Index, Plan]:
+        stage, so_far = state
+        found = barrier.solve(program(stage), cone, reference)
+        point = reference + size * found.y
+        proof = so_far._replace(
+            proved=started & jnp.isfinite(found.lower),
+            infeasible=~started & (found.lower > 0),
+            lower=found.lower * value,
+            duals=found.duals / (found.duals @ bundle.feasible + TINY),
+        )
+        step = so_far._replace(point=point, promising=found.below_level, relevance=found.relevance)
+        after_near = jnp.where(started & found.below_level & ~must_prove, _DONE, _PROVE)
+        after_proof = jnp.where(started & ~so_far.promising & (found.lower < 1 - 1.1 * shortfall), _FAR, _DONE)
+        following = jnp.where(stage == _NEAR, after_near, jnp.where(stage == _PROVE, after_proof, _DONE))
+        return following, select(stage == _PROVE, proof, step)
+
+    no, zeros = jnp.asarray(False), jnp.zeros(len(active))
+    start = Plan(reference, no, no, no, jnp.zeros(()), zeros, zeros)
+    return lax.while_loop(lambda state: state[0] != _DONE, run, (jnp.full((), _NEAR), start))[1]
+
+
+def step_down(bundle: Bundle, best: Vector, value: Scalar, objective: Scalar) -> Scalar:
+    """A factor on the best point, for when it is far too large all round.
+
+    The cuts bound the factor from below; this bisects that range on a log scale. Where J is
+    a/s + b·s, the bound that comes from `objective` makes the step land on the minimum.
+    """
+    along = bundle.slopes @ best
+    excess = bundle.objectives + bundle.lifts - bundle.feasible * value
+    least = jnp.max(jnp.where(bundle.used & (along < 0), excess / -along, 0.0))
+    return jnp.sqrt(jnp.maximum(jnp.maximum(least, objective / (2 * value)), 1e-6))
+
+
+import os
+PULL = lambda count, m: float(os.environ.get("P0", 1)) + float(os.environ.get("P1", 0.5)) * count
+ANCHOR = lambda m: float(os.environ.get("AN", 3))

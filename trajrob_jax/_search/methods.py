@@ -1,0 +1,145 @@
+"""Search methods. Each only chooses the next point; the driver certifies and proves."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import ArrayLike
+
+from .._base import checks
+from .._base.dense import select
+from .._base.types import TINY, Flag, Index, Matrix, Scalar, Vector
+from .._lq.cone import Cone
+from .._lq.oracle import Cut
+
+MAX_STEPS = 1_000_000
+
+
+class Advice(NamedTuple):
+    """What the driver would try next, from all the cuts so far."""
+
+    point: Vector
+    # Whether a feasible point of about the right scale is known.
+    settled: Flag
+    # The change in J that is too small to matter.
+    negligible: Scalar
+
+
+class Method(eqx.Module):
+    max_steps: eqx.AbstractVar[int | None]
+
+    @abc.abstractmethod
+    def _step_limit(self, m: int) -> int: ...
+
+    @abc.abstractmethod
+    def _init(self, cone: Cone, guess: Vector) -> tuple[Any, Vector, Index]:
+        """The method's state, a point strictly inside the cone, and the steps that took."""
+
+    @abc.abstractmethod
+    def _step(self, state: Any, cone: Cone, cut: Cut, advice: Advice) -> tuple[Any, Vector, Index]:
+        """The same, after the cut at the last point."""
+
+
+def _as_step_limit(max_steps: int | None) -> int | None:
+    if max_steps is not None:
+        checks.require_within("`max_steps`", checks.as_count("max_steps", max_steps), MAX_STEPS)
+    return max_steps
+
+
+class CuttingPlane(Method):
+    """The default search: the analytic centre of what all the cuts so far leave.
+
+    Args:
+        max_steps: The most points to try. By default 100 + 40·m for m multipliers.
+    """
+
+    max_steps: int | None = eqx.field(static=True)
+
+    def __init__(self, max_steps: int | None = None):
+        self.max_steps = _as_step_limit(max_steps)
+
+    def _step_limit(self, m: int) -> int:
+        return self.max_steps or 100 + 40 * m
+
+    def _init(self, cone: Cone, guess: Vector) -> tuple[None, Vector, Index]:
+        return None, guess, jnp.zeros((), int)
+
+    def _step(self, state: None, cone: Cone, cut: Cut, advice: Advice) -> tuple[None, Vector, Index]:
+        return None, advice.point, jnp.zeros((), int)
+
+
+class _Shape(NamedTuple):
+    """The points centre + axes·u with |u| ≤ 1: the paper's Λ is axes·axesᵀ."""
+
+    centre: Vector
+    axes: Matrix
+    active: Flag
+    age: Index
+
+    def cut(self, normal: Vector) -> "_Shape":
+        """The smallest ellipsoid around the half with normal·(α − centre) ≤ 0."""
+        m = len(normal)
+        unit = normal @ self.axes
+        unit = unit / (jnp.abs(unit).max() + TINY)
+        unit = unit / (jnp.linalg.norm(unit) + TINY)
+        move = self.axes @ unit
+        # With one multiplier nothing lies across the cut, and this is bisection.
+        across, along = (m / (m * m - 1) ** 0.5 if m > 1 else 0.0), m / (m + 1)
+        axes = across * self.axes + (along - across) * jnp.outer(move, unit)
+        return _Shape(self.centre - move / (m + 1), axes, self.active, self.age + 1)
+
+
+class Ellipsoid(Method):
+    """Algorithm 1 of the paper; bisection for one multiplier. It takes about m² steps a digit.
+
+    If the ellipsoid collapses before the gap is proven, it did not hold the optimum, and the
+    search starts a new one where the cuts point.
+
+    Args:
+        radius: Start from the paper's sphere about the origin. By default the search finds
+            the scale of each multiplier first.
+        max_steps: The most iterations. By default 200 + 100·m² for m multipliers.
+    """
+
+    radius: Scalar | None
+    max_steps: int | None = eqx.field(static=True)
+
+    def __init__(self, radius: ArrayLike | None = None, max_steps: int | None = None):
+        self.radius = None if radius is None else checks.as_scalar("radius", radius)
+        if self.radius is not None:
+            checks.require("radius", self.radius, lambda r: r > 0, "positive")
+        self.max_steps = _as_step_limit(max_steps)
+
+    def _step_limit(self, m: int) -> int:
+        return self.max_steps or min(200 + 100 * m * m, MAX_STEPS)
+
+    def _init(self, cone: Cone, guess: Vector) -> tuple[_Shape, Vector, Index]:
+        m, zero = len(guess), jnp.zeros((), int)
+        radius = jnp.zeros(()) if self.radius is None else self.radius
+        return self._into_cone(_Shape(jnp.zeros(m), radius * jnp.eye(m), radius > 0, zero), cone, guess)
+
+    def _step(self, state: _Shape, cone: Cone, cut: Cut, advice: Advice) -> tuple[_Shape, Vector, Index]:
+        m = len(advice.point)
+        # The paper's J_bnd, which bounds what is left to gain inside the ellipsoid.
+        spent = cut.feasible & (jnp.linalg.norm(cut.slope @ state.axes) < advice.negligible)
+        spent |= state.age > jnp.where(advice.settled, 30 + 60 * m * m, 10 + 10 * m * m)
+        axes = jnp.diag(cone.size(advice.point)) * (0.9 * m**0.5)
+        fresh = _Shape(advice.point, axes, advice.settled, 0 * state.age)
+        return self._into_cone(select(state.active & ~spent, state.cut(cut.slope), fresh), cone, advice.point)
+
+    def _into_cone(self, shape: _Shape, cone: Cone, fallback: Vector) -> tuple[_Shape, Vector, Index]:
+        """The paper's first case: cut by the cone, which needs no RDE."""
+        limit = shape.age + 100 + 20 * len(fallback) ** 2
+
+        def outside(now: _Shape) -> Flag:
+            return ~(cone.worst_face(now.centre)[0] < 0)
+
+        inside = lax.while_loop(
+            lambda now: now.active & outside(now) & (now.age < limit),
+            lambda now: now.cut(cone.worst_face(now.centre)[1]),
+            shape,
+        )
+        inside = inside._replace(active=inside.active & (inside.age < limit))
+        return inside, jnp.where(inside.active, inside.centre, fallback), inside.age - shape.age

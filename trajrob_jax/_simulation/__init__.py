@@ -1,0 +1,1 @@
+"""The nonlinear model closed with a concrete uncertainty."""

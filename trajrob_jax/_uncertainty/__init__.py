@@ -1,0 +1,1 @@
+"""Uncertainty blocks and the quadratic constraints that they satisfy."""

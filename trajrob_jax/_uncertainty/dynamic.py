@@ -1,0 +1,194 @@
+"""Blocks with matrix multipliers behind the filter ψ = [1; pₖ/(s + pₖ)]."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from .._base import checks
+from .._base.types import Scalar, Vector
+from .block import Block, Constraint, Context, Layout
+from .filters import Filter, as_weight, basis, delay_cover, side_by_side
+from .static import Size, as_size, as_square_size, states_of, weight_or_identity
+
+DEFAULT_POLE_COUNT = 2
+
+
+def _as_poles(poles: Any) -> Vector | None:
+    if poles is None:
+        return None
+    array = checks.as_finite("poles", poles if np.ndim(poles) else [poles])
+    if array.ndim != 1:
+        raise ValueError(f"`poles` must be a sequence of numbers, got shape {array.shape}.")
+    checks.require("poles", array, lambda p: p > 0, "positive (p stands for the pole at −p)")
+    return array
+
+
+def _terms(poles: Vector | None) -> int:
+    return 1 + (DEFAULT_POLE_COUNT if poles is None else poles.shape[-1])
+
+
+def _symmetric_index(n: int) -> np.ndarray:
+    """Where each entry of a symmetric matrix is in its upper triangle, read by rows."""
+    checks.require_within("multipliers", n * (n + 1) // 2, checks.MAX_MULTIPLIERS)
+    index, upper = np.zeros((n, n), int), np.triu_indices(n)
+    index[upper] = index[upper[::-1]] = np.arange(len(upper[0]))
+    return index
+
+
+def _symmetric_basis(n: int) -> np.ndarray:
+    return (_symmetric_index(n) == np.arange(n * (n + 1) // 2)[:, None, None]).astype(float)
+
+
+def _forms(on_v: Array, cross: ArrayLike, on_w: ArrayLike) -> Array:
+    return jnp.block([[on_v, cross], [jnp.swapaxes(cross, 1, 2), on_w]])  # type: ignore[list-item]
+
+
+def _lti_layout(n_v: int, n_w: int, terms: int, weighted: int, weight_states: int) -> Layout:
+    index = _symmetric_index(terms)
+    diagonals = np.diag(index)[np.stack(np.triu_indices(terms), axis=1)]
+    identity = np.eye(terms)[np.triu_indices(terms)][None]
+    states = weight_states + (terms - 1) * (weighted + n_w)
+    return Layout(n_v, n_w, "prefix", [index], diagonals, identity, np.ones((1, n_w), bool), states)
+
+
+def _lti_constraint(
+    beta: Scalar, weight: Filter, n_w: int, poles: Vector | None, context: Context
+) -> Constraint:
+    poles = context.default_poles if poles is None else poles
+    psi, X, n_v = basis(poles), _symmetric_basis(len(poles) + 1), len(weight.D)
+    on_v, on_w = np.kron(X, np.eye(n_v)), np.kron(X, np.eye(n_w))
+    forms = _forms(beta**2 * on_v, np.zeros((len(X), on_v.shape[1], on_w.shape[1])), -on_w)
+    both = side_by_side(weight.then(psi.on_each(n_v)), psi.on_each(n_w))
+    return Constraint(both, forms, beta > 0, (beta >= 0) & (poles > 0).all())
+
+
+class LTIDynamics(Block):
+    """Unmodelled dynamics: w = Δ·weight·v for a causal LTI Δ with H∞ norm at most `beta`.
+
+    Args:
+        beta: The bound on the H∞ norm.
+        size: The number of channels, or `(n_w, n_v)`. The block is full, not diagonal.
+        poles: Rates in rad/time at which the multiplier may change with frequency. More are
+            tighter and slower. By default two, between the horizon and the fastest dynamics.
+        weight: A stable filter on v, as `(A, B, C, D)` or a python-control system.
+    """
+
+    beta: Scalar
+    poles: Vector | None
+    weight: Filter | None
+    size: tuple[int, int] = eqx.field(static=True)
+
+    def __init__(self, beta: ArrayLike, size: Size = 1, poles: Any = None, *, weight: Any = None):
+        self.beta, self.size = checks.as_nonnegative("beta", beta), as_size(size)
+        self.poles, self.weight = _as_poles(poles), as_weight(weight, self.size[1])
+
+    @property
+    def _layout(self) -> Layout:
+        n_w, n_v = self.size
+        weighted = n_v if self.weight is None else self.weight.D.shape[-2]
+        return _lti_layout(n_v, n_w, _terms(self.poles), weighted, states_of(self.weight))
+
+    def _constraint(self, context: Context) -> Constraint:
+        n_w, n_v = self.size
+        weight = weight_or_identity(self.weight, n_v)
+        return _lti_constraint(self.beta, weight, n_w, self.poles, context)
+
+    def _scaled(self, factor: Scalar) -> Self:
+        return self._with(beta=factor * self.beta)
+
+
+class Delay(Block):
+    """The error of a constant delay: w(t) = v(t − τ) − v(t), for any τ up to `max_delay`.
+
+    Use `v + w` in the dynamics where the delayed signal acts. Before the horizon, v is held
+    at its nominal value at t0.
+
+    Args:
+        max_delay: The longest delay.
+        size: The number of channels. Their delays may differ.
+        poles: As for `LTIDynamics`.
+    """
+
+    max_delay: Scalar
+    poles: Vector | None
+    size: int = eqx.field(static=True)
+
+    def __init__(self, max_delay: ArrayLike, size: int = 1, poles: Any = None):
+        self.max_delay = checks.as_nonnegative("max_delay", max_delay)
+        self.size, self.poles = as_square_size(size), _as_poles(poles)
+
+    @property
+    def _layout(self) -> Layout:
+        return _lti_layout(self.size, self.size, _terms(self.poles), self.size, 2 * self.size)
+
+    def _constraint(self, context: Context) -> Constraint:
+        acts = self.max_delay > 0
+        cover = delay_cover(jnp.where(acts, self.max_delay, 1 / context.default_poles[0]))
+        gain = jnp.where(acts, 1.0, 0.0)
+        lti = _lti_constraint(gain, cover.on_each(self.size), self.size, self.poles, context)
+        return lti._replace(offset=context.initial_v, valid=lti.valid & (self.max_delay >= 0))
+
+    def _scaled(self, factor: Scalar) -> Self:
+        return self._with(max_delay=factor * self.max_delay)
+
+
+class Parameter(Block):
+    """An unknown real number: w = δ·v with |δ| ≤ `beta`, the same δ on every channel.
+
+    For a parameter that enters in any smooth way, write `mass * (1 + w[0])` in the dynamics
+    and return `v[0] = 1`.
+
+    Args:
+        beta: The bound on |δ|.
+        size: The number of channels that δ repeats on.
+        constant: Whether δ is constant. Otherwise it may vary at any rate.
+        poles: As for `LTIDynamics`. Only a constant parameter has any.
+    """
+
+    beta: Scalar
+    poles: Vector | None
+    size: int = eqx.field(static=True)
+    constant: bool = eqx.field(static=True)
+
+    def __init__(self, beta: ArrayLike, size: int = 1, constant: bool = True, poles: Any = None):
+        self.beta, self.size = checks.as_nonnegative("beta", beta), as_square_size(size)
+        self.constant = bool(constant)
+        self.poles = _as_poles(() if poles is None and not constant else poles)
+        if not constant and _terms(self.poles) > 1:
+            raise ValueError(
+                "`poles` with `constant=False` would be unsound: a parameter that varies in "
+                "time does not commute with a filter. Leave `poles` out."
+            )
+
+    @property
+    def _layout(self) -> Layout:
+        terms = _terms(self.poles)
+        n = terms * self.size
+        index = _symmetric_index(n)
+        rows, columns = np.concatenate([np.triu_indices(n), np.triu_indices(n, 1)], axis=1)
+        diagonals = np.diag(index)[np.stack([rows, columns], axis=1)]
+        channels = np.arange(self.size)[:, None]
+        directions = ((rows == columns) & (rows % self.size == channels)).astype(float)
+        return Layout(
+            self.size, self.size, "pointwise", [index], diagonals, directions,
+            np.eye(self.size, dtype=bool), 2 * (terms - 1) * self.size,
+        )  # fmt: skip
+
+    def _constraint(self, context: Context) -> Constraint:
+        poles = context.default_poles if self.poles is None else self.poles
+        psi, acts = basis(poles).on_each(self.size), self.beta > 0
+        X = _symmetric_basis(len(psi.D))
+        above = np.triu(X, 1)
+        Y = (above - above.mT)[above.any((1, 2))]
+        forms = jnp.concatenate(
+            [_forms(self.beta**2 * X, 0 * X, -X), _forms(jnp.zeros(Y.shape), acts * Y, 0 * Y)]
+        )
+        units = jnp.append(np.ones(len(X)), jnp.full(len(Y), jnp.where(acts, self.beta, 1.0)))
+        valid = (self.beta >= 0) & (poles > 0).all()
+        return Constraint(side_by_side(psi, psi), forms, acts, valid, units=units)
+
+    def _scaled(self, factor: Scalar) -> Self:
+        return self._with(beta=factor * self.beta)

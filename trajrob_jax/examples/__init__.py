@@ -1,0 +1,5 @@
+"""Worked examples. `arm` is the two-link arm of Seiler and Venkataraman."""
+
+from . import arm
+
+__all__ = ["arm"]
