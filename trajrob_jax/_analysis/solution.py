@@ -61,7 +61,7 @@ class Solution(eqx.Module):
 
     @property
     def signals(self) -> Signals:
-        """The worst-case `ts`, `w`, `v`, and deviations `e`, `x`, `d`. Needs `signals=`."""
+        """The worst-case `ts`, `w`, `v`, and deviations `de`, `dx`, `dd`. Needs `signals=`."""
         return self._guarded("signals")
 
     @property

@@ -20,14 +20,14 @@ from .sensitivity import Mixture, fold_mixture
 
 
 class Signals(NamedTuple):
-    """Signals at the times `ts`. `e`, `x` and `d` are deviations from the nominal ones."""
+    """Signals at the times `ts`. `de`, `dx` and `dd` are deviations from the nominal ones."""
 
     ts: Float[Array, " times"]
     w: Float[Array, "times n_w"]
     v: Float[Array, "times n_v"]
-    e: Float[Array, "times n_e"]
-    x: Float[Array, "times n_x"]
-    d: Float[Array, "times n_d"]
+    de: Float[Array, "times n_e"]
+    dx: Float[Array, "times n_x"]
+    dd: Float[Array, "times n_d"]
 
 
 def worst_signals(family: Family, scales: Scales, mixture: Mixture, count: int) -> Signals:

@@ -141,7 +141,7 @@ def _two_solutions(
 
     def solve(last: tuple[Piecewise, Index, Scalar], run: Vector) -> tuple[Any, Matrix]:
         path, code, reached = integrate(
-            field, y0, timeline, tolerance=jnp.maximum(run[0] * tolerance, 1e-13), floor=floor,
+            lambda t, y, _: field(t, y), y0, timeline, tolerance=jnp.maximum(run[0] * tolerance, 1e-13), floor=floor,
             longest=timeline.length / run[1], capacity=setup.steps, stiff=setup.stiff,
         )  # fmt: skip
         code, reached = select(last[1] == Code.successful, (code, reached), last[1:])
@@ -153,7 +153,11 @@ def _two_solutions(
     )
     start = (blank, first_code(default=Code.successful), timeline.t0)
     (path, code, reached), ys = lax.scan(solve, start, runs)
-    return path, ys, code, reached
+    # Past this the error estimates, which are of first order, mean nothing.
+    apart = jnp.abs(ys[1] - ys[0]) > 1e-2 * jnp.abs(ys[1]).max(0) + 1e6 * floor
+    lost = (code == Code.successful) & apart.any()
+    reached = jnp.where(lost, ts[jnp.argmax(apart.any(1))], reached)
+    return path, ys, first_code((lost, Code.tolerance_not_met), default=code), reached
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -64,7 +64,7 @@ class _State(NamedTuple):
 
 
 def integrate(
-    field: Field,
+    field: Callable[[Scalar, Vector, Piecewise], Vector],
     y0: Vector,
     timeline: Timeline,
     *,
@@ -74,15 +74,19 @@ def integrate(
     capacity: int,
     stiff: bool,
 ) -> tuple[Piecewise, Index, Scalar]:
-    """Return the solution, a `Code`, and the time that was reached."""
+    """Return the solution, a `Code`, and the time that was reached.
+
+    The last argument of `field` is the solution so far, for a delay.
+    """
     shortest = 4 * timeline.margin
 
     def advance(state: _State) -> _State:
         t, y = state.t, state.y
         pace = state.pace._replace(stride=jnp.clip(state.pace.stride, shortest, longest))
         t_next = pace.target(t, timeline.next_break(t))
+        past = Piecewise(state.ts, state.coefficients, state.count)
         step = take_step(
-            lambda time, y: field(timeline.inside(time, t, t_next), y),
+            lambda time, y: field(timeline.inside(time, t, t_next), y, past),
             t, t_next, y, tolerance * state.peak + floor, tolerance, stiff,
         )  # fmt: skip
         peak = jnp.maximum(state.peak, jnp.abs(step.end))

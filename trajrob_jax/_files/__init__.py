@@ -1,0 +1,1 @@
+"""Reading linear systems from the files that people save."""

@@ -1,0 +1,90 @@
+"""Which axis of each saved array is time, and which were squeezed away.
+
+Each array has a few possible readings. Those that agree on the sizes of the system are
+ranked by how plain they are, and a tie between different data is refused.
+"""
+
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from .._model.ltv import LAYOUT
+from .readers import FileError
+
+TimeAxis = Literal["first", "last"]
+# An axis as long as `ts` is taken for time, if it can be, once `ts` is longer than this.
+_LONG = 16
+
+
+class _Reading(NamedTuple):
+    time: TimeAxis | None
+    shape: tuple[int, int]
+    # How far it is from the way that the array was written.
+    stretch: int
+
+    def apply(self, array: np.ndarray) -> np.ndarray:
+        if self.time is None:
+            return array.reshape(self.shape)
+        moved = np.moveaxis(array, -1, 0) if self.time == "last" else array
+        return moved.reshape(len(moved), *self.shape)
+
+
+def _readings(
+    name: str, shape: tuple[int, ...], count: int, axis: TimeAxis | None, unsqueezed: bool
+) -> Iterator[_Reading]:
+    rank = 1 if name == "vbar" else 2
+    options: list[tuple[TimeAxis | None, tuple[int, ...]]] = [(None, shape)]
+    options += [("first", shape[1:])] * (shape[:1] == (count,) and axis != "last")
+    options += [("last", shape[:-1])] * (shape[-1:] == (count,) and axis != "first")
+    for time, rest in options:
+        long = [n for n in rest if n != 1]
+        if len(long) > rank:
+            continue
+        stretch = 2 * (count > _LONG and count in rest) + (time is not None and len(rest) < rank and unsqueezed)
+        length = long[0] if long else 1
+        for matrix in {(long[0], long[1])} if len(long) == 2 else {(length, 1), (1, length)}:
+            if rank == 2 or matrix[1] == 1:
+                yield _Reading(time, matrix, stretch + (rank == len(rest) == 2 and rest != matrix))
+
+
+def _consistent(
+    names: list[str], readings: dict[str, list[_Reading]], sizes: dict[str, int]
+) -> Iterator[dict[str, _Reading]]:
+    if not names:
+        yield {}
+        return
+    for reading in readings[names[0]]:
+        known = dict(sizes)
+        if all(known.setdefault(a, n) == n for a, n in zip(LAYOUT[names[0]], reading.shape, strict=True)):
+            for rest in _consistent(names[1:], readings, known):
+                yield {names[0]: reading, **rest}
+
+
+def arrange(arrays: dict[str, np.ndarray], count: int, axis: TimeAxis | None) -> dict[str, np.ndarray]:
+    """The arrays as `LTV.from_samples` takes them, for `count` times."""
+    unsqueezed = axis is not None or any(a.ndim == 3 and 1 in a.shape for a in arrays.values())
+    readings = {n: list(_readings(n, a.shape, count, axis, unsqueezed)) for n, a in arrays.items()}
+    names = list(arrays)
+    for end, name in enumerate(names, 1):
+        if next(_consistent(names[:end], readings, {}), None) is None:
+            others = "".join(f", `{other}` {arrays[other].shape}" for other in names[: end - 1])
+            raise FileError(f"The shape {arrays[name].shape} of `{name}` does not fit the {count} times{others}.")
+
+    def cost(choice: dict[str, _Reading]) -> tuple[int, int]:
+        axes = {r.time for name, r in choice.items() if r.time and arrays[name].size > count}
+        return sum(reading.stretch for reading in choice.values()), len(axes)
+
+    choices = list(_consistent(names, readings, {}))
+    least = min(map(cost, choices))
+    best, *ties = (choice for choice in choices if cost(choice) == least)
+    result = {name: reading.apply(arrays[name]) for name, reading in best.items()}
+    for tie in ties:
+        for name, reading in tie.items():
+            if reading != best[name] and not np.array_equal(reading.apply(arrays[name]), result[name], equal_nan=True):
+                raise FileError(
+                    f"The layout is ambiguous: with {count} times, more than one axis of `{name}` "
+                    f"{arrays[name].shape} could be time, or none. Say which with `time_axis` "
+                    "(`--time-axis`), or save another number of samples."
+                )
+    return {**result, "vbar": result["vbar"][..., 0]}

@@ -1,0 +1,168 @@
+"""Plots of results. Each draws on `ax`, or on new axes, and returns the axes.
+
+Series differ in both colour (the Okabe-Ito palette) and line style, so that they can be
+told apart with any colour vision.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+try:
+    from matplotlib import pyplot
+    from matplotlib.axes import Axes
+    from matplotlib.colors import LogNorm
+    from matplotlib.patches import Patch
+    from matplotlib.ticker import MaxNLocator
+except ImportError:
+    raise ImportError('Plots need matplotlib: run `pip install matplotlib`, or install the "plot" extra.') from None
+
+from ._analysis.solution import Solution
+from ._design.tune import Tuned
+from ._lq.signals import Signals
+from ._simulation.simulate import Simulation
+
+__all__ = ["bound_curve", "bound_map", "search_gap", "search_path", "signals", "tube", "tuning"]
+
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_LINES = ("-", "--", "-.", ":")
+
+
+def _axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
+    ax = pyplot.subplots(figsize=(6, 3.6), layout="constrained")[1] if ax is None else ax
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.grid(alpha=0.25)
+    return ax
+
+
+def _style(index: int) -> dict[str, Any]:
+    return {"color": _COLOURS[index % len(_COLOURS)], "linestyle": _LINES[index % len(_LINES)]}
+
+
+def _bounds(solution: Solution | ArrayLike) -> np.ndarray:
+    return np.asarray(solution.bound if isinstance(solution, Solution) else solution)
+
+
+def bound_curve(
+    betas: ArrayLike, solution: Solution | ArrayLike, *, label: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """The bounds of a sweep against β. A cross at the top marks a member without a bound."""
+    ax, sizes, bounds = _axes(ax, "uncertainty size β", "bound"), np.asarray(betas), _bounds(solution)
+    index = sum(line.get_gid() == "bound" for line in ax.lines)
+    ax.plot(sizes, bounds, marker="osD^v"[index % 5], ms=4, label=label, gid="bound", **_style(index))
+    if (missing := ~np.isfinite(bounds)).any():
+        ax.plot(
+            sizes[missing], np.full(missing.sum(), 0.97), "x", color=_style(index)["color"],
+            transform=ax.get_xaxis_transform(), label="no bound",
+        )  # fmt: skip
+    if ax.get_legend_handles_labels()[1]:
+        ax.legend()
+    return ax
+
+
+def bound_map(
+    xs: ArrayLike,
+    ys: ArrayLike,
+    solution: Solution | ArrayLike,
+    *,
+    labels: tuple[str, str] = ("β₁", "β₂"),
+    ax: Axes | None = None,
+) -> Axes:
+    """Bounds over a grid, hatched where there is none.
+
+    The bounds are in the order of `jnp.meshgrid(xs, ys, indexing="ij")`, flattened or not.
+    """
+    ax, x, y = _axes(ax, *labels), np.asarray(xs), np.asarray(ys)
+    bounds = np.ma.masked_invalid(_bounds(solution).reshape(len(x), len(y))).T
+    ax.grid(False)
+    if bounds.count():
+        wide = bounds.min() > 0 and bounds.max() > 20 * bounds.min()
+        mesh = ax.pcolormesh(x, y, bounds, cmap="cividis", shading="nearest", norm=LogNorm() if wide else None)
+        ax.figure.colorbar(mesh, ax=ax, label="bound")
+    if bounds.count() < bounds.size:
+        hatching: dict[str, Any] = {"facecolor": "white", "edgecolor": "0.5", "hatch": "///"}
+        ax.patch.set(**hatching)
+        ax.legend(handles=[Patch(label="no bound", **hatching)], loc="upper right", framealpha=1)
+    return ax
+
+
+def tube(
+    ts: ArrayLike,
+    solution: Solution,
+    runs: Simulation | Sequence[Simulation] = (),
+    *,
+    output: int = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """The tube of one output, with simulated runs (one, a list, or a batch) inside it."""
+    ax, times, bound = _axes(ax, "time", f"deviation of e[{output}]"), np.asarray(ts), _bounds(solution)[:, output]
+    ax.fill_between(times, -bound, bound, color=_COLOURS[0], alpha=0.15, linewidth=0)
+    ax.plot(times, bound, ".-", color=_COLOURS[0], ms=4, label="bound (linearised)")
+    ax.plot(times, -bound, ".-", color=_COLOURS[0], ms=4)
+    label = "nonlinear runs"
+    for run in [runs] if isinstance(runs, Simulation) else runs:
+        length = run.ts.shape[-1]
+        curves = (np.reshape(x, (-1, length)).T for x in (run.ts, run.de[..., output]))
+        ax.plot(*curves, color=_COLOURS[1], linewidth=0.8, alpha=0.7)[0].set_label(label)
+        label = "_"
+    ax.legend()
+    return ax
+
+
+def signals(source: Solution | Signals | Simulation, name: str = "w", *, ax: Axes | None = None) -> Axes:
+    """One signal, such as `"w"`, `"v"` or `"de"`, of an LQ worst case or of a simulation."""
+    record = source.signals if isinstance(source, Solution) else source
+    symbol = "δ" + name[1:] if name in ("de", "dx", "dd") else name
+    ax = _axes(ax, "time", symbol)
+    prefix = "nonlinear" if isinstance(record, Simulation) else "LQ"
+    for channel, values in enumerate(np.asarray(getattr(record, name)).T):
+        ax.plot(record.ts, values, label=f"{prefix} {symbol}[{channel}]", **_style(len(ax.lines)))
+    ax.legend(fontsize="small")
+    return ax
+
+
+def search_path(solution: Solution, pair: tuple[int, int] = (0, 1), *, ax: Axes | None = None) -> Axes:
+    """Where the search looked, in two of the multipliers. Needs `history=True`.
+
+    A single multiplier is drawn against the number of the evaluation.
+    """
+    history, used = solution.history, int(solution.stats["num_evaluations"])
+    points, feasible = np.asarray(history.multipliers)[:used], np.isfinite(history.value[:used])
+    chosen = (points == np.asarray(solution.multipliers)).all(1)
+    if points.shape[1] == 1:
+        ax, x, y = _axes(ax, "evaluation", "λ[0]"), np.arange(1, used + 1), points[:, 0]
+    else:
+        ax, (x, y) = _axes(ax, *(f"λ[{i}]" for i in pair)), points[:, pair].T
+    for axis, values in (("x", x), ("y", y)):
+        if (values > 0).all() and values.max() > 30 * values.min():
+            ax.set(**{f"{axis}scale": "log"})
+    ax.plot(x, y, color="0.75", linewidth=0.8)
+    ax.plot(x[feasible], y[feasible], "o", color=_COLOURS[0], ms=4, label="feasible")
+    ax.plot(x[~feasible], y[~feasible], "x", color=_COLOURS[1], label="outside the domain")
+    ax.plot(x[chosen], y[chosen], "*", color="black", ms=11, label="returned")
+    ax.legend()
+    return ax
+
+
+def search_gap(solution: Solution, *, label: str | None = None, ax: Axes | None = None) -> Axes:
+    """The proven gap after each evaluation of the RDE. Needs `history=True`."""
+    ax, history = _axes(ax, "evaluation of the RDE", "proven relative gap"), solution.history
+    with np.errstate(divide="ignore", invalid="ignore"):
+        gaps = (np.asarray(history.upper) / np.asarray(history.lower) - 1)[: solution.stats["num_evaluations"]]
+    ax.semilogy(np.arange(1, len(gaps) + 1), gaps, marker=".", label=label, **_style(len(ax.lines)))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if label:
+        ax.legend()
+    return ax
+
+
+def tuning(tuned: Tuned, *, ax: Axes | None = None) -> Axes:
+    """The loss at each step of `tune`, with the best one marked."""
+    ax, losses = _axes(ax, "step", "loss"), np.asarray(tuned.history)
+    ax.plot(losses, marker=".", label="loss", **_style(0))
+    ax.plot(losses.argmin(), losses.min(), "*", color="black", ms=11, label="returned")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.legend()
+    return ax
