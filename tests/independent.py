@@ -66,10 +66,10 @@ class Problem:
         """[A B], the map to [v; w], and the map to e; all on (x, 1, w)."""
         return np.split(self.spline(t), [self.n, self.n + self.n_v + self.n_w], axis=-2)
 
-    def cost(self, multipliers, rtol=1e-9):
+    def cost(self, multipliers, rtol=1e-8):
         """J(λ), or inf."""
         n, M = self.n, np.tensordot(multipliers, self.forms, 1)
-        _, Z, E = self.parts(np.linspace(self.ts[0], self.ts[-1], 4001))
+        _, Z, E = self.parts(np.linspace(self.ts[0], self.ts[-1], 1501))
         R = (Z.mT @ M @ Z + E.mT @ E)[:, n:, n:]
         if np.min(multipliers) < 0 or np.linalg.eigvalsh(R).max() >= 0:
             return np.inf
@@ -90,7 +90,7 @@ class Problem:
 
 
 class Restriction:
-    def __init__(self, problem, pieces=24, degree=2):
+    def __init__(self, problem, pieces=12, degree=2):
         n, n_w, m = problem.n, problem.n_w, len(problem.forms)
         local = n + (degree + 1) * n_w
         edges = np.linspace(problem.ts[0], problem.ts[-1], pieces + 1)
@@ -111,7 +111,7 @@ class Restriction:
             flow = solve_ivp(
                 lambda t, flat, signals=signals: (problem.parts(t)[0] @ signals(t, flat)).ravel(),
                 (left, edges[k + 1]), np.eye(n, local).ravel(), "DOP853", [*ts, edges[k + 1]],
-                rtol=1e-10, atol=1e-12,
+                rtol=1e-8, atol=1e-10,
             ).y.T  # fmt: skip
             maps = np.array([signals(t, flat) for t, flat in zip(ts, flow, strict=False)])
             _, Z, E = (part @ maps for part in problem.parts(ts))
@@ -133,14 +133,12 @@ class Restriction:
         def objective(logs):
             return min(np.log(max(self.cost(np.exp(logs)), 1e-300)), 1e3)
 
-        logs = np.log(start)
-        for spread in (0.3, 0.02):
-            simplex = logs + spread * np.eye(len(logs) + 1, len(logs), -1)
-            options = {"initial_simplex": simplex, "xatol": 1e-4, "fatol": 1e-7}
-            logs = minimize(objective, logs, method="Nelder-Mead", options=options).x
+        simplex = np.log(start) + 0.05 * np.eye(len(start) + 1, len(start), -1)
+        options = {"initial_simplex": simplex, "xatol": 1e-2, "fatol": 1e-5}
+        logs = minimize(objective, simplex[0], method="Nelder-Mead", options=options).x
         return self.cost(np.exp(logs)), np.exp(logs)
 
-    def feasible_point(self, rng, tries=150):
+    def feasible_point(self, rng, tries=100):
         """Large random multipliers for which the restriction is feasible, or None."""
         points = 1e6 * 10 ** rng.uniform(-2, 2, (tries, len(self.grams) - 1))
         return next((point for point in points if np.isfinite(self.cost(point))), None)

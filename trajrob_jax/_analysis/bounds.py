@@ -129,13 +129,9 @@ def _answer(
     system: Model | LTV, question: Question, method: Method | None, rtol: ArrayLike, extras: Extras
 ) -> Solution:
     tolerance, search = checks.as_rtol(rtol), as_method(method)
-    return _solve(as_ltv(system, tolerance)._plant, question, search, tolerance, extras)
-
-
-@eqx.filter_jit
-def _solve(plant: Plant, question: Question, method: Method, rtol: Scalar, extras: Extras) -> Solution:
+    plant = as_ltv(system, tolerance)._plant
     factors = jnp.ones(len(question.blocks)) if extras.sensitivity else None
-    solution = solve(extras, Problem(plant, question, factors=factors), method, rtol)
+    solution = solve(extras, Problem(plant, question, factors=factors), search, tolerance)
     return dataclasses.replace(solution, _question=dataclasses.replace(question, blocks=()))
 
 

@@ -23,7 +23,7 @@ from .._model.model import Model
 from .._search.methods import Method
 from .._uncertainty.block import Uncertainty
 from .solution import explain, rounded_up
-from .solve import Extras, Problem, as_method, directional, no_tangent, run
+from .solve import Extras, Problem, as_method, compiled_run, directional, no_tangent, run
 
 _RANGE = 1e12
 _MAX_STEPS = 80
@@ -89,7 +89,7 @@ def margin(
         raise ValueError(f"`limit` must be a scalar, got shape {ceiling.shape}.")
     checks.require("limit", ceiling, lambda x: x > 0, "positive")
     problem = Problem(as_ltv(system, tolerance)._plant, question)
-    return _compiled(problem, ceiling, as_method(method), tolerance)
+    return _margin(problem, ceiling, as_method(method), tolerance)
 
 
 class _End(NamedTuple):
@@ -148,9 +148,14 @@ def _search(problem: Problem, limit: Scalar, method: Method, rtol: Scalar) -> Ma
     return Margin(low.scale, as_result(code), low.bound, problem.plant.fault)
 
 
+@eqx.filter_jit
+def _compiled(problem: Problem, limit: Scalar, method: Method, rtol: Scalar) -> Margin:
+    return per_member(lambda: _search(problem, limit, method, rtol))
+
+
 @jax.custom_jvp
 def _margin(problem: Problem, limit: Scalar, method: Method, rtol: Scalar) -> Margin:
-    return per_member(lambda: _search(problem, limit, method, rtol))
+    return _compiled(problem, limit, method, rtol)
 
 
 @partial(_margin.defjvp, symbolic_zeros=True)
@@ -159,14 +164,9 @@ def _margin_jvp(primals: Any, tangents: Any) -> tuple[Margin, Margin]:
     problem, limit, method, rtol = primals
     found = _margin(*primals)
     scaled = _scaled(problem, found.scale)
-    gradient: Any = per_member(lambda: run(scaled, method, _inner(rtol), Extras(), differentiate=True)[1])
+    gradient: Any = compiled_run(scaled, method, _inner(rtol), Extras(), True)[1]
     rise = gradient.factors.sum()
     inverse = jnp.where((rise > 0) & (found.scale > 0), 1 / rise, 0.0)
     slopes = gradient._replace(factors=None), -jnp.isfinite(limit).astype(float)
     moved = no_tangent(found)
     return found, Margin(-inverse * directional(slopes, tangents[:2]), moved.result, moved._bound, moved._fault)
-
-
-@eqx.filter_jit
-def _compiled(problem: Problem, limit: Scalar, method: Method, rtol: Scalar) -> Margin:
-    return _margin(problem, limit, method, rtol)

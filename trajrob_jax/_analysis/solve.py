@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from .._base.platform import per_member
 from .._base.results import as_result
@@ -71,7 +71,12 @@ def directional(gradient: PyTree, tangent: PyTree) -> Scalar:
     slopes = jax.tree.leaves(gradient, is_leaf=lambda leaf: leaf is None)
     pairs = zip(slopes, jax.tree.leaves(tangent, is_leaf=lambda leaf: leaf is None), strict=True)
     moving = [(g, t) for g, t in pairs if g is not None and not isinstance(t, SymbolicZero)]
-    return sum((jnp.vdot(g, t) for g, t in moving), jnp.zeros(()))
+    return _inner_product(moving)
+
+
+@jax.jit
+def _inner_product(pairs: list[tuple[Array, Array]]) -> Scalar:
+    return sum((jnp.vdot(*pair) for pair in pairs), jnp.zeros(()))
 
 
 def no_tangent(tree: PyTree) -> PyTree:
@@ -106,14 +111,27 @@ def run(
     return Solution(bound, as_result(outcome.code), stats, details, None), gradient
 
 
+# Compiled apart from the rule below, so that every mode of differentiation shares one program.
+@eqx.filter_jit
+def compiled_run(
+    problem: Problem, method: Method, rtol: Scalar, extras: Extras, differentiate: bool
+) -> tuple[Solution, Problem | None]:
+    def work() -> tuple[Solution, Problem | None]:
+        solution, gradient = run(problem, method, rtol, extras, differentiate)
+        return solution, gradient if differentiate else None
+
+    return per_member(work)
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def solve(extras: Extras, problem: Problem, method: Method, rtol: Scalar) -> Solution:
-    return per_member(lambda: run(problem, method, rtol, extras)[0])
+    return compiled_run(problem, method, rtol, extras, False)[0]
 
 
 @partial(solve.defjvp, symbolic_zeros=True)
 def _solve_jvp(extras: Extras, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
-    solution, gradient = per_member(lambda: run(*primals, extras, differentiate=True))
+    problem, method, rtol = primals
+    solution, gradient = compiled_run(problem, method, rtol, extras, True)
     slope = directional(gradient, tangents[0])
     moved = no_tangent(solution)
     return solution, Solution(slope, moved.result, moved.stats, moved._details, None)

@@ -43,7 +43,13 @@ def solve_normal_equations(rows: Matrix, b: Vector) -> Vector:
     """Solve (rowsᵀ·rows)·x = b by orthogonalisation, which does not square the conditioning."""
     n = rows.shape[1]
     if rows.size > LARGEST_REDUCTION:
-        return jax.scipy.linalg.cho_solve((jnp.linalg.qr(rows, mode="r"), False), b)
+        # Cholesky twice, the first time shifted so that it cannot fail: as accurate as a QR
+        # factorisation, and made of matrix products.
+        unit = lax.rsqrt(jnp.sum(rows**2, axis=0) + TINY)
+        pivots, first = eliminate((rows * unit).T @ (rows * unit) + 1e-13 * np.eye(n), jnp.diag(unit))
+        first = first * lax.rsqrt(pivots)[:, None]
+        whitened = rows @ first.T
+        return solve_definite(whitened.T @ whitened + 1e-14 * np.eye(n), first @ b) @ first
 
     # Modified Gram-Schmidt. `basis` repeats each column operation on the identity.
     def project(j: Array, state: tuple[Matrix, Matrix, Vector]) -> tuple[Matrix, Matrix, Vector]:
@@ -58,10 +64,23 @@ def solve_normal_equations(rows: Matrix, b: Vector) -> Vector:
 
 
 def top_eigenpair(A: Matrix, scale: Vector) -> tuple[Scalar, Vector]:
-    """The largest value of xᵀAx over Σ scale·x² = 1, and that x."""
+    """The largest value of xᵀAx over Σ scale·x² = 1, and that x.
+
+    The power method by repeated squaring, since a call to LAPACK would split a native loop.
+    """
     unit = jnp.where(scale > 0, lax.rsqrt(scale), 1.0)
-    values, vectors = jnp.linalg.eigh(unit[:, None] * A * unit[None])
-    return values[-1], unit * vectors[:, -1]
+    if len(A) == 1:
+        return unit[0] ** 2 * A[0, 0], unit
+    B = unit[:, None] * A * unit[None]
+
+    def square(_: Array, power: Matrix) -> Matrix:
+        power = power / diagonal(power).sum()
+        return power.T @ power
+
+    projector = lax.fori_loop(0, 45, square, B + (1.5 * jnp.abs(B).sum(1).max() + TINY) * np.eye(len(A)))
+    x = pick(projector, jnp.argmax(diagonal(projector)))
+    x = x * lax.rsqrt(x @ x)
+    return x @ B @ x, unit * x
 
 
 def growth_rate(magnitude: Matrix) -> Scalar:

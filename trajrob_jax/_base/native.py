@@ -37,7 +37,7 @@ _SUPPORTED = _CONTROL_FLOW | frozenset(
     tan tanh tile trajrob_small_dot transpose unstack unvmap_all unvmap_any unvmap_max""".split()
 )
 # XLA hands larger reductions to a library that a native call cannot reach.
-LARGEST_REDUCTION = int(os.environ.get("LR",4000))
+LARGEST_REDUCTION = 4000
 
 
 def _small_dot(a: Any, b: Any, *, dimension_numbers: Any, dtype: Any) -> Any:
@@ -120,10 +120,8 @@ def _is_supported(equation: Any) -> bool:
     if name in ("scatter", "scatter-add") and equation.invars[1].aval.ndim == 1:
         return True  # One index, which XLA turns into a slice update.
     if name not in _SUPPORTED or equation.effects:
-        if os.environ.get("DBG"): print("UNSUP", name, equation.effects, [v.aval.shape for v in equation.invars])
         return False
     if name.startswith("reduce_") and equation.invars[0].aval.size > LARGEST_REDUCTION:
-        if os.environ.get("DBG"): print("UNSUP", name, [v.aval.shape for v in equation.invars])
         return False
     return all(_is_supported(e) for body in jaxprs_in_params(equation.params) for e in body.eqns)
 
@@ -144,7 +142,7 @@ def _outline(jaxpr: Jaxpr) -> Jaxpr:
     """Replace each run of supported equations with one native call."""
     runs = [(ok, list(run)) for ok, run in itertools.groupby(jaxpr.eqns, _belongs_inside)]
     needed = _variables(jaxpr.outvars)
-    equations: list[JaxprEqn] = []
+    rewritten: list[JaxprEqn] = []
     for supported, run in reversed(runs):
         made = _variables(variable for equation in run for variable in equation.outvars)
         used = _variables(atom for equation in run for atom in equation.invars)
@@ -158,8 +156,8 @@ def _outline(jaxpr: Jaxpr) -> Jaxpr:
             body = Jaxpr((), inputs, outputs, run, debug_info=names)
             call = run[0].replace(invars=inputs, outvars=outputs, primitive=_native_call_p)
             run = [call.replace(params={"jaxpr": body})]
-        equations[:0] = run
-    return jaxpr.replace(eqns=equations)
+        rewritten[:0] = run
+    return jaxpr.replace(eqns=rewritten)
 
 
 def for_cpu(jaxpr: Jaxpr) -> Jaxpr:

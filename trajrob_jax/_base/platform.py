@@ -108,7 +108,10 @@ ad.primitive_jvps[_member_p] = _no_derivative
 
 
 def per_member(work: Callable[[], T]) -> T:
-    """Run `work`, a closure over arrays, as one unit. It has no derivative of its own."""
+    """Run `work`, a closure over arrays, as one unit. It has no derivative of its own.
+
+    Inside another unit it is compiled apart, which is quicker than one long function.
+    """
     closed, shapes = jax.make_jaxpr(work, return_shape=True)()
     jaxpr = closed.jaxpr.replace(
         constvars=[],

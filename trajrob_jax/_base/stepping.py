@@ -1,7 +1,7 @@
 """One error-controlled diffrax step, for loops that must own their stops and storage."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax
 import jax.numpy as jnp
@@ -22,6 +22,19 @@ class Step(NamedTuple):
     path: Callable[[np.ndarray], Float[Array, "order state"]]
 
 
+class _Chord(diffrax.VeryChord):
+    """Also stops once its correction is negligible.
+
+    `VeryChord` judges by the ratio of two corrections. At a tight tolerance both can be
+    rounding noise, which it takes for divergence however short the step.
+    """
+
+    def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
+        stop, result = super().terminate(fn, y, args, options, state, tags)
+        small = (state.step > 0) & (state.diffsize < self.kappa)
+        return stop | small, type(result).where(small, type(result).successful, result)
+
+
 def take_step(
     field: Callable[[Scalar, Vector], Vector],
     t0: Scalar,
@@ -39,7 +52,7 @@ def take_step(
     term = diffrax.ODETerm(lambda fraction, y, _: width * field(t0 + fraction * width, y))
     solver: diffrax.AbstractSolver = diffrax.Tsit5()
     if stiff:
-        chord = diffrax.VeryChord(rtol=tolerance, atol=allowed + TINY)  # type: ignore[arg-type]
+        chord = _Chord(rtol=tolerance, atol=allowed + TINY)  # type: ignore[arg-type]
         solver = diffrax.Kvaerno5(root_finder=chord)
     zero, one = jnp.zeros(()), jnp.ones(())
     state = solver.init(term, zero, one, y, None)

@@ -22,7 +22,7 @@ from .._base.types import Flag, Index, Scalar, Vector
 from . import riccati, rollout
 from .definiteness import Instant, find_violation, input_columns, input_weight
 from .family import Family, Weights
-from .riccati import ESCAPED, FAILED, FINISHED, RUNNING, Accuracy, Progress, Record
+from .riccati import ESCAPED, FAILED, FINISHED, RUNNING, Accuracy, Progress
 from .rollout import Observer, Point, Rollout, Seed
 from .scales import Scales
 
@@ -96,7 +96,6 @@ class _Sweep(NamedTuple):
     backward: Flag
     end: Progress
     checkpoints: Progress
-    record: Record
     seed: Seed
     roll: Rollout
     total: Any
@@ -111,7 +110,7 @@ def _sweep(
 
     def advance(state: _Sweep) -> _Sweep:
         origin = jax.tree.map(lambda buffer: pick(buffer, state.chunk), state.checkpoints)
-        reached, record = riccati.integrate_chunk(family, weights, accuracy, origin, state.record)
+        reached, record = riccati.integrate_chunk(family, weights, accuracy, origin)
         checkpoints = jax.tree.map(lambda b, x: store(b, state.chunk + 1, x), state.checkpoints, reached)
         turning = state.backward & (reached.status != RUNNING)
         backward, end = state.backward & ~turning, select(state.backward, reached, state.end)
@@ -131,7 +130,7 @@ def _sweep(
             observer and observer._replace(total=state.total),
         )  # fmt: skip
         chunk = jnp.where(end.status == FAILED, -1, state.chunk + jnp.where(backward, 1, -1))
-        return _Sweep(chunk, backward, end, checkpoints, record, seed, roll, total)
+        return _Sweep(chunk, backward, end, checkpoints, seed, roll, total)
 
     n, zero = family.n, jnp.zeros(())
     rest = Seed(
@@ -141,7 +140,7 @@ def _sweep(
     first = _Sweep(
         jnp.where(skip, -1, 0), jnp.asarray(True), start,
         jax.tree.map(lambda x: jnp.broadcast_to(x, (chunks + 1, *x.shape)), start),
-        Record.empty(family), rest, rollout.begin(family, rest, start.Y),
+        rest, rollout.begin(family, rest, start.Y),
         None if observer is None else observer.total,
     )  # fmt: skip
     return lax.while_loop(lambda state: state.chunk >= 0, advance, first)

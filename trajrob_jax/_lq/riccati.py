@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from .._base.dense import diagonal, eliminate, pick, select, store
 from .._base.piecewise import bisect
+from .._base.platform import per_member
 from .._base.results import first_code
 from .._base.stepping import LOBATTO_NODES, Pace, take_step
 from .._base.types import Index, Matrix, Scalar, Vector
@@ -109,9 +110,9 @@ def blow_up(family: Family, weights: Weights, at: Instant, Y: Matrix) -> tuple[M
 
 
 def integrate_chunk(
-    family: Family, weights: Weights, accuracy: Accuracy, start: Progress, record: Record
+    family: Family, weights: Weights, accuracy: Accuracy, start: Progress
 ) -> tuple[Progress, Record]:
-    """Step back until the record is full or the integration ends. `record` is overwritten."""
+    """Step back until the record is full or the integration ends."""
     table, tolerance = family.plant.table, accuracy.tolerance
 
     def allowed(*Ys: Matrix) -> Vector:
@@ -154,8 +155,7 @@ def integrate_chunk(
             record._replace(count=record.count + accept),
         )
 
-    return lax.while_loop(
-        lambda state: (state[0].status == RUNNING) & (state[1].count < chunk_length(family)),
-        advance,
-        (start, record._replace(count=0 * record.count)),
-    )
+    def has_room(state: tuple[Progress, Record]) -> Array:
+        return (state[0].status == RUNNING) & (state[1].count < chunk_length(family))
+
+    return per_member(lambda: lax.while_loop(has_room, advance, (start, Record.empty(family))))

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from .._base.dense import accumulate, diagonal, pick, select, solve_definite
 from .._base.piecewise import bisect, horner
+from .._base.platform import per_member
 from .._base.stepping import LOBATTO_NODES, Pace, take_step
 from .._base.types import TINY, Flag, Index, Matrix, Scalar, Vector
 from .definiteness import Instant
@@ -169,12 +170,12 @@ def roll_chunk(
 
     slot = record.count - 1 + seed.kicks
     t = pick(record.times, jnp.maximum(slot, 0))[0]
-    _, _, roll, total = lax.while_loop(
-        lambda state: (state[0] >= 0) & (state[2].attempts < attempt_limit(family)),
-        advance,
-        (slot, t, start, None if observer is None else observer.total),
-    )
-    return roll, total
+
+    def unfinished(state: State) -> Flag:
+        return (state[0] >= 0) & (state[2].attempts < attempt_limit(family))
+
+    first = slot, t, start, None if observer is None else observer.total
+    return per_member(lambda: lax.while_loop(unfinished, advance, first)[2:])
 
 
 def attempt_limit(family: Family) -> int:

@@ -1,10 +1,12 @@
 """From a nonlinear model to its linearisation along the nominal trajectory."""
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._base import checks
@@ -69,7 +71,8 @@ def as_ltv(system: Model | LTV, rtol: Scalar | None = None) -> LTV:
         return system
     if rtol is None:
         return linearize(system)
-    return linearize(system, rtol=jnp.clip(jnp.nan_to_num(1e-3 * rtol), 1e-11, DEFAULT_RTOL))
+    numpy: Any = jnp if checks.is_traced(rtol) else np
+    return linearize(system, rtol=numpy.clip(numpy.nan_to_num(1e-3 * numpy.asarray(rtol)), 1e-11, DEFAULT_RTOL))
 
 
 def sizes_of(system: Model | LTV) -> tuple[Sizes, bool]:

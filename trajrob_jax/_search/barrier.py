@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._base.dense import eliminate, select, solve_normal_equations
 from .._base.types import TINY, Flag, Index, Matrix, Scalar, Vector
@@ -25,7 +25,8 @@ class Program(NamedTuple):
     values: Float[Array, " cuts"]
     slopes: Float[Array, "cuts m"]
     scales: Float[Array, " cuts"]
-    active: Bool[Array, " cuts"]
+    # The weight of each cut in the barrier; zero for one that is not in use.
+    weights: Float[Array, " cuts"]
     radius: Float[Array, " m"]
     # Once t is below this, stop, or centre if `pull` is positive.
     level: Scalar
@@ -97,7 +98,7 @@ def solve(program: Program, cone: Cone, reference: Vector) -> Optimum:
         [-program.values, cone_offsets, program.radius, program.radius, program.level[None]]
     )
     cone_weight = jnp.maximum(program.anchor, 1.0)
-    fixed_weights = jnp.concatenate([program.active, jnp.full(len(cone_offsets), cone_weight), jnp.ones(2 * m)])
+    fixed_weights = jnp.concatenate([program.weights, jnp.full(len(cone_offsets), cone_weight), jnp.ones(2 * m)])
     bases = [jnp.pad(stack * size, ((0, 0), (0, 0), (0, 0), (0, 1))) for stack in cone.matrices]
     matrix_offsets = [stack @ reference for stack in cone.matrices]
     degree = fixed_weights.sum() + cone_weight * sum(len(b) * b.shape[1] for b in bases)
@@ -133,7 +134,7 @@ def solve(program: Program, cone: Cone, reference: Vector) -> Optimum:
             v[:-1],
             below,
             jnp.where(proves, v[-1] - gap, state.found.lower),
-            jnp.where(proves, jnp.where(program.active, duals, 0.0), state.found.duals),
+            jnp.where(proves, jnp.where(program.weights > 0, program.weights * duals, 0.0), state.found.duals),
             (scaled[:cuts] ** 2) @ (1 / (jnp.sum(hessian_root**2, axis=0) + TINY)),
         )
         # A search for the centre can give up as soon as the level is out of reach.
@@ -142,7 +143,7 @@ def solve(program: Program, cone: Cone, reference: Vector) -> Optimum:
         done |= ~jnp.isfinite(decrement) | (state.steps >= _MAX_NEWTON_STEPS)
         return _State(v + length * step, jnp.where(proves, mu / 8, mu), state.steps + 1, done, found)
 
-    highest = jnp.max(jnp.where(program.active & (program.scales > 0), program.values / program.scales, -jnp.inf))
+    highest = jnp.max(jnp.where((program.weights > 0) & (program.scales > 0), program.values / program.scales, -jnp.inf))
     nothing = Optimum(jnp.zeros(m), jnp.asarray(False), jnp.full((), -jnp.inf), jnp.zeros(cuts), jnp.zeros(cuts))
     mu = program.first_gap / degree
     start = _State(last * (highest + mu), mu, jnp.zeros((), int), ~jnp.isfinite(highest), nothing)

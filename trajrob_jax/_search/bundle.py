@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._base.dense import select, store
+from .._base.platform import per_member
 from .._base.types import TINY, Flag, Index, Scalar, Vector
 from .._lq.cone import Cone
 from .._lq.oracle import Cut, Query
@@ -21,6 +22,9 @@ SAFETY = 3.0
 _OPTIMALITY_RANGE = 1e8
 _FEASIBILITY_RANGE = 1e12
 _STEP_RANGE = 30.0
+# Weights in the analytic centre: of staying near the best point, and of moving away from a
+# point that was just found infeasible. The number of steps depends little on either.
+_ANCHOR, _RECOIL = 6.0, 3.0
 
 
 class Bundle(NamedTuple):
@@ -45,6 +49,10 @@ class Bundle(NamedTuple):
         """Put a cut in place of the least relevant one, other than `keep`."""
         protected = np.arange(len(self.used)) == keep
         row = jnp.argmin(jnp.where(protected, jnp.inf, jnp.where(self.used, self.relevance, -1.0)))
+        # Where J is affine the same cut comes again, and a copy would only bias the centre.
+        same = jnp.abs(self.slopes - cut.slope) <= 1e-9 * cut.size
+        same = same.all(1) & self.feasible & cut.feasible & (self.objectives == cut.objective)
+        row = jnp.where(same.any(), jnp.argmax(same), row)
         at_query = query.emphasis * cut.objective + cut.slope @ query.multipliers
         lift = jnp.where(cut.feasible, cut.value - at_query, jnp.maximum(-at_query, 0.0) * cut.separates)
         entry = Bundle(
@@ -98,7 +106,7 @@ def plan(
     slopes, moved = bundle.slopes * size, bundle.slopes @ reference
     norms = bundle.sizes @ size
     active = bundle.used & (started | ~bundle.feasible)
-    count = active.sum().astype(float)
+    just_separated = jnp.isinf(bundle.relevance) & ~bundle.feasible
 
     def program(stage: Index) -> barrier.Program:
         proving = stage == _PROVE
@@ -120,11 +128,11 @@ def plan(
         far = jnp.where(started, jnp.maximum(_OPTIMALITY_RANGE * natural / size, 1e3), _FEASIBILITY_RANGE)
         return barrier.Program(
             *select(started, optimising, (*seeking, jnp.ones(len(unit)))),
-            active=active,
+            weights=active * jnp.where(just_separated & ~proving, _RECOIL, 1.0),
             radius=jnp.where(stage == _NEAR, jnp.where(cone.free, 2.0, _STEP_RANGE), far),
             level=jnp.where(started, jnp.where(proving, -jnp.inf, 1 - shortfall), 0.0),
-            pull=jnp.where(proving, 0.0, PULL(count, len(size))),
-            anchor=jnp.where(proving, 0.0, ANCHOR(len(size))),
+            pull=jnp.where(proving, 0.0, 1.0),
+            anchor=jnp.where(proving, 0.0, _ANCHOR),
             first_gap=jnp.where(started, jnp.minimum(300 * shortfall, 1.0), 1.0),
             last_gap=jnp.where(started, 0.02 * shortfall, 1e-3),
         )
@@ -147,7 +155,7 @@ def plan(
 
     no, zeros = jnp.asarray(False), jnp.zeros(len(active))
     start = Plan(reference, no, no, no, jnp.zeros(()), zeros, zeros)
-    return lax.while_loop(lambda state: state[0] != _DONE, run, (jnp.full((), _NEAR), start))[1]
+    return per_member(lambda: lax.while_loop(lambda s: s[0] != _DONE, run, (jnp.full((), _NEAR), start))[1])
 
 
 def step_down(bundle: Bundle, best: Vector, value: Scalar, objective: Scalar) -> Scalar:
@@ -160,8 +168,3 @@ def step_down(bundle: Bundle, best: Vector, value: Scalar, objective: Scalar) ->
     excess = bundle.objectives + bundle.lifts - bundle.feasible * value
     least = jnp.max(jnp.where(bundle.used & (along < 0), excess / -along, 0.0))
     return jnp.sqrt(jnp.maximum(jnp.maximum(least, objective / (2 * value)), 1e-6))
-
-
-import os
-PULL = lambda count, m: float(os.environ.get("P0", 1)) + float(os.environ.get("P1", 0.5)) * count
-ANCHOR = lambda m: float(os.environ.get("AN", 3))

@@ -135,12 +135,14 @@ def search(family: Family, scales: Scales, method: Method, rtol: Scalar, record:
         lower = jnp.where(refuted, 0.0, lower)
         stalled = started & ~next_plan.promising
         refine = stalled | refuted | (cut.feasible & ~trusted)
+        # A finer integration does nothing for the error of the plant's table.
+        stuck = stalled & cut.feasible & (cut.table_error > target * cut.value)
         undecided = ~cut.feasible & ~cut.separates & ~cut.failed
         code = first_code(
             (vanishes | (next_plan.proved & (lower >= (1 - target) * (best.upper + edge_error))), Code.successful),
             (next_plan.infeasible & cut.separates, Code.infeasible),
             (failures > _MAX_FAILURES, Code.integration_failed),
-            (refine & (state.refinements >= _MAX_REFINEMENTS), Code.tolerance_not_met),
+            (refine & (state.refinements >= jnp.where(stuck, 1, _MAX_REFINEMENTS)), Code.tolerance_not_met),
             (last_step, Code.max_steps_reached),
             default=Code.running,
         )
@@ -183,7 +185,7 @@ def search(family: Family, scales: Scales, method: Method, rtol: Scalar, record:
         advance,
         _State(
             point, method_state, bundle, _Best(point, infinite, infinite, zero - 1), cone.size(guess),
-            jnp.zeros(()), jnp.zeros(()), jnp.zeros(len(bundle.used)), jnp.asarray(1.3), jnp.asarray(8.0),
+            jnp.zeros(()), jnp.zeros(()), jnp.zeros(len(bundle.used)), jnp.asarray(1.5), jnp.asarray(4.0),
             zero, zero, opening_code(family, scales, rtol >= MIN_RTOL), jnp.stack([free_steps, zero, zero]),
             History(jnp.full((limit, m), jnp.nan), blank, blank, blank) if record else None,
         ),

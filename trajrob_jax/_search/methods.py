@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import ArrayLike
 
 from .._base import checks
-from .._base.dense import select
+from .._base.dense import select, solve_definite
 from .._base.types import TINY, Flag, Index, Matrix, Scalar, Vector
 from .._lq.cone import Cone
 from .._lq.oracle import Cut
@@ -125,6 +125,9 @@ class Ellipsoid(Method):
         # The paper's J_bnd, which bounds what is left to gain inside the ellipsoid.
         spent = cut.feasible & (jnp.linalg.norm(cut.slope @ state.axes) < advice.negligible)
         spent |= state.age > jnp.where(advice.settled, 30 + 60 * m * m, 10 + 10 * m * m)
+        # The cuts leave room outside the ellipsoid only if it started too small.
+        beyond = solve_definite(state.axes @ state.axes.T, advice.point - state.centre)
+        spent |= advice.settled & (beyond @ (advice.point - state.centre) > 4)
         axes = jnp.diag(cone.size(advice.point)) * (0.9 * m**0.5)
         fresh = _Shape(advice.point, axes, advice.settled, 0 * state.age)
         return self._into_cone(select(state.active & ~spent, state.cut(cut.slope), fresh), cone, advice.point)

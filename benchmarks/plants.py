@@ -1,0 +1,56 @@
+"""The plants that are timed, besides the arm itself."""
+
+import equinox as eqx
+import jax
+import numpy as np
+
+import trajrob_jax as tr
+
+BETAS = (0.05, 0.8)
+RTOL = 5e-3
+
+
+def two_blocks(betas=BETAS):
+    return [tr.NormBounded(betas[0]), tr.NormBounded(betas[1])]
+
+
+def arm_samples(ltv):
+    """The arm on a grid that is finer near the end, where its gain changes fast."""
+    ts = np.union1d(np.linspace(0, 5, 501), 5 - np.geomspace(1.1e-4, 0.11, 60))
+    matrices = ltv.matrices(ts)
+    return {"ts": ts, **{name: np.asarray(matrices[name]) for name in ("A", "Bw", "Cv", "Ce", "vbar")}}
+
+
+def chain(states, horizon):
+    """Masses joined by springs whose stiffness varies, with an uncertain force at each end."""
+    n, ts = states // 2, np.linspace(0, horizon, int(20 * horizon) + 1)
+    springs = 30 * (2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)) + 10 * np.eye(n)
+    A = [np.block([[0 * springs, np.eye(n)], [-springs * (1 + 0.3 * np.sin(t)), -3 * np.eye(n)]]) for t in ts]
+    ends = np.eye(states)[[n, -1]]
+    vbar = np.stack([np.sin(2 * ts), np.cos(3 * ts)], axis=1)
+    return tr.LTV.from_samples(ts, A=A, Bw=ends.T, Cv=-ends, Ce=np.eye(n, states), vbar=vbar)
+
+
+def arm_with_one_uncertain_torque(samples):
+    """From a torque disturbance to the two angles, with v = d₂ + u₂."""
+    return tr.LTV.from_samples(
+        samples["ts"], A=samples["A"], Bd=samples["Bw"], Ce=np.eye(2, 4), Bw=samples["Bw"][..., 1:],
+        Cv=samples["Cv"][:, 1:], Dvd=[[0, 1]], vbar=[0],
+    )  # fmt: skip
+
+
+def with_extra_feedback(t, x, w, d, args):
+    """The arm, with a further torque that is a function of the tracking error."""
+    from trajrob_jax.examples import arm
+
+    (path, gain), extra = args
+    return arm.dynamics(t, x, w, d + extra(path(t) - x), (path, gain))
+
+
+def controllers():
+    """A linear one with 8 parameters, and a neural one with 1,010."""
+    key = jax.random.key(0)
+    return {
+        "8 parameters": eqx.nn.Linear(4, 2, use_bias=False, key=key),
+        "1,010 parameters": eqx.nn.MLP(4, 2, 28, 2, jax.numpy.tanh, key=key),
+    }
