@@ -47,13 +47,24 @@ def trial(seed, method):
     structure = STRUCTURES[seed % len(STRUCTURES)]
     sizes = [size for _, size in structure]
     ts = np.linspace(0, 10 ** rng.uniform(-0.5, 0.7), 33) + rng.normal()
-    samples = independent.random_samples(rng, ts, channels=sum(sizes), feedthrough=rng.choice([0.05, 0.5]))
+    samples = independent.random_samples(
+        rng, ts, channels=sum(sizes), feedthrough=rng.choice([0.05, 0.5])
+    )
     x, v, w, (e, time) = (10 ** rng.uniform(-6, 6, n) for n in (3, len(sizes), len(sizes), 2))
-    blocks, matrices = zip(*(random_block(rng, *b, v[i], w[i]) for i, b in enumerate(structure)), strict=True)
+    blocks, matrices = zip(
+        *(random_block(rng, *b, v[i], w[i]) for i, b in enumerate(structure)), strict=True
+    )
     problem = independent.Problem(ts, samples, independent.along_diagonal(*matrices))
-    scaled_ts, scaled = independent.in_other_units(ts, samples, x, np.repeat(v, sizes), np.repeat(w, sizes), e, time)
-    solution = tr.worst_case(tr.LTV.from_samples(scaled_ts, **scaled), list(blocks), method=method, rtol=RTOL)
-    cost, multipliers = float(solution.bound) ** 2 / (e**2 * time), np.asarray(solution.multipliers) * w**2 / e**2
+    scaled_ts, scaled = independent.in_other_units(
+        ts, samples, x, np.repeat(v, sizes), np.repeat(w, sizes), e, time
+    )
+    solution = tr.worst_case(
+        tr.LTV.from_samples(scaled_ts, **scaled), list(blocks), method=method, rtol=RTOL
+    )
+    cost, multipliers = (
+        float(solution.bound) ** 2 / (e**2 * time),
+        np.asarray(solution.multipliers) * w**2 / e**2,
+    )
 
     restriction = independent.Restriction(problem)
     steps = int(solution.stats["num_evaluations"])
@@ -81,13 +92,20 @@ def main():
     jax.config.update("jax_enable_x64", True)
     counts, evaluations = Counter(), []
     with threadpool_limits(1):
-        for seed in tqdm(range(options.first_seed, options.first_seed + options.count), disable=None):
+        for seed in tqdm(
+            range(options.first_seed, options.first_seed + options.count), disable=None
+        ):
             verdict, steps = trial(seed, tr.Ellipsoid() if options.ellipsoid else None)
             counts[verdict] += 1
             evaluations.append(steps)
             if verdict not in ("successful", "infeasible"):
                 print(f"seed {seed}: {verdict} after {steps} evaluations", file=sys.stderr)
-    print(json.dumps({**counts, "median evaluations": np.median(evaluations), "most": max(evaluations)}, indent=2))
+    print(
+        json.dumps(
+            {**counts, "median evaluations": np.median(evaluations), "most": max(evaluations)},
+            indent=2,
+        )
+    )
     wrong = counts["too low"] + counts["loose"] + counts["feasible, called infeasible"]
     feasible = options.count - counts["infeasible"]
     return int(wrong > 0 or counts["successful"] < 0.99 * feasible)

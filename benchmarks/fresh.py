@@ -22,13 +22,19 @@ def timed(work):
 
 
 def peak_megabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        2**20 if sys.platform == "darwin" else 2**10
+    )
 
 
 def first_call(path, method):
     plant = jax.block_until_ready(tr.io.load(path))
     search = tr.Ellipsoid() if method == "ellipsoid" else None
-    return {"seconds": timed(lambda: tr.worst_case(plant, plants.two_blocks(), method=search, rtol=plants.RTOL))[0]}
+    return {
+        "seconds": timed(
+            lambda: tr.worst_case(plant, plants.two_blocks(), method=search, rtol=plants.RTOL)
+        )[0]
+    }
 
 
 def sweeps(path, *lengths):
@@ -38,7 +44,9 @@ def sweeps(path, *lengths):
         side = int(np.ceil(np.sqrt(length)))
         grid = np.meshgrid(np.linspace(0.05, 0.3, side), np.linspace(0.1, 0.8, side))
         betas = np.stack(grid, axis=-1).reshape(-1, 2)[:length]
-        return tr.sweep(lambda pair: tr.worst_case(plant, plants.two_blocks(pair), rtol=plants.RTOL), betas)
+        return tr.sweep(
+            lambda pair: tr.worst_case(plant, plants.two_blocks(pair), rtol=plants.RTOL), betas
+        )
 
     run(8)
     for length in map(int, lengths):
@@ -50,9 +58,15 @@ def sweeps(path, *lengths):
 
 def chain(states, horizon):
     plant = plants.chain(int(states), float(horizon))
-    runs = [timed(lambda: tr.worst_case(plant, plants.two_blocks((0.3, 0.3)), rtol=plants.RTOL)) for _ in range(4)]
+    runs = [
+        timed(lambda: tr.worst_case(plant, plants.two_blocks((0.3, 0.3)), rtol=plants.RTOL))
+        for _ in range(4)
+    ]
     assert runs[-1][1].result == tr.RESULTS.successful
-    return {"seconds": float(np.median([seconds for seconds, _ in runs[1:]])), "peak MB": peak_megabytes()}
+    return {
+        "seconds": float(np.median([seconds for seconds, _ in runs[1:]])),
+        "peak MB": peak_megabytes(),
+    }
 
 
 if __name__ == "__main__":

@@ -17,7 +17,9 @@ def solve(baseline, knots=10, points=20):
         A, B, Cv, Ce = baseline.matrices(t)
         P, rate = (cp.reshape(basis(t, order) @ stacked, (n, n), order="C") for order in (0, 1))
         Q = Ce.T @ Ce + Cv.T @ cp.diag(cp.multiply(baseline.squares, multipliers)) @ Cv
-        inequality = cp.bmat([[rate + A.T @ P + P @ A + Q, P @ B], [B.T @ P, -cp.diag(multipliers)]])
+        inequality = cp.bmat(
+            [[rate + A.T @ P + P @ A + Q, P @ B], [B.T @ P, -cp.diag(multipliers)]]
+        )
         constraints.append(inequality << 0)
     problem = cp.Problem(cp.Minimize(values[0][-1, -1]), constraints)
     problem.solve(solver=cp.CLARABEL)

@@ -16,6 +16,13 @@ def pytest_configure(config):
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 
 
+@pytest.fixture(autouse=True)
+def optimisation(request):
+    """Small problems compile sooner without LLVM's optimiser. Mark long runs `optimised`."""
+    marked = request.node.get_closest_marker("optimised") is not None
+    jax.config.update("jax_disable_most_optimizations", not marked)
+
+
 @pytest.fixture(scope="session")
 def arm_model():
     from trajrob_jax.examples import arm

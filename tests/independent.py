@@ -43,14 +43,21 @@ class Problem:
 
     def __post_init__(self):
         count = len(self.ts)
-        s = {k: np.broadcast_to(v, (count, *np.shape(v)[-2:])) for k, v in self.samples.items() if k != "vbar"}
+        s = {
+            k: np.broadcast_to(v, (count, *np.shape(v)[-2:]))
+            for k, v in self.samples.items()
+            if k != "vbar"
+        }
         self.n, self.n_w, self.n_v = s["A"].shape[1] + 1, s["Bw"].shape[2], s["Cv"].shape[1]
         vbar = np.broadcast_to(self.samples["vbar"], (count, self.n_v))[:, :, None]
 
         def zeros(rows, columns):
             return np.zeros((count, rows, columns))
 
-        n_e, identity = s["Ce"].shape[1], np.broadcast_to(np.eye(self.n_w), (count, self.n_w, self.n_w))
+        n_e, identity = (
+            s["Ce"].shape[1],
+            np.broadcast_to(np.eye(self.n_w), (count, self.n_w, self.n_w)),
+        )
         table = np.block(
             [
                 [s["A"], zeros(self.n - 1, 1), s["Bw"]],
@@ -78,14 +85,18 @@ class Problem:
             F, Z, E = self.parts(t)
             H, YF = Z.T @ M @ Z + E.T @ E, flat.reshape(n, n) @ F
             cross = YF[:, n:] + H[:n, n:]
-            return -(YF[:, :n] + YF[:, :n].T + H[:n, :n] - cross @ np.linalg.solve(H[n:, n:], cross.T)).ravel()
+            return -(
+                YF[:, :n] + YF[:, :n].T + H[:n, :n] - cross @ np.linalg.solve(H[n:, n:], cross.T)
+            ).ravel()
 
         def escape(t, flat):
             return np.abs(flat).max() - 1e10 * (1 + np.abs(M).max())
 
         escape.terminal = True
         span = self.ts[-1], self.ts[0]
-        done = solve_ivp(riccati, span, np.zeros(n * n), "DOP853", rtol=rtol, atol=1e-3 * rtol, events=escape)
+        done = solve_ivp(
+            riccati, span, np.zeros(n * n), "DOP853", rtol=rtol, atol=1e-3 * rtol, events=escape
+        )
         return done.y[-1, -1] if done.status == 0 else np.inf
 
 
@@ -105,7 +116,9 @@ class Restriction:
 
             def signals(t, flat, left=left, width=width):
                 basis = np.polynomial.legendre.legvander(2 * (t - left) / width - 1, degree)
-                return np.vstack([flat.reshape(n, local), np.c_[np.zeros((n_w, n)), np.kron(basis, np.eye(n_w))]])
+                return np.vstack(
+                    [flat.reshape(n, local), np.c_[np.zeros((n_w, n)), np.kron(basis, np.eye(n_w))]]
+                )
 
             ts = left + width * (1 + nodes) / 2
             flow = solve_ivp(
@@ -149,7 +162,9 @@ def random_samples(rng, ts, n_x=3, channels=2, n_e=2, feedthrough=0.3):
     phase = 2 * np.pi * (ts - ts[0]) / (ts[-1] - ts[0])
 
     def varying(*shape):
-        wave = np.sin(rng.uniform(0.3, 2) * phase + rng.uniform(0, 6)).reshape(-1, *[1] * len(shape))
+        wave = np.sin(rng.uniform(0.3, 2) * phase + rng.uniform(0, 6)).reshape(
+            -1, *[1] * len(shape)
+        )
         return rng.normal(size=shape) + 0.5 * wave * rng.normal(size=shape)
 
     return {

@@ -5,6 +5,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import trajrob_jax as tr
 
@@ -13,6 +14,11 @@ from . import independent
 ROOT = Path(__file__).parent.parent
 TWO_IQCS = [tr.NormBounded(0.05), tr.NormBounded(0.8)]
 METHODS = {"default": None, "ellipsoid": tr.Ellipsoid()}
+
+
+def approx(expected, **tolerances):
+    """`pytest.approx`, which cannot take a JAX array."""
+    return pytest.approx(np.asarray(expected).tolist(), **tolerances)
 
 
 def assert_promise(solution, exact, rtol=1e-3, accuracy=1e-5):
@@ -57,7 +63,9 @@ def feedback_bound(beta, T=2.0):
 def random_plant(seed):
     """Samples, and the independent solver's problem for `random_blocks`."""
     rng, ts = np.random.default_rng(seed), np.linspace(0.0, 1.5, 33)
-    forms = independent.along_diagonal(independent.norm_bounded(0.15), independent.sector(-0.1, 0.2))
+    forms = independent.along_diagonal(
+        independent.norm_bounded(0.15), independent.sector(-0.1, 0.2)
+    )
     return independent.Problem(ts, independent.random_samples(rng, ts), forms)
 
 

@@ -27,7 +27,9 @@ if __name__ == "__main__":
         from jaxlib import _jax
 
         # JAX has no setting for the address that its CPU collectives listen on.
-        _jax.make_gloo_tcp_collectives = partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
+        _jax.make_gloo_tcp_collectives = partial(
+            _jax.make_gloo_tcp_collectives, hostname="127.0.0.1"
+        )
         address = f"127.0.0.1:{sys.argv[2]}"
         jax.distributed.initialize(address, 2, int(sys.argv[1]), coordinator_bind_address=address)
     print(json.dumps({"devices": jax.device_count(), "bounds": sweep().bound.tolist()}))

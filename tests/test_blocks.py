@@ -15,7 +15,7 @@ from scipy.integrate import cumulative_trapezoid
 import trajrob_jax as tr
 from trajrob_jax._uncertainty.block import Context
 
-from .support import central_differences
+from .support import approx, central_differences
 
 TS = np.linspace(0, 2, 2001)
 KINDS = ("norm", "weighted", "sector", "lti", "constant", "varying", "delay")
@@ -47,7 +47,9 @@ def coefficients(t):
 def plant():
     a, b, vbar = (x[:, None, None] for x in coefficients(TS[::40]))
     each = np.ones(len(KINDS))
-    return tr.LTV.from_samples(TS[::40], A=a, Bw=b * each, Cv=-each[:, None], Ce=[[1]], vbar=vbar[:, 0] * each)
+    return tr.LTV.from_samples(
+        TS[::40], A=a, Bw=b * each, Cv=-each[:, None], Ce=[[1]], vbar=vbar[:, 0] * each
+    )
 
 
 def filtered(system, u):
@@ -84,7 +86,9 @@ def deviation(delta):
     a, b, vbar = coefficients(TS)
     growth, x = np.exp(cumulative_trapezoid(a, TS, initial=0)), np.zeros(len(TS))
     for _ in range(9):
-        x = growth * cumulative_trapezoid(b * delta((vbar - x)[:, None])[:, 0] / growth, TS, initial=0)
+        x = growth * cumulative_trapezoid(
+            b * delta((vbar - x)[:, None])[:, 0] / growth, TS, initial=0
+        )
     return x
 
 
@@ -96,12 +100,15 @@ def test_members_satisfy_the_iqc(kind):
         v = np.sin(rng.uniform(0, 20, 2) * TS[:, None] + rng.uniform(0, 6, 2)) + rng.normal(size=2)
         constraint = two._constraint(Context(jnp.asarray(v[0]), jnp.ones(2)))
         z = filtered(constraint.filter, np.hstack([v - constraint.offset, member(kind, rng)(v)]))
-        multipliers = 3 * rng.normal(size=layout.count)
+        multipliers = 3 * rng.normal(size=layout.m)
         for index in layout.semidefinite:
             root = rng.normal(size=len(index))
             multipliers[index] = np.outer(root, root)
         form = np.tensordot(multipliers, constraint.forms, 1)
-        supply, scale = np.sum(z @ form * z, 1), np.sum(np.abs(z) @ np.abs(form) * np.abs(z), 1).mean()
+        supply, scale = (
+            np.sum(z @ form * z, 1),
+            np.sum(np.abs(z) @ np.abs(form) * np.abs(z), 1).mean(),
+        )
         holds = supply if layout.holds == "pointwise" else cumulative_trapezoid(supply, TS)
         assert holds.min() >= -1e-4 * scale
 
@@ -110,14 +117,19 @@ def test_members_satisfy_the_iqc(kind):
 def test_members_stay_under_the_bound_and_inside_the_tube(kind):
     rng, times = np.random.default_rng(1), np.array([500, 2000])
     runs = np.array([deviation(member(kind, rng)) for _ in range(6)])
-    solution, tube = tr.worst_case(plant(), only(kind), rtol=5e-3), tr.tube(plant(), only(kind), TS[times], rtol=5e-3)
+    solution, tube = (
+        tr.worst_case(plant(), only(kind), rtol=5e-3),
+        tr.tube(plant(), only(kind), TS[times], rtol=5e-3),
+    )
     assert solution.result == tr.RESULTS.successful and np.all(tube.result == tr.RESULTS.successful)
     assert 0.2 * solution.bound < np.sqrt(np.trapezoid(runs**2, TS)).max() <= solution.bound
     assert np.all(np.abs(runs[:, times]) <= tube.bound[:, 0])
 
 
 def test_knowing_more_never_loosens():
-    constant, lti, norm = (tr.worst_case(plant(), only(k), rtol=5e-3).bound for k in ("constant", "lti", "norm"))
+    constant, lti, norm = (
+        tr.worst_case(plant(), only(k), rtol=5e-3).bound for k in ("constant", "lti", "norm")
+    )
     assert constant <= lti * 1.005 and lti <= norm * 1.005
     assert constant < 0.99 * norm
 
@@ -138,7 +150,9 @@ def test_an_iqc_behind_a_filter_is_the_weighted_block():
     # It holds on the whole horizon alone, so more segments must change nothing.
     solution = tr.worst_case(plant(), blocks, segments=3)
     assert solution.multipliers.shape == (1,)
-    assert solution.bound == pytest.approx(tr.worst_case(plant(), only("weighted"), rtol=5e-3).bound, rel=5e-3)
+    assert solution.bound == approx(
+        tr.worst_case(plant(), only("weighted"), rtol=5e-3).bound, rel=5e-3
+    )
 
 
 def test_gradients_with_everything_at_once():
@@ -149,10 +163,24 @@ def test_gradients_with_everything_at_once():
             p[0] * TS[::100], A=a, Bw=b * np.ones(3), Cv=-np.ones((3, 1)), Ce=1 + a / 4,
             vbar=(vbar[:, 0] + p[1]) * np.ones(3), Bd=b,
         )  # fmt: skip
-        blocks = [tr.LTIDynamics(p[2], poles=(p[7],)), tr.Parameter(p[3], constant=False), tr.Delay(p[4], poles=())]
-        return tr.worst_case(system, blocks, metric=tr.Terminal(), disturbance=p[5], initial=p[6], segments=2, rtol=rtol)
+        blocks = [
+            tr.LTIDynamics(p[2], poles=(p[7],)),
+            tr.Parameter(p[3], constant=False),
+            tr.Delay(p[4], poles=()),
+        ]
+        return tr.worst_case(
+            system,
+            blocks,
+            metric=tr.Terminal(),
+            disturbance=p[5],
+            initial=p[6],
+            segments=2,
+            rtol=rtol,
+        )
 
     point = np.array([1.0, 0.2, 0.2, 0.1, 0.1, 0.1, 0.3, 3.0])
     gradient = jax.jit(jax.vmap(jax.value_and_grad(lambda p, rtol: solve(p, rtol).bound)))
     expected = central_differences(lambda p: gradient(p[None], np.array([1e-6]))[0][0], point, 4e-3)
-    np.testing.assert_allclose(gradient(point[None], np.array([1e-3]))[1][0], expected, rtol=1e-2, atol=1e-4)
+    np.testing.assert_allclose(
+        gradient(point[None], np.array([1e-3]))[1][0], expected, rtol=1e-2, atol=1e-4
+    )

@@ -13,7 +13,7 @@ import trajrob_jax as tr
 from trajrob_jax.examples import arm, tune_feedback, tune_timing
 
 from . import reference
-from .support import METHODS, assert_gradient, central_differences, feedback_bound, scalar
+from .support import METHODS, approx, assert_gradient, central_differences, feedback_bound, scalar
 
 
 def pendulum(t, x, w, d, args):
@@ -23,7 +23,9 @@ def pendulum(t, x, w, d, args):
 
 
 def test_gradient_in_everything_that_a_model_holds():
-    floats, rest = eqx.partition(eqx.nn.MLP(2, 1, 4, 1, jnp.tanh, key=jax.random.key(0)), eqx.is_array)
+    floats, rest = eqx.partition(
+        eqx.nn.MLP(2, 1, 4, 1, jnp.tanh, key=jax.random.key(0)), eqx.is_array
+    )
     weights, unravel = ravel_pytree(floats)
     direction, ts = np.random.default_rng(0).normal(size=len(weights)), np.linspace(-0.5, 3.5, 201)
 
@@ -31,7 +33,10 @@ def test_gradient_in_everything_that_a_model_holds():
         controller = eqx.combine(unravel(weights + p[0] * direction), rest)
         # One sample of a dense reference: a feature far finer than the trajectory's own.
         d = tr.interpolate(ts, np.sin(ts) + p[1] * (np.arange(201) == 60))
-        gain, drop = tr.interpolate([0.0, 2.0, 4.0], 10 + 10 * p[2] * np.arange(3), "linear"), 1.3 + p[3]
+        gain, drop = (
+            tr.interpolate([0.0, 2.0, 4.0], 10 + 10 * p[2] * np.arange(3), "linear"),
+            1.3 + p[3],
+        )
         model = tr.Model(
             pendulum, jnp.array([0.2 + p[4], 0.0]), 3.0 + p[5], t0=0.1 + p[6], n_w=1, d=d,
             args=(controller, gain, drop), jump_ts=[drop],
@@ -55,7 +60,9 @@ def test_gradient_on_the_arm(arm_model, method):
         offset = jnp.array([[10 * p[0], 0, 0, 0], [0, 0, 0, 10 * p[1]]])
         model = arm.closed_loop(Offset(arm_model.args[1], offset))
         model = eqx.tree_at(lambda m: m.x0, model, model.x0 + p[2])
-        return tr.worst_case(model, [tr.NormBounded(0.05 + p[3] / 10), tr.NormBounded(0.8)], **options).bound
+        return tr.worst_case(
+            model, [tr.NormBounded(0.05 + p[3] / 10), tr.NormBounded(0.8)], **options
+        ).bound
 
     expected = central_differences(lambda p: bound(p, rtol=1e-6), np.zeros(4), 5e-3)
     assert_gradient(lambda p: bound(p, method=method), np.zeros(4), expected)
@@ -101,23 +108,27 @@ def test_lqr_derivative_against_scipy():
         return tr.lqr(two_state_plant(0, 5, A), jnp.array([p[0], 50.0]), p[1], 1.0)(4.6)[0, 0]
 
     point = np.array([100.0, 0.5])
-    np.testing.assert_allclose(jax.jacfwd(found)(point), central_differences(expected, point), rtol=1e-4)
+    np.testing.assert_allclose(
+        jax.jacfwd(found)(point), central_differences(expected, point), rtol=1e-4
+    )
 
 
 def test_tuning_the_feedback_lowers_the_bound():
     tuned = tune_feedback.run(steps=3)
-    assert tuned.history[0] == pytest.approx(reference.DIAGONAL, rel=1e-3)
+    assert tuned.history[0] == approx(reference.DIAGONAL, rel=1e-3)
     assert tuned.loss < 0.95 * reference.DIAGONAL
     target = tune_feedback.size(arm.gain())
-    gain = tune_feedback.rescaled_gain(tr.linearize(arm.open_loop(), about=arm.Path()), tuned.params, target)
-    assert tune_feedback.size(gain) == pytest.approx(target)
+    gain = tune_feedback.rescaled_gain(
+        tr.linearize(arm.open_loop(), about=arm.Path()), tuned.params, target
+    )
+    assert tune_feedback.size(gain) == approx(target)
 
 
 def test_tuning_the_timing_lowers_the_bound():
     tuned = tune_timing.run(steps=3)
     assert tuned.loss < 0.95 * reference.DIAGONAL
     paced = jax.vmap(tuned.params)(jnp.linspace(0, 5, 101))
-    assert np.all(np.diff(paced) > 0) and paced[0] == 0 and paced[-1] == pytest.approx(5)
+    assert np.all(np.diff(paced) > 0) and paced[0] == 0 and paced[-1] == approx(5)
 
 
 def greedy(params):
@@ -130,7 +141,7 @@ def test_tune_steps_back_and_returns_the_best_certified_point():
     assert tuned.halvings[1] >= 3 and np.isfinite(tuned.history).all()
     assert tuned.loss == tuned.history.min() < tuned.history[0] and tuned.params["name"] == "kept"
     beta = float(tuned.params["beta"])
-    assert tuned.loss + 30 * beta == pytest.approx(feedback_bound(beta), rel=1e-3)
+    assert tuned.loss + 30 * beta == approx(feedback_bound(beta), rel=1e-3)
     with pytest.raises(ValueError, match="smaller uncertainty"):
         tr.tune(greedy, {"beta": 1.0, "name": "kept"})
 

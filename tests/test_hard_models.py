@@ -11,10 +11,22 @@ from scipy.optimize import brentq
 import trajrob_jax as tr
 
 from . import independent
-from .support import assert_no_bound, assert_promise, integrator_bound, scalar
+from .support import approx, assert_no_bound, assert_promise, integrator_bound, scalar
 
 BLOCK = tr.NormBounded(0.3)
-KINDS = ("pulse", "gaussian", "bump", "drop", "ringing", "tank", "blow-up", "drag", "unstable", "noise", "switch")
+KINDS = (
+    "pulse",
+    "gaussian",
+    "bump",
+    "drop",
+    "ringing",
+    "tank",
+    "blow-up",
+    "drag",
+    "unstable",
+    "noise",
+    "switch",
+)
 
 
 def zoo(t, x, w, d, args):
@@ -32,7 +44,12 @@ def zoo(t, x, w, d, args):
         "blow-up": lambda: (x[0] ** 2 + w, zero, x[0], x[0]),
         "drag": lambda: (1 + w - jnp.linalg.norm(x) * x[0], -jnp.linalg.norm(x) * x[1], one, x[0]),
         "unstable": lambda: (p[0] * (x[0] - jnp.sin(t)) + jnp.cos(t) + w, zero, x[0], x[0]),
-        "noise": lambda: (w, p[0] * (jnp.sin(t) ** 2 + jnp.cos(t) ** 2 - 1) - x[1], 1 + x[1] / p[0], x[0]),
+        "noise": lambda: (
+            w,
+            p[0] * (jnp.sin(t) ** 2 + jnp.cos(t) ** 2 - 1) - x[1],
+            1 + x[1] / p[0],
+            x[0],
+        ),
         "switch": lambda: (w, -jnp.sign(x[1]), one, x[0]),
     }
     *xdot, v, e = jax.lax.switch(kind, [plants[name] for name in KINDS])
@@ -46,8 +63,13 @@ def model(kind, t1, p=(1.0, 1.0), x0=(0, 0), jumps=(-9.0, -8.0), t0=0.0):
 
 def scipy_bound(ts, **samples):
     """The optimum for one `BLOCK` on a scalar plant, by bisection and golden section on the RDE."""
-    samples = {name: np.reshape(value, (-1, 1, 1) if np.ndim(value) else (1, 1)) for name, value in samples.items()}
-    problem = independent.Problem(ts, {**samples, "vbar": samples["vbar"][..., 0]}, np.array(independent.norm_bounded(0.3)))
+    samples = {
+        name: np.reshape(value, (-1, 1, 1) if np.ndim(value) else (1, 1))
+        for name, value in samples.items()
+    }
+    problem = independent.Problem(
+        ts, {**samples, "vbar": samples["vbar"][..., 0]}, np.array(independent.norm_bounded(0.3))
+    )
     low, high = -15.0, 15.0
     while high - low > 2e-6:
         left, right = low + 0.45 * (high - low), low + 0.55 * (high - low)
@@ -103,7 +125,9 @@ def test_hundreds_of_periods_in_the_worst_case():
 
 @pytest.mark.parametrize(("t0", "t1"), [(2.0, 7.0), (-1.0, 1.0)])
 def test_unstable_about_its_trajectory(t0, t1):
-    solution = tr.worst_case(model("unstable", t1, (0.1, 1.0), x0=(np.sin(t0), 0), t0=t0), tr.NormBounded(0.3))
+    solution = tr.worst_case(
+        model("unstable", t1, (0.1, 1.0), x0=(np.sin(t0), 0), t0=t0), tr.NormBounded(0.3)
+    )
     ts = np.linspace(t0, t1, 400)
     if t1 - t0 < 3:
         assert_promise(solution, scipy_bound(ts, A=0.1, Bw=1.0, Cv=1.0, Ce=1.0, vbar=np.sin(ts)))
@@ -124,11 +148,13 @@ def test_a_trajectory_too_unstable_to_integrate_needs_about():
 
 def test_draining_tank():
     ts = np.linspace(0, 2.0, 2001)
-    level = solve_ivp(lambda t, x: 0.02 - np.sqrt(x), (0, 2), [0.01], "Radau", ts, rtol=1e-11, atol=1e-14).y[0]
+    level = solve_ivp(
+        lambda t, x: 0.02 - np.sqrt(x), (0, 2), [0.01], "Radau", ts, rtol=1e-11, atol=1e-14
+    ).y[0]
     exact = scipy_bound(ts, A=-0.5 / np.sqrt(level), Bw=1.0, Cv=1.0, Ce=1.0, vbar=level)
     assert_promise(tr.worst_case(model("tank", 2.0, x0=(0.01, 0)), BLOCK), exact)
     # On a long horizon, the first trial steps go below zero.
-    assert tr.linearize(model("tank", 3000.0, x0=(0.01, 0))).nominal(3000.0)[0][0] == pytest.approx(4e-4)
+    assert tr.linearize(model("tank", 3000.0, x0=(0.01, 0))).nominal(3000.0)[0][0] == approx(4e-4)
 
 
 @pytest.mark.parametrize("units", [1e-6, 1.0, 1e6])
@@ -143,7 +169,9 @@ def test_blow_up_has_its_own_status():
 
 
 def test_running_out_of_steps_has_its_own_status():
-    assert_no_bound(tr.worst_case(model("switch", 2.0, x0=(0, 1)), BLOCK), tr.RESULTS.trajectory_out_of_steps)
+    assert_no_bound(
+        tr.worst_case(model("switch", 2.0, x0=(0, 1)), BLOCK), tr.RESULTS.trajectory_out_of_steps
+    )
 
 
 def test_nan_jacobian_names_the_time_the_matrix_and_the_cure():
@@ -160,7 +188,11 @@ def test_new_numbers_compile_nothing(compilations):
         return jnp.array([args["gain"] * w[0], 0.0]), 1.0, x[0]
 
     def solve(beta, t1, gain, rtol):
-        return tr.worst_case(tr.Model(counted, [0.0, 0.0], t1, n_w=1, args={"gain": gain}), tr.NormBounded(beta), rtol=rtol)
+        return tr.worst_case(
+            tr.Model(counted, [0.0, 0.0], t1, n_w=1, args={"gain": gain}),
+            tr.NormBounded(beta),
+            rtol=rtol,
+        )
 
     solve(0.3, 2.0, 1.0, 1e-3)
     assert traces and compilations
@@ -198,7 +230,9 @@ def test_loops_custom_derivatives_and_loose_types(double):
 def test_a_thousand_held_samples():
     ts, values = np.linspace(0, 10, 1001), np.random.default_rng(0).normal(size=(1001, 1))
     exact = integrator_bound(0.3, 10.0, np.sqrt(0.01 * np.sum(values[:-1] ** 2)))
-    held = tr.Model(lambda t, x, w, d, args: (w, d, x), [0.0], 10.0, n_w=1, d=tr.interpolate(ts, values, "hold"))
+    held = tr.Model(
+        lambda t, x, w, d, args: (w, d, x), [0.0], 10.0, n_w=1, d=tr.interpolate(ts, values, "hold")
+    )
     assert_promise(tr.worst_case(held, BLOCK), exact)
 
 
@@ -206,6 +240,7 @@ def actuator(t, x, w, d, args):
     return jnp.array([x[1], 1e5 * (jnp.cos(t) + w[0] - x[1])]), jnp.cos(t), x[0]
 
 
+@pytest.mark.optimised
 def test_stiff_actuator():
     # The lag of 1e-5 s shortens the integrator's horizon by as much.
     exact = integrator_bound(0.3, 5.0 - 1e-5, np.sqrt(2.5 + np.sin(10) / 4))

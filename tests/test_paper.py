@@ -14,7 +14,7 @@ from trajrob_jax._cli.main import main
 from trajrob_jax.examples import arm
 
 from . import reference
-from .support import TWO_IQCS, assert_promise
+from .support import TWO_IQCS, approx, assert_promise
 
 
 def test_trajectory_feedforward_and_gain(arm_model, arm_ltv):
@@ -35,7 +35,10 @@ def test_the_command_reproduces_the_paper(tmp_path, capsys):
         assert set(np.ravel(printed[name]["result"])) == {"successful"}
     assert all((tmp_path / name).stat().st_size > 10_000 for name in ("arm_path.png", "bounds.png"))
     assert main(["paper"]) == 0
-    assert any(line.split()[:1] == ["bound"] and line.endswith("0.139") for line in capsys.readouterr().out.splitlines())
+    assert any(
+        line.split()[:1] == ["bound"] and line.endswith("0.139")
+        for line in capsys.readouterr().out.splitlines()
+    )
 
 
 def test_algorithm_1_from_the_papers_sphere(arm_ltv):
@@ -47,9 +50,13 @@ def test_algorithm_1_from_the_papers_sphere(arm_ltv):
 
 
 def test_evaluate(arm_ltv):
-    for point, bound in {(0.0142, 0.0447): 0.1388359, (0.0195, 0.0448): 0.1393790, (0.05, 0.1): 0.1751986}.items():
+    for point, bound in {
+        (0.0142, 0.0447): 0.1388359,
+        (0.0195, 0.0448): 0.1393790,
+        (0.05, 0.1): 0.1751986,
+    }.items():
         found = tr.evaluate(arm_ltv, TWO_IQCS, point)
-        assert np.sqrt(found.cost) == pytest.approx(bound, rel=2e-6)
+        assert np.sqrt(found.cost) == approx(bound, rel=2e-6)
     np.testing.assert_allclose(found.subgradient, [0.058793, 0.218286], rtol=2e-5)
     for point in ([0.005, 0.05], [0.05, 0.02]):
         found = tr.evaluate(arm_ltv, TWO_IQCS, point)
@@ -61,7 +68,14 @@ def test_gains_from_a_torque_disturbance_to_the_final_angles(arm_ltv):
     ts = np.union1d(np.linspace(0, 5, 501), 5 - np.geomspace(1e-4, 0.1, 60))
     m = arm_ltv.matrices(ts)
     plant = tr.LTV.from_samples(
-        ts, A=m["A"], Bd=m["Bd"], Ce=np.eye(2, 4), Bw=m["Bw"][..., 1:], Cv=m["Cv"][:, 1:], Dvd=[[0, 1]], vbar=[0]
+        ts,
+        A=m["A"],
+        Bd=m["Bd"],
+        Ce=np.eye(2, 4),
+        Bw=m["Bw"][..., 1:],
+        Cv=m["Cv"][:, 1:],
+        Dvd=[[0, 1]],
+        vbar=[0],
     )
     # LTVTools publishes 0.05509, and has 0.058756 in a saved sweep.
     for beta, exact in ((0.0, 0.055090), (0.8, 0.058819)):
@@ -77,7 +91,11 @@ def test_mujoco_gives_the_same_bound():
 
 @pytest.mark.parametrize("flag", ["--help", "--version"])
 def test_help_does_not_import_jax(flag):
-    done = subprocess.run([sys.executable, "-X", "importtime", "-m", "trajrob_jax", flag], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "trajrob_jax", flag],
+        capture_output=True,
+        text=True,
+    )
     assert done.returncode == 0 and "trajrob" in done.stdout
     assert "jax" not in [line.split("|")[-1].strip() for line in done.stderr.splitlines()]
 

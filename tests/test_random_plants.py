@@ -10,7 +10,15 @@ from scipy.integrate import solve_ivp
 import trajrob_jax as tr
 
 from . import independent
-from .support import METHODS, assert_gradient, central_differences, ltv_of, random_blocks, random_plant
+from .support import (
+    METHODS,
+    approx,
+    assert_gradient,
+    central_differences,
+    ltv_of,
+    random_blocks,
+    random_plant,
+)
 
 seeds = pytest.mark.parametrize("seed", range(4))
 
@@ -27,9 +35,12 @@ def test_against_an_independent_solver(seed):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_the_two_searches_agree(seed):
-    first, second = (tr.worst_case(ltv_of(random_plant(seed)), random_blocks(), method=m) for m in METHODS.values())
+    first, second = (
+        tr.worst_case(ltv_of(random_plant(seed)), random_blocks(), method=m)
+        for m in METHODS.values()
+    )
     assert first.result == second.result
-    assert first.bound == pytest.approx(second.bound, rel=1e-3)
+    assert first.bound == approx(second.bound, rel=1e-3)
 
 
 @seeds
@@ -42,7 +53,9 @@ def test_never_below_a_simulated_member(seed):
             gains = np.diag(np.array([0.0, 0.05]) + 0.15 * np.tanh(5 * np.sin(rates * t + phases)))
             F, Z, E = problem.parts(t)
             state = np.append(y[:3], 1.0)
-            signals = np.append(state, np.linalg.solve(np.eye(2) - gains @ Z[:2, 4:], gains @ Z[:2, :4] @ state))
+            signals = np.append(
+                state, np.linalg.solve(np.eye(2) - gains @ Z[:2, 4:], gains @ Z[:2, :4] @ state)
+            )
             return np.append(F[:3] @ signals, np.sum((E @ signals) ** 2))
 
         return np.sqrt(solve_ivp(field, (0, 1.5), np.zeros(4), rtol=1e-6).y[-1, -1])
@@ -54,7 +67,9 @@ def test_never_below_a_simulated_member(seed):
 def test_cuts_at_random_multipliers(seed):
     problem, rng = random_plant(seed), np.random.default_rng(seed)
     plant = ltv_of(problem)
-    points = np.asarray(tr.worst_case(plant, random_blocks()).multipliers) * 10 ** rng.uniform(-1.2, 1, (30, 2))
+    points = np.asarray(tr.worst_case(plant, random_blocks()).multipliers) * 10 ** rng.uniform(
+        -1.2, 1, (30, 2)
+    )
     points[0, 0] *= -1
     found = [tr.evaluate(plant, random_blocks(), point) for point in points]
     costs = np.array([one.cost for one in found])
@@ -79,16 +94,26 @@ def test_other_units(seed):
         blocks = random_blocks(*(np.array([0.15, -0.1, 0.2]) * (w / v)[[0, 1, 1]]))
         solution = tr.worst_case(tr.LTV.from_samples(ts, **samples), blocks)
         assert solution.result == tr.RESULTS.successful
-        assert solution.bound == pytest.approx(reference.bound * e * np.sqrt(time), rel=1e-3)
+        assert solution.bound == approx(reference.bound * e * np.sqrt(time), rel=1e-3)
         assert solution.stats["num_riccati_steps"] <= 1.3 * reference.stats["num_riccati_steps"]
 
 
 @seeds
 def test_other_state_coordinates(seed):
     problem, rng = random_plant(seed), np.random.default_rng(seed)
-    S = np.linalg.qr(rng.normal(size=(3, 3)))[0] * [30, 1, 0.03] @ np.linalg.qr(rng.normal(size=(3, 3)))[0]
+    S = (
+        np.linalg.qr(rng.normal(size=(3, 3)))[0]
+        * [30, 1, 0.03]
+        @ np.linalg.qr(rng.normal(size=(3, 3)))[0]
+    )
     old, inverse = problem.samples, np.linalg.inv(S)
-    new = {**old, "A": S @ old["A"] @ inverse, "Bw": S @ old["Bw"], "Cv": old["Cv"] @ inverse, "Ce": old["Ce"] @ inverse}
+    new = {
+        **old,
+        "A": S @ old["A"] @ inverse,
+        "Bw": S @ old["Bw"],
+        "Cv": old["Cv"] @ inverse,
+        "Ce": old["Ce"] @ inverse,
+    }
     solution = tr.worst_case(tr.LTV.from_samples(problem.ts, **new), random_blocks())
     exact = tr.worst_case(ltv_of(problem), random_blocks(), rtol=1e-6).bound
     assert solution.result == tr.RESULTS.successful
@@ -110,7 +135,9 @@ def test_a_channel_that_reaches_no_output_costs_nothing():
     plant = tr.LTV.from_samples(problem.ts, **{**problem.samples, **cut_off})
     solution = tr.worst_case(plant, random_blocks())
     assert solution.result == tr.RESULTS.successful
-    assert solution.bound == pytest.approx(tr.worst_case(ltv_of(problem), random_blocks(0.0)).bound, rel=1e-3)
+    assert solution.bound == approx(
+        tr.worst_case(ltv_of(problem), random_blocks(0.0)).bound, rel=1e-3
+    )
 
 
 @pytest.mark.parametrize("peak", [0.0, 0.4137, 1.5])
@@ -119,7 +146,9 @@ def test_feedthrough_that_limits_the_multiplier_at_one_instant(peak):
     problem = random_plant(0)
     samples = {name: 0 * value for name, value in problem.samples.items()}
     samples["vbar"][:, 0], samples["Dew"][:, 0, 0] = 1.0, 2 - (problem.ts - peak) ** 2
-    solution = tr.worst_case(tr.LTV.from_samples(problem.ts, **samples), random_blocks(0.15, 0.0, 0.0))
+    solution = tr.worst_case(
+        tr.LTV.from_samples(problem.ts, **samples), random_blocks(0.15, 0.0, 0.0)
+    )
     assert solution.result == tr.RESULTS.successful
     assert 1 <= solution.bound / (2 * 0.15 * np.sqrt(1.5)) <= 1 + 1e-3
 
@@ -131,9 +160,13 @@ def test_gradient_against_differences(seed, method):
     directions = independent.random_samples(rng, problem.ts)
 
     def bound(p, **options):
-        samples = {name: problem.samples[name] + p[i] * d for i, (name, d) in enumerate(directions.items())}
+        samples = {
+            name: problem.samples[name] + p[i] * d for i, (name, d) in enumerate(directions.items())
+        }
         plant = tr.LTV.from_samples(problem.ts * (1 + p[7]) + p[8] * problem.ts**2, **samples)
-        return tr.worst_case(plant, random_blocks(0.15 + p[9], -0.1 + p[10], 0.2 + p[11]), **options).bound
+        return tr.worst_case(
+            plant, random_blocks(0.15 + p[9], -0.1 + p[10], 0.2 + p[11]), **options
+        ).bound
 
     expected = central_differences(lambda p: bound(p, rtol=1e-8), np.zeros(12), 1e-3)
     assert_gradient(lambda p: bound(p, method=method), np.zeros(12), expected)
@@ -145,8 +178,8 @@ def test_verify_accepts_a_bound_and_rejects_a_forged_one():
     solution = tr.worst_case(plant, random_blocks())
     checked = tr.verify(plant, random_blocks(), solution)
     assert checked.holds and 0 <= checked.margin < 1e-3
-    assert checked.value**2 == pytest.approx(problem.cost(np.asarray(solution.multipliers)), rel=1e-7)
+    assert checked.value**2 == approx(problem.cost(np.asarray(solution.multipliers)), rel=1e-7)
     lowered = eqx.tree_at(lambda s: s.bound, solution, 0.99 * solution.bound)
-    assert tr.verify(plant, random_blocks(), lowered).margin == pytest.approx(-0.01, abs=1e-3)
+    assert tr.verify(plant, random_blocks(), lowered).margin == approx(-0.01, abs=1e-3)
     assert not tr.verify(plant, random_blocks(), lowered).holds
     assert tr.verify(plant, random_blocks(beta=3.0), solution).value == jnp.inf

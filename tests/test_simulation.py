@@ -10,7 +10,7 @@ from scipy.interpolate import CubicSpline
 
 import trajrob_jax as tr
 
-from .support import TWO_IQCS
+from .support import TWO_IQCS, approx
 
 KEY = jax.random.key(0)
 
@@ -19,20 +19,27 @@ def scipy_arm_deviation(model, gain_at):
     """The arm from the paper's equations, closed with w = gain_at(t)·v."""
     ts = np.union1d(np.linspace(0, 5, 2001), 5 - np.geomspace(1e-5, 0.1, 100))
     path, feedback = model.args
-    reference, torque, K = (CubicSpline(ts, jax.jit(jax.vmap(f))(ts)) for f in (path, path.torque, feedback))
+    reference, torque, K = (
+        CubicSpline(ts, jax.jit(jax.vmap(f))(ts)) for f in (path, path.torque, feedback)
+    )
 
     def field(t, y):
         error = reference(t) - y[:4]
         v, c, s = torque(t) + K(t) @ error, 0.09 * np.cos(y[1]), 0.09 * np.sin(y[1])
         coriolis = np.array([[-s * y[3], -s * (y[2] + y[3])], [s * y[2], 0]]) @ y[2:4]
-        rates = np.linalg.solve([[0.4425 + 2 * c, 0.105 + c], [0.105 + c, 0.105]], v + gain_at(t) @ v - coriolis)
+        rates = np.linalg.solve(
+            [[0.4425 + 2 * c, 0.105 + c], [0.105 + c, 0.105]], v + gain_at(t) @ v - coriolis
+        )
         return [*y[2:4], *rates, error @ error]
 
     return np.sqrt(solve_ivp(field, (0, 5), [*reference(0), 0], rtol=1e-8, atol=1e-10).y[-1, -1])
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
-    ("blocks", "least"), [(TWO_IQCS, 0.115), ([tr.NormBounded(0.4, size=2)], 0.287)], ids=["two_iqcs", "full"]
+    ("blocks", "least"),
+    [(TWO_IQCS, 0.115), ([tr.NormBounded(0.4, size=2)], 0.287)],
+    ids=["two_iqcs", "full"],
 )
 def test_falsify_the_arm(arm_model, blocks, least):
     found = tr.falsify(arm_model, blocks, key=KEY)
@@ -46,7 +53,7 @@ def test_falsify_the_arm(arm_model, blocks, least):
     def gain_at(t):
         return np.reshape([np.interp(t, ts, entry) for entry in whole.reshape(-1, 4).T], (2, 2))
 
-    assert scipy_arm_deviation(arm_model, gain_at) == pytest.approx(found.deviation, rel=1e-5)
+    assert scipy_arm_deviation(arm_model, gain_at) == approx(found.deviation, rel=1e-5)
 
 
 def test_warning_when_the_nonlinear_system_exceeds_the_bound():
@@ -54,8 +61,10 @@ def test_warning_when_the_nonlinear_system_exceeds_the_bound():
     model = tr.Model(lambda t, x, w, d, args: (w - x + 5 * x**2, 1.0, x), [0.0], 1.0, n_w=1)
     with pytest.warns(UserWarning, match="exceeds the linearised bound"):
         found = tr.falsify(model, tr.NormBounded(0.3), key=KEY, steps=9)
-    run = solve_ivp(lambda t, y: [0.3 - y[0] + 5 * y[0] ** 2, y[0] ** 2], (0, 1), [0, 0], rtol=1e-9, atol=1e-12)
-    assert found.deviation == pytest.approx(np.sqrt(run.y[1, -1]), rel=1e-4)
+    run = solve_ivp(
+        lambda t, y: [0.3 - y[0] + 5 * y[0] ** 2, y[0] ** 2], (0, 1), [0, 0], rtol=1e-9, atol=1e-12
+    )
+    assert found.deviation == approx(np.sqrt(run.y[1, -1]), rel=1e-4)
     assert found.exceeds_bound and "exceeds the linearised bound" in str(found)
 
 
@@ -65,17 +74,34 @@ def test_falsify_every_block_on_a_terminal_metric():
         return w.sum() + d, (1 + t) * jnp.ones(7), x
 
     blocks = [
-        tr.Sector(-0.3, 0.1), tr.Parameter(0.2, poles=()), tr.Parameter(0.1, constant=False),
-        tr.LTIDynamics(0.2, poles=()), tr.Delay(0.2, poles=()), tr.IQC(np.diag([0.01, -1]), n_v=1), tr.Zero(),
-    ]  # fmt: skip
+        tr.Sector(-0.3, 0.1),
+        tr.Parameter(0.2, poles=()),
+        tr.Parameter(0.1, constant=False),
+        tr.LTIDynamics(0.2, poles=()),
+        tr.Delay(0.2, poles=()),
+        tr.IQC(np.diag([0.01, -1]), n_v=1),
+        tr.Zero(),
+    ]
     model = tr.Model(dynamics, [0.0], 1.0, n_w=7, d=lambda t: 0.0)
-    found = tr.falsify(model, blocks, key=KEY, metric=tr.Terminal(), disturbance=0.1, initial=0.05, knots=9, steps=30)
+    found = tr.falsify(
+        model,
+        blocks,
+        key=KEY,
+        metric=tr.Terminal(),
+        disturbance=0.1,
+        initial=0.05,
+        knots=9,
+        steps=30,
+    )
     by_constants = 1.5 * (0.3 + 0.2 + 0.1 + 0.2 + 0.1) + (0.2 - 0.2**2 / 2) + 0.1 + 0.05
     assert 0.99 * by_constants <= found.deviation <= found.bound
     sector, constant, varying, lti, delay, iqc, _ = found.delta
     ts = np.linspace(0, 1, 801)
     assert -0.3 - 1e-12 <= sector.gain(ts).min() and sector.gain(ts).max() <= 0.1 + 1e-12
-    assert abs(constant.gain) <= 0.2 and max(np.abs(d.gain(ts)).max() for d in (varying, iqc)) <= 0.1 + 1e-12
+    assert (
+        abs(constant.gain) <= 0.2
+        and max(np.abs(d.gain(ts)).max() for d in (varying, iqc)) <= 0.1 + 1e-12
+    )
     assert np.abs(control.ss(*lti.system)(1j * np.geomspace(1e-2, 1e4, 200))).max() <= 0.2 + 1e-9
     assert 0 <= delay.delay <= 0.2 and np.abs(found.initial) <= 0.05 + 1e-12
     assert np.trapezoid(found.disturbance(ts)[:, 0] ** 2, ts) <= 0.1**2 * 1.001
@@ -90,28 +116,35 @@ def leaky_model(feedthrough=0.0):
 
 
 def scipy_norm(field, start):
-    run = solve_ivp(lambda t, y: [*field(t, y), y[0] ** 2], (0, 2), [*start, 0], rtol=1e-10, atol=1e-12)
+    run = solve_ivp(
+        lambda t, y: [*field(t, y), y[0] ** 2], (0, 2), [*start, 0], rtol=1e-10, atol=1e-12
+    )
     return np.sqrt(run.y[-1, -1])
 
 
 def test_monte_carlo_over_gains_with_an_algebraic_loop():
     gains = np.array([-3.0, 0.0, 0.5, 2.0])
     runs = jax.vmap(lambda gain: tr.simulate(leaky_model(0.5), gain))(gains)
-    expected = [scipy_norm(lambda t, y, k=k: [k / (1 - k / 2) * (np.cos(3 * t) - y[0]) - y[0]], [0]) for k in gains[:3]]
+    expected = [
+        scipy_norm(lambda t, y, k=k: [k / (1 - k / 2) * (np.cos(3 * t) - y[0]) - y[0]], [0])
+        for k in gains[:3]
+    ]
     np.testing.assert_allclose(runs.deviation, [*expected, np.inf], rtol=1e-6)
     assert (runs.result == tr.RESULTS.trajectory_diverged)[3]  # The loop is ill-posed.
 
 
 def test_lti_system_with_a_disturbance_and_an_offset():
     run = tr.simulate(leaky_model(), control.tf([2], [1, 3]), disturbance=jnp.sin, initial=[0.3])
-    expected = scipy_norm(lambda t, y: [y[1] - y[0] + np.sin(t), 2 * (np.cos(3 * t) - y[0]) - 3 * y[1]], [0.3, 0])
-    assert run.deviation == pytest.approx(expected, rel=1e-6)
+    expected = scipy_norm(
+        lambda t, y: [y[1] - y[0] + np.sin(t), 2 * (np.cos(3 * t) - y[0]) - 3 * y[1]], [0.3, 0]
+    )
+    assert run.deviation == approx(expected, rel=1e-6)
 
 
 def test_saturation_inside_an_algebraic_loop():
     run = tr.simulate(leaky_model(-3.0), tr.delta.Memoryless(lambda t, v: jnp.clip(v, -0.1, 0.1)))
     expected = scipy_norm(lambda t, y: [np.clip((np.cos(3 * t) - y[0]) / 4, -0.1, 0.1) - y[0]], [0])
-    assert run.deviation == pytest.approx(expected, rel=1e-6)
+    assert run.deviation == approx(expected, rel=1e-6)
 
 
 @pytest.mark.parametrize("delay", [0.25, 1e-3, 0.0])
@@ -122,5 +155,5 @@ def test_delay_against_a_fine_euler_run(delay):
         v[k] -= x[k]
         x[k + 1] = x[k] + h * (v[max(k - lag, 0)] - v[k] - x[k])
     run = tr.simulate(leaky_model(), tr.delta.Delay(delay))
-    assert run.deviation == pytest.approx(np.sqrt(h * x @ x), rel=1e-3)
-    assert run.terminal == pytest.approx(abs(x[-1]), rel=1e-3)
+    assert run.deviation == approx(np.sqrt(h * x @ x), rel=1e-3)
+    assert run.terminal == approx(abs(x[-1]), rel=1e-3)

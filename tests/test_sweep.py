@@ -18,11 +18,19 @@ from .support import ROOT, feedback_bound, scalar
 
 
 def test_sweep_gives_each_member_its_own_result(compilations):
-    exact = [0.0, *map(feedback_bound, (0.1, 0.3)), np.inf, *map(feedback_bound, (0.5, 0.7)), np.inf]
+    exact = [
+        0.0,
+        *map(feedback_bound, (0.1, 0.3)),
+        np.inf,
+        *map(feedback_bound, (0.5, 0.7)),
+        np.inf,
+    ]
     np.testing.assert_allclose(sweep_worker.sweep().bound, exact, rtol=1e-3)
     compilations.clear()
     plant = scalar(Cv=1.0, Bw=0.5)
-    longer = tr.sweep(lambda beta: tr.worst_case(plant, tr.NormBounded(beta)), np.linspace(0.1, 0.5, 300))
+    longer = tr.sweep(
+        lambda beta: tr.worst_case(plant, tr.NormBounded(beta)), np.linspace(0.1, 0.5, 300)
+    )
     assert np.all(np.diff(longer.bound) > 0) and "jit(one_by_one)" not in compilations
 
 
@@ -32,7 +40,10 @@ def test_the_same_on_more_hardware(roles):
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = str(server.getsockname()[1])
     command = [sys.executable, "-m", "tests.sweep_worker"]
-    workers = [subprocess.Popen([*command, role, port], cwd=ROOT, stdout=subprocess.PIPE, text=True) for role in roles]
+    workers = [
+        subprocess.Popen([*command, role, port], cwd=ROOT, stdout=subprocess.PIPE, text=True)
+        for role in roles
+    ]
     try:
         for worker in workers:
             printed = json.loads(worker.communicate(timeout=500)[0].splitlines()[-1])
@@ -45,9 +56,16 @@ def test_the_same_on_more_hardware(roles):
 
 def test_pytrees_keys_and_chunks_match_vmap():
     def fn(member):
-        return {"sum": member["a"].sum() + jax.random.normal(member["key"]), "same": (member["n"], 1.5)}
+        return {
+            "sum": member["a"].sum() + jax.random.normal(member["key"]),
+            "same": (member["n"], 1.5),
+        }
 
-    values = {"a": np.arange(30.0).reshape(10, 3), "n": jnp.arange(10), "key": jax.random.split(jax.random.key(0), 10)}
+    values = {
+        "a": np.arange(30.0).reshape(10, 3),
+        "n": jnp.arange(10),
+        "key": jax.random.split(jax.random.key(0), 10),
+    }
     for found in (tr.sweep(fn, values, chunk_size=3), jax.jit(lambda v: tr.sweep(fn, v))(values)):
         jax.tree.map(np.testing.assert_allclose, found, jax.vmap(fn)(values))
 
@@ -87,7 +105,9 @@ def analyse(beta, gain):
 
 
 def test_a_batch_exports_for_cuda_without_a_host_callback():
-    exported = jax.export.export(jax.jit(jax.vmap(analyse)), platforms=["cuda"])(jnp.ones(37), jnp.ones(37))
+    exported = jax.export.export(jax.jit(jax.vmap(analyse)), platforms=["cuda"])(
+        jnp.ones(37), jnp.ones(37)
+    )
     text = exported.mlir_module()
     assert "callback" not in text and "xla_cpu" not in text
     assert "tensor<37x2x2xf64>" in text  # The Riccati matrix is batched, not looped over.
@@ -97,5 +117,7 @@ def test_the_accelerator_batching_gives_the_same_bounds(monkeypatch):
     monkeypatch.setattr(platform, "_in_turn", platform._at_once)
     monkeypatch.setattr(platform, "for_cpu", lambda jaxpr: jaxpr)
     plant = scalar(Cv=1.0)
-    bounds = jax.jit(jax.vmap(lambda beta: tr.worst_case(plant, tr.NormBounded(beta)).bound))(jnp.array([0.3, 1.0, 0.0]))
+    bounds = jax.jit(jax.vmap(lambda beta: tr.worst_case(plant, tr.NormBounded(beta)).bound))(
+        jnp.array([0.3, 1.0, 0.0])
+    )
     np.testing.assert_allclose(bounds, [feedback_bound(0.3), np.inf, 0.0], rtol=1e-3)

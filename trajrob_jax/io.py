@@ -43,7 +43,9 @@ def load(
     try:
         arrays, present = read(Path(path), _NAMES)
         if missing := [name for name in _REQUIRED if name not in arrays]:
-            hint = " A dict saved by NumPy is a pickle, which is never loaded." * (len(present) == 1)
+            hint = " A dict saved by NumPy is a pickle, which is never loaded." * (
+                len(present) == 1
+            )
             raise FileError(f"Missing variables {missing}. The file has {present[:30]}.{hint}")
         ts = np.squeeze(arrays.pop("ts"))
         times = checks.as_times("ts", ts)

@@ -17,7 +17,9 @@ try:
     from matplotlib.patches import Patch
     from matplotlib.ticker import MaxNLocator
 except ImportError:
-    raise ImportError('Plots need matplotlib: run `pip install matplotlib`, or install the "plot" extra.') from None
+    raise ImportError(
+        'Plots need matplotlib: run `pip install matplotlib`, or install the "plot" extra.'
+    ) from None
 
 from ._analysis.solution import Solution
 from ._design.tune import Tuned
@@ -46,12 +48,22 @@ def _bounds(solution: Solution | ArrayLike) -> np.ndarray:
 
 
 def bound_curve(
-    betas: ArrayLike, solution: Solution | ArrayLike, *, label: str | None = None, ax: Axes | None = None
+    betas: ArrayLike,
+    solution: Solution | ArrayLike,
+    *,
+    label: str | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """The bounds of a sweep against β. A cross at the top marks a member without a bound."""
-    ax, sizes, bounds = _axes(ax, "uncertainty size β", "bound"), np.asarray(betas), _bounds(solution)
+    ax, sizes, bounds = (
+        _axes(ax, "uncertainty size β", "bound"),
+        np.asarray(betas),
+        _bounds(solution),
+    )
     index = sum(line.get_gid() == "bound" for line in ax.lines)
-    ax.plot(sizes, bounds, marker="osD^v"[index % 5], ms=4, label=label, gid="bound", **_style(index))
+    ax.plot(
+        sizes, bounds, marker="osD^v"[index % 5], ms=4, label=label, gid="bound", **_style(index)
+    )
     if (missing := ~np.isfinite(bounds)).any():
         ax.plot(
             sizes[missing], np.full(missing.sum(), 0.97), "x", color=_style(index)["color"],
@@ -79,7 +91,9 @@ def bound_map(
     ax.grid(False)
     if bounds.count():
         wide = bounds.min() > 0 and bounds.max() > 20 * bounds.min()
-        mesh = ax.pcolormesh(x, y, bounds, cmap="cividis", shading="nearest", norm=LogNorm() if wide else None)
+        mesh = ax.pcolormesh(
+            x, y, bounds, cmap="cividis", shading="nearest", norm=LogNorm() if wide else None
+        )
         ax.figure.colorbar(mesh, ax=ax, label="bound")
     if bounds.count() < bounds.size:
         hatching: dict[str, Any] = {"facecolor": "white", "edgecolor": "0.5", "hatch": "///"}
@@ -97,7 +111,11 @@ def tube(
     ax: Axes | None = None,
 ) -> Axes:
     """The tube of one output, with simulated runs (one, a list, or a batch) inside it."""
-    ax, times, bound = _axes(ax, "time", f"deviation of e[{output}]"), np.asarray(ts), _bounds(solution)[:, output]
+    ax, times, bound = (
+        _axes(ax, "time", f"deviation of e[{output}]"),
+        np.asarray(ts),
+        _bounds(solution)[:, output],
+    )
     ax.fill_between(times, -bound, bound, color=_COLOURS[0], alpha=0.15, linewidth=0)
     ax.plot(times, bound, ".-", color=_COLOURS[0], ms=4, label="bound (linearised)")
     ax.plot(times, -bound, ".-", color=_COLOURS[0], ms=4)
@@ -111,7 +129,9 @@ def tube(
     return ax
 
 
-def signals(source: Solution | Signals | Simulation, name: str = "w", *, ax: Axes | None = None) -> Axes:
+def signals(
+    source: Solution | Signals | Simulation, name: str = "w", *, ax: Axes | None = None
+) -> Axes:
     """One signal, such as `"w"`, `"v"` or `"de"`, of an LQ worst case or of a simulation."""
     record = source.signals if isinstance(source, Solution) else source
     symbol = "δ" + name[1:] if name in ("de", "dx", "dd") else name
@@ -123,7 +143,9 @@ def signals(source: Solution | Signals | Simulation, name: str = "w", *, ax: Axe
     return ax
 
 
-def search_path(solution: Solution, pair: tuple[int, int] = (0, 1), *, ax: Axes | None = None) -> Axes:
+def search_path(
+    solution: Solution, pair: tuple[int, int] = (0, 1), *, ax: Axes | None = None
+) -> Axes:
     """Where the search looked, in two of the multipliers. Needs `history=True`.
 
     A single multiplier is drawn against the number of the evaluation.
@@ -150,7 +172,9 @@ def search_gap(solution: Solution, *, label: str | None = None, ax: Axes | None 
     """The proven gap after each evaluation of the RDE. Needs `history=True`."""
     ax, history = _axes(ax, "evaluation of the RDE", "proven relative gap"), solution.history
     with np.errstate(divide="ignore", invalid="ignore"):
-        gaps = (np.asarray(history.upper) / np.asarray(history.lower) - 1)[: solution.stats["num_evaluations"]]
+        gaps = (np.asarray(history.upper) / np.asarray(history.lower) - 1)[
+            : solution.stats["num_evaluations"]
+        ]
     ax.semilogy(np.arange(1, len(gaps) + 1), gaps, marker=".", label=label, **_style(len(ax.lines)))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     if label:

@@ -79,7 +79,12 @@ def induced_gain(
     The arguments are those of `worst_case`. The last multiplier is the square of the gain.
     """
     question = pose(
-        *sizes_of(system), uncertainty, metric=metric, disturbance=1.0, segments=segments, forced=False
+        *sizes_of(system),
+        uncertainty,
+        metric=metric,
+        disturbance=1.0,
+        segments=segments,
+        forced=False,
     )
     return _answer(system, question, method, rtol, _as_extras(signals, sensitivity, history))
 
@@ -139,7 +144,9 @@ def _answer(
 def _tube(plant: Plant, question: Question, ts: Vector, method: Method, rtol: Scalar) -> Solution:
     t0, t1 = plant.table.ts[0], plant.table.ts[-1]
     nearest = jnp.clip(ts, t0, t1)
-    ts += jax.lax.stop_gradient(jnp.where(jnp.abs(nearest - ts) <= 1e-12 * (t1 - t0), nearest - ts, 0.0))
+    ts += jax.lax.stop_gradient(
+        jnp.where(jnp.abs(nearest - ts) <= 1e-12 * (t1 - t0), nearest - ts, 0.0)
+    )
 
     # Under reverse mode, solve each entry again instead of keeping a gradient for each.
     @jax.checkpoint

@@ -67,9 +67,14 @@ def evaluate(
         *sizes_of(system), uncertainty,
         metric=metric, disturbance=disturbance, initial=initial, segments=segments,
     )  # fmt: skip
-    point, count = jnp.atleast_1d(checks.as_finite("multipliers", multipliers)), count_multipliers(question)
+    point, count = (
+        jnp.atleast_1d(checks.as_finite("multipliers", multipliers)),
+        count_multipliers(question),
+    )
     if point.shape != (count,):
-        raise ValueError(f"`multipliers` must have shape ({count},) for this problem, got {point.shape}.")
+        raise ValueError(
+            f"`multipliers` must have shape ({count},) for this problem, got {point.shape}."
+        )
     return _compiled(Problem(as_ltv(system)._plant, question), point)
 
 
@@ -101,10 +106,12 @@ def _run(problem: Problem, point: Vector, differentiate: bool) -> tuple[Evaluati
         default=Code.integration_failed,
     )
     slope = jnp.where(code == Code.successful, jnp.where(outside, face, cut.slope), jnp.nan)
-    evaluation = Evaluation(jnp.where(cut.feasible, cut.value, jnp.inf), cut.feasible, as_result(code), slope)
+    evaluation = Evaluation(
+        jnp.where(cut.feasible, cut.value, jnp.inf), cut.feasible, as_result(code), slope
+    )
     if not differentiate:
         return evaluation, None
-    mixture = Mixture(jax.tree.map(lambda x: x[None], query(patience)), jnp.ones(1))
+    mixture = Mixture(jax.tree.map(lambda x: x[None], query(patience)), jnp.ones(1), point)
     return evaluation, problem_gradient(problem, scales, mixture, cut.feasible)
 
 
@@ -115,7 +122,8 @@ def _evaluate(problem: Problem, point: Vector) -> Evaluation:
 
 @partial(_evaluate.defjvp, symbolic_zeros=True)
 def _evaluate_jvp(primals: Any, tangents: Any) -> tuple[Evaluation, Evaluation]:
-    found, gradient = per_member(lambda: _run(*primals, differentiate=True))
+    problem, point = primals
+    found, gradient = per_member(lambda: _run(problem, point, differentiate=True))
     slope = directional((gradient, jnp.where(found.feasible, found._subgradient, 0.0)), tangents)
     moved = no_tangent(found)
     return found, Evaluation(slope, moved.feasible, moved.result, moved._subgradient)

@@ -82,8 +82,10 @@ def margin(
         *sizes_of(system), uncertainty,
         metric=metric, disturbance=disturbance, initial=initial, segments=segments,
     )  # fmt: skip
-    if not any(block._layout.count for block in question.blocks):
-        raise ValueError("`margin` scales the blocks in `uncertainty`, and there are none to scale.")
+    if not any(block._layout.m for block in question.blocks):
+        raise ValueError(
+            "`margin` scales the blocks in `uncertainty`, and there are none to scale."
+        )
     ceiling, tolerance = checks.as_real("limit", limit), checks.as_rtol(rtol)
     if ceiling.shape != ():
         raise ValueError(f"`limit` must be a scalar, got shape {ceiling.shape}.")
@@ -115,7 +117,11 @@ def _next_scale(low: _End, high: _End, limit: Scalar, steps: Index) -> Scalar:
     share = jnp.where(jnp.isfinite(high.bound) & (low.bound > 0) & (steps % 4 != 3), share, 0.5)
     between = low.scale * (high.scale / low.scale) ** share
     leap = 2.0 ** (1.0 + steps)
-    return jnp.where(low.scale == 0, high.scale / leap, jnp.where(jnp.isinf(high.scale), low.scale * leap, between))
+    return jnp.where(
+        low.scale == 0,
+        high.scale / leap,
+        jnp.where(jnp.isinf(high.scale), low.scale * leap, between),
+    )
 
 
 def _search(problem: Problem, limit: Scalar, method: Method, rtol: Scalar) -> Margin:
@@ -169,4 +175,6 @@ def _margin_jvp(primals: Any, tangents: Any) -> tuple[Margin, Margin]:
     inverse = jnp.where((rise > 0) & (found.scale > 0), 1 / rise, 0.0)
     slopes = gradient._replace(factors=None), -jnp.isfinite(limit).astype(float)
     moved = no_tangent(found)
-    return found, Margin(-inverse * directional(slopes, tangents[:2]), moved.result, moved._bound, moved._fault)
+    return found, Margin(
+        -inverse * directional(slopes, tangents[:2]), moved.result, moved._bound, moved._fault
+    )

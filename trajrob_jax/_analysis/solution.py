@@ -81,14 +81,21 @@ class Solution(eqx.Module):
         bound, codes, details = np.asarray(self.bound), codes_of(self.result), self._details
         if bound.ndim:
             return _batch_summary(bound, codes, details.fault)
-        lines = [f"bound        {rounded_up(float(bound))}", f"result       {Code(int(codes)).name}"]
+        lines = [
+            f"bound        {rounded_up(float(bound))}",
+            f"result       {Code(int(codes)).name}",
+        ]
         if np.isfinite(bound):
             lines.append(f"gap          {float(details.gap):.2g} (relative, proven)")
             lines.append(f"multipliers  {_short(details.multipliers)}")
             if details.sensitivity is not None:
-                lines.append(f"sensitivity  {_short(details.sensitivity)} (each block's part of the bound)")
+                lines.append(
+                    f"sensitivity  {_short(details.sensitivity)} (each block's part of the bound)"
+                )
         lines.append(f"steps        {int(self.stats['num_steps'])}")
-        return "\n  ".join(["Solution (for the linearised model)", *lines, *explain(codes, details.fault)])
+        return "\n  ".join(
+            ["Solution (for the linearised model)", *lines, *explain(codes, details.fault)]
+        )
 
 
 def rounded_up(value: float, digits: int = 6) -> str:
@@ -105,7 +112,11 @@ def explain(codes: np.ndarray, fault: Fault) -> list[str]:
     for code in np.unique(codes[codes != Code.successful]):
         first = np.argmax(codes == code)
         time, matrix = (np.broadcast_to(x, codes.shape).flat[first] for x in fault[1:])
-        name = f"{list(LAYOUT)[matrix]} is not finite. " if code == Code.nonfinite_jacobian and matrix >= 0 else ""
+        name = (
+            f"{list(LAYOUT)[matrix]} is not finite. "
+            if code == Code.nonfinite_jacobian and matrix >= 0
+            else ""
+        )
         where = f"At t = {time:.6g}: {name}" if np.isfinite(time) else ""
         lines.append(where + advice(int(code)))
     return lines

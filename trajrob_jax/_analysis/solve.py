@@ -49,7 +49,9 @@ class Extras(NamedTuple):
 
 def as_method(method: Method | None) -> Method:
     if method is not None and not isinstance(method, Method):
-        raise TypeError(f"`method` must be None, `CuttingPlane()` or `Ellipsoid()`, got {method!r}.")
+        raise TypeError(
+            f"`method` must be None, `CuttingPlane()` or `Ellipsoid()`, got {method!r}."
+        )
     return CuttingPlane() if method is None else method
 
 
@@ -89,7 +91,8 @@ def run(
     """The solution, and the gradient of its bound if that is needed."""
     family = problem.family()
     scales = Scales.of(family)
-    outcome = search(family, scales, method, rtol, extras.history)
+    sharpen = differentiate or extras.sensitivity or bool(extras.signals)
+    outcome = search(family, scales, method, rtol, extras.history, sharpen)
     bound = jnp.sqrt(outcome.upper)
     gradient = None
     if differentiate or extras.sensitivity:
@@ -99,7 +102,9 @@ def run(
         gap=jnp.where(bound == 0, 0.0, bound / jnp.sqrt(outcome.lower) - 1),
         multipliers=outcome.multipliers,
         sensitivity=gradient.factors if gradient and extras.sensitivity else None,
-        signals=worst_signals(family, scales, outcome.mixture, extras.signals) if extras.signals else None,
+        signals=worst_signals(family, scales, outcome.mixture, extras.signals)
+        if extras.signals
+        else None,
         history=outcome.history,
         fault=Fault(*problem.plant.fault),
     )

@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from functools import partial
 from typing import Any
 
 import jax
@@ -59,6 +60,7 @@ def sweep(
     Raises:
         SweepInterrupted: On Ctrl-C, with the finished members.
     """
+    structure: Any
     leaves, structure = jax.tree.flatten(values)
     shapes = [np.shape(leaf) for leaf in leaves]
     if not shapes or not all(shapes) or len({shape[0] for shape in shapes}) > 1:
@@ -76,19 +78,25 @@ def sweep(
 
     def flat_fn(*member: Array) -> PyTree:
         pairs = zip(member, kinds, strict=True)
-        return fn(structure.unflatten(x if kind is None else jax.random.wrap_key_data(x, impl=kind) for x, kind in pairs))
+        return fn(
+            structure.unflatten(
+                x if kind is None else jax.random.wrap_key_data(x, impl=kind) for x, kind in pairs
+            )
+        )
 
     closed, outputs = jax.make_jaxpr(flat_fn, return_shape=True)(*(array[0] for array in arrays))
     member, shared = split(closed)
     if checks.is_traced([shared, jnp.zeros(()) + 0]):  # Inside a transformation.
         return jax.vmap(fn)(values)
     work = _Work(arrays, jax.tree.leaves(outputs))
-    rebuild = jax.tree.structure(outputs).unflatten
+    rebuild = partial(jax.tree.unflatten, jax.tree.structure(outputs))
     try:
         work.run(member, shared, chunk_size, progress)
     except KeyboardInterrupt:
         done = np.flatnonzero(work.finished)
-        raise SweepInterrupted(rebuild(jnp.asarray(r[done]) for r in work.results), work.indices[done]) from None
+        raise SweepInterrupted(
+            rebuild(jnp.asarray(r[done]) for r in work.results), work.indices[done]
+        ) from None
     return rebuild(jnp.asarray(result) for result in work.gathered())
 
 
@@ -112,7 +120,9 @@ class _Work:
         self.finished = np.zeros(len(self.indices), bool)
         self._taken, self._lock, self._stop = 0, threading.Lock(), threading.Event()
 
-    def run(self, member: Member, shared: list[Array], chunk_size: int | None, progress: bool | None) -> None:
+    def run(
+        self, member: Member, shared: list[Array], chunk_size: int | None, progress: bool | None
+    ) -> None:
         devices = jax.local_devices()
         on_cpu = devices[0].platform == "cpu"
         if on_cpu:
@@ -131,7 +141,9 @@ class _Work:
                 start = time.perf_counter()
                 padded = self.indices[np.resize(rows, capacity)]
                 with jax.enable_x64(float64):  # The caller's setting may be local to its thread.
-                    chunk = jax.device_put([array[padded] for array in self.arrays], devices[device])
+                    chunk = jax.device_put(
+                        [array[padded] for array in self.arrays], devices[device]
+                    )
                     found = program(copies[device], chunk, np.int32(len(rows)))
                 for result, leaf in zip(self.results, found, strict=True):
                     result[rows] = np.asarray(leaf)[: len(rows)]
@@ -165,6 +177,8 @@ class _Work:
             return self.results
         stacks = multihost_utils.process_allgather(self.results)
         return [
-            stack.swapaxes(0, 1).reshape(len(stack) * stack.shape[1], *stack.shape[2:])[: self.total]
+            stack.swapaxes(0, 1).reshape(len(stack) * stack.shape[1], *stack.shape[2:])[
+                : self.total
+            ]
             for stack in stacks
         ]

@@ -80,7 +80,9 @@ def split(closed: ClosedJaxpr) -> tuple[Member, list[Array]]:
     shared = list(dict.fromkeys(a for a in atoms if isinstance(a, Var) and a not in varying))
     names = jaxpr.debug_info.with_unknown_names()
     prelude = Jaxpr(jaxpr.constvars, (), shared, common, debug_info=names)
-    member = Jaxpr((), [*shared, *jaxpr.invars], jaxpr.outvars, own, jaxpr.effects, debug_info=names)
+    member = Jaxpr(
+        (), [*shared, *jaxpr.invars], jaxpr.outvars, own, jaxpr.effects, debug_info=names
+    )
     return Member(member, len(shared)), jax.core.eval_jaxpr(prelude, closed.consts)
 
 
@@ -94,7 +96,9 @@ def chunk_program(member: Member, in_turn: bool) -> Callable[..., list[Array]]:
             return [store(buffer, i, leaf) for buffer, leaf in zip(results, found, strict=True)]
 
         shapes: list[Any] = [variable.aval for variable in member.jaxpr.outvars]
-        return lax.fori_loop(0, count, visit, [jnp.zeros((len(values[0]), *s.shape), s.dtype) for s in shapes])
+        return lax.fori_loop(
+            0, count, visit, [jnp.zeros((len(values[0]), *s.shape), s.dtype) for s in shapes]
+        )
 
     def all_at_once(shared: list[Array], values: list[Array], count: Array) -> list[Array]:
         return jax.vmap(member, (None, 0))(shared, values)

@@ -61,7 +61,9 @@ def verify(system: Model | LTV, uncertainty: Uncertainty, solution: Solution) ->
             "batch, call it inside the same `vmap`."
         )
     sizes, _ = sizes_of(system)
-    question = dataclasses.replace(solution._question, blocks=as_blocks(uncertainty, sizes.v, sizes.w))
+    question = dataclasses.replace(
+        solution._question, blocks=as_blocks(uncertainty, sizes.v, sizes.w)
+    )
     expected, multipliers = count_multipliers(question), solution._details.multipliers
     if multipliers.shape != (expected,):
         raise ValueError(
@@ -103,7 +105,12 @@ def _riccati(family: Family, weights: Weights, floor: Vector, go: Flag) -> Matri
             cost = family.gram(Z, E, weights.M[at.segment], weights.running)
             YF = (scaled * unit)[:, :-1] @ F
             cross = YF[:, n:] + cost[:n, n:]
-            rate = YF[:, :n] + YF[:, :n].T + cost[:n, :n] - cross @ jnp.linalg.solve(cost[n:, n:], cross.T)
+            rate = (
+                YF[:, :n]
+                + YF[:, :n].T
+                + cost[:n, :n]
+                - cross @ jnp.linalg.solve(cost[n:, n:], cross.T)
+            )
             return (t - stop) * rate / unit
 
         done = diffrax.diffeqsolve(
@@ -113,7 +120,9 @@ def _riccati(family: Family, weights: Weights, floor: Vector, go: Flag) -> Matri
             stepsize_controller=diffrax.PIDController(1e-10, 1e-10, dtmin=1e-15, force_dtmin=False),
             adjoint=diffrax.ForwardMode(), max_steps=2**20, throw=False,
         )  # fmt: skip
-        return stop, jnp.where(done.result == diffrax.RESULTS.successful, done.ys[0] * unit, jnp.nan)  # type: ignore[index]
+        return stop, jnp.where(
+            done.result == diffrax.RESULTS.successful, done.ys[0] * unit, jnp.nan
+        )
 
     E = final_outputs(family)[:, :n]
     return lax.while_loop(
@@ -128,11 +137,15 @@ def _verify(problem: Problem, multipliers: Vector, bound: Scalar) -> Verificatio
     def check() -> Verification:
         family = problem.family()
         scales, weights, L = Scales.of(family), family.weights(multipliers), family.initial
-        go = (opening_code(family, scales, jnp.isfinite(multipliers).all()) < 0) & _is_definite(family, weights)
+        go = (opening_code(family, scales, jnp.isfinite(multipliers).all()) < 0) & _is_definite(
+            family, weights
+        )
         go &= family.cone.worst_face(multipliers)[0] <= 0
         Y = _riccati(family, weights, scales.value_floor(weights), go)
         pivot = multipliers @ family.initial_weights * np.eye(L.shape[1]) - L.T @ Y[:-1, :-1] @ L
-        pull = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(pivot), L.T @ Y[:-1, -1], lower=True)
+        pull = jax.scipy.linalg.solve_triangular(
+            jnp.linalg.cholesky(pivot), L.T @ Y[:-1, -1], lower=True
+        )
         cost = Y[-1, -1] + pull @ pull + multipliers @ family.offsets
         # Where nothing reaches the metric, J falls to zero as these multipliers are scaled down.
         value = jnp.where(is_silent(family, scales), 0.0, jnp.sqrt(jnp.maximum(cost, 0.0)))

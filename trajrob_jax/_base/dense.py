@@ -46,7 +46,9 @@ def solve_normal_equations(rows: Matrix, b: Vector) -> Vector:
         # Cholesky twice, the first time shifted so that it cannot fail: as accurate as a QR
         # factorisation, and made of matrix products.
         unit = lax.rsqrt(jnp.sum(rows**2, axis=0) + TINY)
-        pivots, first = eliminate((rows * unit).T @ (rows * unit) + 1e-13 * np.eye(n), jnp.diag(unit))
+        pivots, first = eliminate(
+            (rows * unit).T @ (rows * unit) + 1e-13 * np.eye(n), jnp.diag(unit)
+        )
         first = first * lax.rsqrt(pivots)[:, None]
         whitened = rows @ first.T
         return solve_definite(whitened.T @ whitened + 1e-14 * np.eye(n), first @ b) @ first
@@ -77,7 +79,9 @@ def top_eigenpair(A: Matrix, scale: Vector) -> tuple[Scalar, Vector]:
         power = power / diagonal(power).sum()
         return power.T @ power
 
-    projector = lax.fori_loop(0, 45, square, B + (1.5 * jnp.abs(B).sum(1).max() + TINY) * np.eye(len(A)))
+    projector = lax.fori_loop(
+        0, 45, square, B + (1.5 * jnp.abs(B).sum(1).max() + TINY) * np.eye(len(A))
+    )
     x = pick(projector, jnp.argmax(diagonal(projector)))
     x = x * lax.rsqrt(x @ x)
     return x @ B @ x, unit * x
@@ -120,5 +124,5 @@ def store(buffer: Array, index: ArrayLike, value: ArrayLike) -> Array:
     return lax.dynamic_update_index_in_dim(buffer, entry, index, 0, allow_negative_indices=False)
 
 
-def accumulate(buffer: Array, index: Array, value: ArrayLike) -> Array:
+def accumulate(buffer: Array, index: ArrayLike, value: ArrayLike) -> Array:
     return store(buffer, index, pick(buffer, index) + value)

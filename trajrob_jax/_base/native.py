@@ -33,8 +33,9 @@ _SUPPORTED = _CONTROL_FLOW | frozenset(
     empty2 eq eq_to exp expm1 floor gather ge gt integer_pow iota is_finite le le_to log log1p
     logistic lt lt_to max maybe_set min mul ne neg nonbatchable nondifferentiable_backward not
     or pad pow reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev round rsqrt
-    select_if_vmap select_n shift_right_arithmetic sign sin sinh slice split sqrt square squeeze stack stop_gradient sub
-    tan tanh tile trajrob_small_dot transpose unstack unvmap_all unvmap_any unvmap_max""".split()
+    select_if_vmap select_n shift_right_arithmetic sign sin sinh slice split sqrt square squeeze
+    stack stop_gradient sub tan tanh tile trajrob_small_dot transpose unstack unvmap_all
+    unvmap_any unvmap_max""".split()
 )
 # XLA hands larger reductions to a library that a native call cannot reach.
 LARGEST_REDUCTION = 4000
@@ -76,7 +77,9 @@ def _native_call(*args: Any, jaxpr: Jaxpr) -> list[Any]:
 _small_dot_p = Primitive("trajrob_small_dot")
 _small_dot_p.def_abstract_eval(
     lambda a, b, dimension_numbers, dtype: jax.core.ShapedArray(
-        jax.eval_shape(partial(jax.lax.dot_general, dimension_numbers=dimension_numbers), a, b).shape,
+        jax.eval_shape(
+            partial(jax.lax.dot_general, dimension_numbers=dimension_numbers), a, b
+        ).shape,
         dtype,
     )
 )
@@ -146,7 +149,7 @@ def _outline(jaxpr: Jaxpr) -> Jaxpr:
     for supported, run in reversed(runs):
         made = _variables(variable for equation in run for variable in equation.outvars)
         used = _variables(atom for equation in run for atom in equation.invars)
-        inputs = [variable for variable in used if variable not in made]
+        inputs: list[Any] = [variable for variable in used if variable not in made]
         outputs = [variable for variable in made if variable in needed]
         needed.update(used)
         if not supported:

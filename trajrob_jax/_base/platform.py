@@ -119,4 +119,4 @@ def per_member(work: Callable[[], T]) -> T:
         debug_info=closed.jaxpr.debug_info.with_unknown_names(),
     )
     outputs = _member_p.bind(*closed.consts, jaxpr=jaxpr, levels=())
-    return jax.tree.structure(shapes).unflatten(outputs)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

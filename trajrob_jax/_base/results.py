@@ -89,4 +89,4 @@ def codes_of(result: RESULTS) -> np.ndarray:
 
 
 def advice(code: int) -> str:
-    return RESULTS[getattr(RESULTS, Code(code).name)]
+    return RESULTS[getattr(RESULTS, Code(code).name)]  # type: ignore[misc]

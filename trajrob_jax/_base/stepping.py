@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import diffrax
 import jax.numpy as jnp
 import numpy as np
+import optimistix
 from jaxtyping import Array, ArrayLike, Float
 
 from .piecewise import fitting_matrix
@@ -32,7 +33,7 @@ class _Chord(diffrax.VeryChord):
     def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
         stop, result = super().terminate(fn, y, args, options, state, tags)
         small = (state.step > 0) & (state.diffsize < self.kappa)
-        return stop | small, type(result).where(small, type(result).successful, result)
+        return stop | small, optimistix.RESULTS.where(small, optimistix.RESULTS.successful, result)
 
 
 def take_step(
@@ -50,7 +51,7 @@ def take_step(
     """
     width = t1 - t0
     term = diffrax.ODETerm(lambda fraction, y, _: width * field(t0 + fraction * width, y))
-    solver: diffrax.AbstractSolver = diffrax.Tsit5()
+    solver: Any = diffrax.Tsit5()
     if stiff:
         chord = _Chord(rtol=tolerance, atol=allowed + TINY)  # type: ignore[arg-type]
         solver = diffrax.Kvaerno5(root_finder=chord)

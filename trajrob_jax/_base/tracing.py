@@ -20,7 +20,9 @@ def hoist(fn: Callable[..., Any], *example: PyTree) -> tuple[Callable[..., Any],
     jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
 
     def pure(constants: list[Any], *args: PyTree) -> PyTree:
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(args)))
+        return jax.tree.unflatten(
+            structure, jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(args))
+        )
 
     return pure, list(closed.consts)
 

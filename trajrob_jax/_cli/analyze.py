@@ -30,7 +30,10 @@ def run(options: argparse.Namespace) -> bool:
     """Whether there is a bound."""
     blocks = [_BLOCKS[name](*numbers, size=size) for name, numbers, size in options.blocks]
     system = io.load(
-        options.file, interpolation=options.interpolation, time_axis=options.time_axis, stiff=options.stiff
+        options.file,
+        interpolation=options.interpolation,
+        time_axis=options.time_axis,
+        stiff=options.stiff,
     )
     if not blocks and options.disturbance is None and options.initial is None:
         raise ValueError("Nothing is uncertain. Give a block, such as `--norm-bounded 0.2`.")

@@ -24,7 +24,13 @@ BLOCKS = {
 
 
 class _AddBlock(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, namespace: Any, values: Any, option: str | None = None) -> None:
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        namespace: Any,
+        values: Any,
+        option: str | None = None,
+    ) -> None:
         names = BLOCKS[self.const][0]
         try:
             numbers, sizes = [float(v) for v in values[: len(names)]], values[len(names) :]
@@ -33,15 +39,24 @@ class _AddBlock(argparse.Action):
                 raise ValueError
         except ValueError:
             parser.error(f"{option} takes {' '.join(names)} [SIZE], got {values}. Put FILE first.")
-        namespace.blocks = [*namespace.blocks, (self.const, numbers, size if len(size) > 1 else size[0])]
+        namespace.blocks = [
+            *namespace.blocks,
+            (self.const, numbers, size if len(size) > 1 else size[0]),
+        ]
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="trajrob", description="Robustness bounds along a trajectory.")
+    parser = argparse.ArgumentParser(
+        prog="trajrob", description="Robustness bounds along a trajectory."
+    )
     parser.add_argument("--version", action="version", version=f"trajrob {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    paper = commands.add_parser("paper", help="reproduce the two-link arm of Seiler and Venkataraman")
-    paper.add_argument("--plot", metavar="DIR", help="also draw the arm's path and the bounds there")
+    paper = commands.add_parser(
+        "paper", help="reproduce the two-link arm of Seiler and Venkataraman"
+    )
+    paper.add_argument(
+        "--plot", metavar="DIR", help="also draw the arm's path and the bounds there"
+    )
     analyze = commands.add_parser(
         "analyze",
         help="bound a linear system from a .npz or .mat file",
@@ -56,18 +71,36 @@ def _parser() -> argparse.ArgumentParser:
     )
     for name, (numbers, meaning) in BLOCKS.items():
         blocks.add_argument(
-            f"--{name}", action=_AddBlock, const=name, dest="blocks", default=[], nargs="*", metavar="N",
+            f"--{name}",
+            action=_AddBlock,
+            const=name,
+            dest="blocks",
+            default=[],
+            nargs="*",
+            metavar="N",
             help=f"{' '.join((*numbers, '[SIZE]'))}: {meaning}",
-        )  # fmt: skip
-    analyze.add_argument("--terminal", action="store_true", help="bound e at the end, not its L2 norm")
-    analyze.add_argument("--disturbance", type=float, metavar="E", help="the L2 norm of a disturbance")
-    analyze.add_argument("--initial", type=float, metavar="R", help="the radius of the initial error")
-    analyze.add_argument("--segments", type=int, default=1, help="pieces of time for the multipliers")
+        )
+    analyze.add_argument(
+        "--terminal", action="store_true", help="bound e at the end, not its L2 norm"
+    )
+    analyze.add_argument(
+        "--disturbance", type=float, metavar="E", help="the L2 norm of a disturbance"
+    )
+    analyze.add_argument(
+        "--initial", type=float, metavar="R", help="the radius of the initial error"
+    )
+    analyze.add_argument(
+        "--segments", type=int, default=1, help="pieces of time for the multipliers"
+    )
     analyze.add_argument("--interpolation", choices=("cubic", "linear", "hold"), default="cubic")
-    analyze.add_argument("--time-axis", choices=("first", "last"), help="if the shapes leave it open")
+    analyze.add_argument(
+        "--time-axis", choices=("first", "last"), help="if the shapes leave it open"
+    )
     analyze.add_argument("--stiff", action="store_true", help="for very fast poles")
     for command in (paper, analyze):
-        command.add_argument("--rtol", type=float, default=1e-3, help="the gap to prove (default 1e-3)")
+        command.add_argument(
+            "--rtol", type=float, default=1e-3, help="the gap to prove (default 1e-3)"
+        )
         command.add_argument("--json", action="store_true", help="print JSON, for scripts")
     return parser
 

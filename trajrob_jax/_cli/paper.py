@@ -36,7 +36,12 @@ SWEEPS: dict[str, Callable[[Scalar], Uncertainty]] = {
     "channel_1": lambda beta: [NormBounded(beta), Zero()],
     "channel_2": lambda beta: [Zero(), NormBounded(beta)],
 }
-TITLES = {"full": "full block", "channel_1": "channel 1", "channel_2": "channel 2", "diagonal": "two IQCs"}
+TITLES = {
+    "full": "full block",
+    "channel_1": "channel 1",
+    "channel_2": "channel 2",
+    "diagonal": "two IQCs",
+}
 
 
 def run(options: argparse.Namespace) -> bool:
@@ -61,7 +66,9 @@ def run(options: argparse.Namespace) -> bool:
         solutions[name] = jax.block_until_ready(case())
         seconds[name] = time.perf_counter() - start
     if options.json:
-        results = {name: {**as_json(found), "seconds": seconds[name]} for name, found in solutions.items()}
+        results = {
+            name: {**as_json(found), "seconds": seconds[name]} for name, found in solutions.items()
+        }
         results["diagonal"]["beta"] = DIAGONAL
         print(json.dumps({"betas": BETAS.tolist(), **results, "paper": PUBLISHED}, indent=2))
     else:
@@ -86,7 +93,10 @@ def _table(solutions: dict[str, Solution], seconds: dict[str, float]) -> str:
         "Two-link arm: bounds on the L2 norm of the tracking error of the linearised model",
         "",
         row("beta", *(TITLES[name] for name in SWEEPS)),
-        *(row(f"{beta:.2f}", *(rounded_up(b, 5) for b in three)) for beta, three in zip(BETAS, bounds, strict=True)),
+        *(
+            row(f"{beta:.2f}", *(rounded_up(b, 5) for b in three))
+            for beta, three in zip(BETAS, bounds, strict=True)
+        ),
         row("time here", *(f"{seconds[name]:.3f} s" for name in SWEEPS)),
         row("time in paper", *(f"{took[name]} s" for name in SWEEPS)),
         "",
@@ -101,5 +111,9 @@ def _table(solutions: dict[str, Solution], seconds: dict[str, float]) -> str:
         "",
         "Times here are after compilation. The paper's are from its authors' laptop.",
     ]
-    failures = [f"{TITLES[name]}: {message}" for name, s in solutions.items() if (message := as_json(s)["message"])]
+    failures = [
+        f"{TITLES[name]}: {message}"
+        for name, s in solutions.items()
+        if (message := as_json(s)["message"])
+    ]
     return "\n".join(lines + failures)

@@ -14,7 +14,9 @@ from ..examples import arm
 def draw(folder: Path, betas: np.ndarray, curves: dict[str, Solution]) -> list[Path]:
     from matplotlib.figure import Figure
 
-    figures = {name: Figure(figsize=(6, 4), layout="constrained") for name in ("arm_path", "bounds")}
+    figures = {
+        name: Figure(figsize=(6, 4), layout="constrained") for name in ("arm_path", "bounds")
+    }
     ax = figures["arm_path"].subplots()
     ts = np.linspace(0, arm.DURATION, 201)
     states = np.asarray(jax.jit(jax.vmap(arm.Path()))(jnp.asarray(ts)))
@@ -22,7 +24,12 @@ def draw(folder: Path, betas: np.ndarray, curves: dict[str, Solution]) -> list[P
     ax.plot(*tips.T, "--", color="#D55E00", label="path of the tip")
     for k in (0, 70, 130, 200):
         elbow = arm.LINK * np.array([np.cos(states[k, 0]), np.sin(states[k, 0])])
-        ax.plot(*np.stack([0 * elbow, elbow, tips[k]]).T, "o-", color="#0072B2", label=None if k else "arm")
+        ax.plot(
+            *np.stack([0 * elbow, elbow, tips[k]]).T,
+            "o-",
+            color="#0072B2",
+            label=None if k else "arm",
+        )
         ax.annotate(f"{ts[k]:g} s", tips[k], xytext=(5, 6), textcoords="offset points")
     ax.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")
     ax.margins(0.1)

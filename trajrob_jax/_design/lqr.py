@@ -105,4 +105,4 @@ def _lqr(
     )  # fmt: skip
     code = first_code((plant.fault.code == Code.successful, fitted.code), default=plant.fault.code)
     coefficients = jnp.where(code == Code.successful, fitted.coefficients[1], jnp.nan)
-    return Piecewise(fitted.ts, coefficients, fitted.count).reversed(), code
+    return Piecewise(fitted.ts, coefficients, fitted.used).reversed(), code

@@ -83,7 +83,13 @@ def tune(
             "infeasible, start from a controller that stabilises better (see `lqr`), or tune "
             "with a smaller uncertainty first (`margin` finds one) and then raise it."
         )
-    state, best, history, halvings, stopped = rule.init(current), current, [float(value)], [0], "steps"
+    state, best, history, halvings, stopped = (
+        rule.init(current),
+        current,
+        [float(value)],
+        [0],
+        "steps",
+    )
     try:
         with progress_bar(steps, "tune", progress) as bar:
             for _ in range(steps):
@@ -104,11 +110,15 @@ def tune(
     except KeyboardInterrupt:
         stopped = "interrupted"
     losses = jnp.asarray(history)
-    return Tuned(eqx.combine(best, fixed), losses.min(), losses, jnp.asarray(np.array(halvings)), stopped)
+    return Tuned(
+        eqx.combine(best, fixed), losses.min(), losses, jnp.asarray(np.array(halvings)), stopped
+    )
 
 
 @eqx.filter_jit
-def _measure(loss: Callable[[PyTree], Scalar], floats: PyTree, fixed: PyTree) -> tuple[Scalar, PyTree, Flag]:
+def _measure(
+    loss: Callable[[PyTree], Scalar], floats: PyTree, fixed: PyTree
+) -> tuple[Scalar, PyTree, Flag]:
     value, gradient = jax.value_and_grad(lambda floats: loss(eqx.combine(floats, fixed)))(floats)
     finite = [jnp.isfinite(leaf).all() for leaf in (value, *jax.tree.leaves(gradient))]
     return value, gradient, jnp.stack(finite).all()

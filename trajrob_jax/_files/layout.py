@@ -41,7 +41,9 @@ def _readings(
         long = [n for n in rest if n != 1]
         if len(long) > rank:
             continue
-        stretch = 2 * (count > _LONG and count in rest) + (time is not None and len(rest) < rank and unsqueezed)
+        stretch = 2 * (count > _LONG and count in rest) + (
+            time is not None and len(rest) < rank and unsqueezed
+        )
         length = long[0] if long else 1
         for matrix in {(long[0], long[1])} if len(long) == 2 else {(length, 1), (1, length)}:
             if rank == 2 or matrix[1] == 1:
@@ -56,12 +58,17 @@ def _consistent(
         return
     for reading in readings[names[0]]:
         known = dict(sizes)
-        if all(known.setdefault(a, n) == n for a, n in zip(LAYOUT[names[0]], reading.shape, strict=True)):
+        if all(
+            known.setdefault(a, n) == n
+            for a, n in zip(LAYOUT[names[0]], reading.shape, strict=True)
+        ):
             for rest in _consistent(names[1:], readings, known):
                 yield {names[0]: reading, **rest}
 
 
-def arrange(arrays: dict[str, np.ndarray], count: int, axis: TimeAxis | None) -> dict[str, np.ndarray]:
+def arrange(
+    arrays: dict[str, np.ndarray], count: int, axis: TimeAxis | None
+) -> dict[str, np.ndarray]:
     """The arrays as `LTV.from_samples` takes them, for `count` times."""
     unsqueezed = axis is not None or any(a.ndim == 3 and 1 in a.shape for a in arrays.values())
     readings = {n: list(_readings(n, a.shape, count, axis, unsqueezed)) for n, a in arrays.items()}
@@ -69,7 +76,8 @@ def arrange(arrays: dict[str, np.ndarray], count: int, axis: TimeAxis | None) ->
     for end, name in enumerate(names, 1):
         if next(_consistent(names[:end], readings, {}), None) is None:
             others = "".join(f", `{other}` {arrays[other].shape}" for other in names[: end - 1])
-            raise FileError(f"The shape {arrays[name].shape} of `{name}` does not fit the {count} times{others}.")
+            shape = arrays[name].shape
+            raise FileError(f"The shape {shape} of `{name}` does not fit {count} times{others}.")
 
     def cost(choice: dict[str, _Reading]) -> tuple[int, int]:
         axes = {r.time for name, r in choice.items() if r.time and arrays[name].size > count}
@@ -81,7 +89,9 @@ def arrange(arrays: dict[str, np.ndarray], count: int, axis: TimeAxis | None) ->
     result = {name: reading.apply(arrays[name]) for name, reading in best.items()}
     for tie in ties:
         for name, reading in tie.items():
-            if reading != best[name] and not np.array_equal(reading.apply(arrays[name]), result[name], equal_nan=True):
+            if reading != best[name] and not np.array_equal(
+                reading.apply(arrays[name]), result[name], equal_nan=True
+            ):
                 raise FileError(
                     f"The layout is ambiguous: with {count} times, more than one axis of `{name}` "
                     f"{arrays[name].shape} could be time, or none. Say which with `time_axis` "

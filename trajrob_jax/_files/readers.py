@@ -53,7 +53,9 @@ def read(path: Path, wanted: dict[str, str]) -> tuple[dict[str, np.ndarray], lis
     )
 
 
-def _choose(catalogue: Catalogue, wanted: dict[str, str]) -> tuple[dict[str, np.ndarray], list[str]]:
+def _choose(
+    catalogue: Catalogue, wanted: dict[str, str]
+) -> tuple[dict[str, np.ndarray], list[str]]:
     def known(scope: str) -> set[str]:
         return {wanted[name.lower()] for name in catalogue[scope] if name.lower() in wanted}
 
@@ -63,17 +65,26 @@ def _choose(catalogue: Catalogue, wanted: dict[str, str]) -> tuple[dict[str, np.
         raise FileError(f"The structs {scopes} each hold a system. Save just one of them.")
     loaders = catalogue[scopes[0]]
     if "ts" not in known(scopes[0]):  # The times are often saved beside the struct.
-        loaders = {**{n: f for n, f in catalogue[""].items() if wanted.get(n.lower()) == "ts"}, **loaders}
+        loaders = {
+            **{n: f for n, f in catalogue[""].items() if wanted.get(n.lower()) == "ts"},
+            **loaders,
+        }
     arrays = {}
     for target in dict.fromkeys(wanted.values()):
         names = [name for name in loaders if wanted.get(name.lower()) == target]
         # The exact name wins over another case of it, and that over an alias.
-        names = [n for n in names if n == target] or [n for n in names if n.lower() == target.lower()] or names
+        names = (
+            [n for n in names if n == target]
+            or [n for n in names if n.lower() == target.lower()]
+            or names
+        )
         if len(names) > 1:
             raise FileError(f"The variables {names} could each be `{target}`. Keep just one.")
         if names:
             arrays[target] = _as_numbers(names[0], loaders[names[0]]())
-    return arrays, [f"{scope}.{name}".lstrip(".") for scope in catalogue for name in catalogue[scope]]
+    return arrays, [
+        f"{scope}.{name}".lstrip(".") for scope in catalogue for name in catalogue[scope]
+    ]
 
 
 def _as_numbers(name: str, value: Any) -> np.ndarray:
@@ -99,10 +110,16 @@ def _npz(archive: zipfile.ZipFile) -> Catalogue:
         name = member.removesuffix(".npy")
         with archive.open(member) as file:
             first_version = np.lib.format.read_magic(file) == (1, 0)
-            header = np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0
+            header = (
+                np.lib.format.read_array_header_1_0
+                if first_version
+                else np.lib.format.read_array_header_2_0
+            )
             shape, _, dtype = header(file)
             if dtype.hasobject:
-                raise FileError(f"`{name}` holds pickled objects, which are never loaded. Save numbers.")
+                raise FileError(
+                    f"`{name}` holds pickled objects, which are never loaded. Save numbers."
+                )
             _require_small(name, (*shape, max(dtype.itemsize // 8, 1)))
         with archive.open(member) as file:
             return np.lib.format.read_array(file, allow_pickle=False)
@@ -117,7 +134,9 @@ def _npz(archive: zipfile.ZipFile) -> Catalogue:
             header = file.read(32)
         if b"'descr': [" in header and len(catalogue[""]) <= 2:
             record = loader().reshape(())
-            catalogue[name] = {field: partial(record.__getitem__, field) for field in record.dtype.names}
+            catalogue[name] = {
+                field: partial(record.__getitem__, field) for field in record.dtype.names
+            }
     return catalogue
 
 
@@ -132,7 +151,11 @@ def _unpacked_sizes(path: Path, head: bytes) -> Iterator[int]:
             if position > end:
                 raise EOFError("a variable ends after the file does")
             compressed = kind == 15
-            yield struct.unpack(order + "II", zlib.decompressobj().decompress(file.read(4096), 8))[1] if compressed else stored
+            yield (
+                struct.unpack(order + "II", zlib.decompressobj().decompress(file.read(4096), 8))[1]
+                if compressed
+                else stored
+            )
 
 
 def _mat(path: Path, head: bytes) -> Catalogue:
@@ -173,10 +196,15 @@ def _hdf5(file: Any) -> Catalogue:
         if "MATLAB_sparse" in node.attrs:
             shape = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
             _require_small(name, shape)
-            parts = (node[part][()] if part in node else [] for part in ("data", "ir", "jc"))
+            parts: Any = (node[part][()] if part in node else [] for part in ("data", "ir", "jc"))
             return scipy.sparse.csc_array(tuple(parts), shape=shape)
         kind = node.attrs.get("MATLAB_class", b"double")
-        if isinstance(node, h5py.Group) or kind in (b"char", b"cell") or node.external or node.is_virtual:
+        if (
+            isinstance(node, h5py.Group)
+            or kind in (b"char", b"cell")
+            or node.external
+            or node.is_virtual
+        ):
             raise FileError(f"`{name}` must be an array of numbers that is stored in the file.")
         _require_small(name, node.shape)
         # MATLAB writes columns first, so HDF5 shows the axes in reverse.
@@ -187,4 +215,6 @@ def _hdf5(file: Any) -> Catalogue:
         return {name: group[name] for name in own if not name.startswith("#")}
 
     groups = {"": file, **{n: g for n, g in members(file).items() if isinstance(g, h5py.Group)}}
-    return {s: {n: partial(load, node) for n, node in members(g).items()} for s, g in groups.items()}
+    return {
+        s: {n: partial(load, node) for n, node in members(g).items()} for s, g in groups.items()
+    }

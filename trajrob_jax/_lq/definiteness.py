@@ -71,7 +71,12 @@ def find_violation(family: Family, weights: Weights) -> tuple[Flag, Instant]:
         clear = (enclosing < 0).all() | (end - start < 1e-6 * (knot - pick(table.ts, k)))
         worst = Instant(pick(ts, jnp.argmax(sampled)), k, segment)
         shorter = (end - start) / 2
-        return (sampled >= 0).any(), worst, jnp.where(clear, end, start), jnp.where(clear, 2 * stride, shorter)
+        return (
+            (sampled >= 0).any(),
+            worst,
+            jnp.where(clear, end, start),
+            jnp.where(clear, 2 * stride, shorter),
+        )
 
     first = (jnp.asarray(False), Instant(family.t0, zero, zero), family.t0, family.end - family.t0)
     violated, at, _, _ = lax.while_loop(

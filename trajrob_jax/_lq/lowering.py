@@ -1,7 +1,7 @@
 """From a plant and a question to the LQ family."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -49,9 +49,11 @@ def _terms(plant: Plant, question: Question) -> Iterator[_Term]:
     v, column = 0, sizes.x + 1
     for block in question.blocks:
         layout = block._layout
-        if layout.count:
+        if layout.m:
             constraint = block._constraint(Context(initial_v[v : v + layout.n_v], poles))
-            yield _Term(layout, constraint._replace(valid=constraint.valid & all_finite(block)), v, column)
+            yield _Term(
+                layout, constraint._replace(valid=constraint.valid & all_finite(block)), v, column
+            )
         v, column = v + layout.n_v, column + layout.n_w
     if question.disturbance is not None:
         energy, identity = question.disturbance, jnp.eye(sizes.d)
@@ -72,7 +74,7 @@ def _filters(terms: list[_Term], n_x: int, n_v: int) -> tuple[Matrix, Matrix, in
     bank = side_by_side(Filter.gain(np.zeros((0, 0))), *(term.constraint.filter for term in terms))
     n_u, used = sum(term.layout.n_w for term in terms), 0
     # The inputs of all the filters, from (v, 1, u).
-    wiring = [jnp.zeros((0, n_v + 1 + n_u))]
+    wiring: list[Any] = [jnp.zeros((0, n_v + 1 + n_u))]
     for layout, constraint, v, _, _ in terms:
         offset = jnp.broadcast_to(constraint.offset, (layout.n_v,))[:, None]
         wiring.append(np.eye(layout.n_v, n_v + 1 + n_u, v) - offset * np.eye(1, n_v + 1 + n_u, n_v))
@@ -97,7 +99,7 @@ def _multipliers(layouts: list[Layout], segments: int, m: int) -> _Multipliers:
     constraints, directions, identity, first = [], [np.zeros((0, m))], np.eye(m), 0
     for layout in layouts:
         pieces = pieces_of(layout, segments)
-        index = first + np.arange(pieces * layout.count).reshape(pieces, -1)
+        index = first + np.arange(pieces * layout.m).reshape(pieces, -1)
         first += index.size
         if pieces > 1:
             profiles[index] = np.eye(segments)[:, None]
@@ -105,7 +107,10 @@ def _multipliers(layouts: list[Layout], segments: int, m: int) -> _Multipliers:
         values, taper = identity[index], np.ones(pieces)
         if layout.holds == "prefix":
             # A sum of constraints on prefixes: the steps down in time lie in the cone.
-            values, taper = -np.diff(values, axis=0, append=0), 1.5 - (np.arange(pieces) + 0.5) / pieces
+            values, taper = (
+                -np.diff(values, axis=0, append=0),
+                1.5 - (np.arange(pieces) + 0.5) / pieces,
+            )
         constraints += [piece[matrix] for piece in values for matrix in layout.semidefinite]
         directions.append(np.einsum("gi,s,sim->gm", layout.directions, taper, identity[index]))
     return _Multipliers(profiles, constraints, diagonals, np.concatenate(directions))
@@ -120,7 +125,10 @@ def lower(plant: Plant, question: Question, focus: Focus | None = None) -> Famil
 
     def joined(parts: list[Array], *shape: int) -> Array:
         """Values for each multiplier of each term, repeated for each of its segments."""
-        tiles = [jnp.concatenate([part] * pieces_of(one, segments)) for part, one in zip(parts, layouts, strict=True)]
+        tiles = [
+            jnp.concatenate([part] * pieces_of(one, segments))
+            for part, one in zip(parts, layouts, strict=True)
+        ]
         return jnp.concatenate([jnp.zeros((0, *shape)), *tiles])
 
     z_blocks = [term.constraint.forms.shape[1] for term in terms]
@@ -129,12 +137,12 @@ def lower(plant: Plant, question: Question, focus: Focus | None = None) -> Famil
         jnp.pad(term.constraint.forms, ((0, 0), *[(starts[i], n_z - starts[i + 1])] * 2))
         for i, term in enumerate(terms)
     ]
-    units = joined([jnp.broadcast_to(t.constraint.units, (t.layout.count,)) for t in terms])
+    units = joined([jnp.broadcast_to(t.constraint.units, (t.layout.m,)) for t in terms])
     gains = [jnp.broadcast_to(t.constraint.acts, (t.layout.n_w,)) for t in terms]
     shape = jnp.zeros((sizes.x, 0)) if question.initial is None else question.initial
     t0, t1 = plant.table.ts[0], plant.table.ts[-1]
     end, outputs = Focus(t1, jnp.ones(sizes.e)) if focus is None else focus
-    fractions = np.linspace(0, 1, segments + 1)
+    fractions = jnp.linspace(0, 1, segments + 1)
     return Family(
         plant=plant,
         from_v=from_v,
@@ -143,7 +151,7 @@ def lower(plant: Plant, question: Question, focus: Focus | None = None) -> Famil
         forms=joined(forms, n_z, n_z),
         profiles=jnp.asarray(multipliers.profiles),
         boundaries=(1 - fractions) * t0 + fractions * end,
-        offsets=joined([jnp.full(t.layout.count, t.offset) for t in terms]),
+        offsets=joined([jnp.full(t.layout.m, t.offset) for t in terms]),
         initial=jnp.pad(shape if shape.ndim else shape * np.eye(sizes.x), ((0, n_filter), (0, 0))),
         initial_weights=jnp.asarray((np.arange(m) == m - 1) * float(question.initial is not None)),
         output_weights=outputs,

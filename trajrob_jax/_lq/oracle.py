@@ -40,6 +40,7 @@ class Cut(NamedTuple):
     feasible: Flag
     # Whether λ is shown to lie outside the domain. If neither holds, ask again more patiently.
     separates: Flag
+    impulsive: Flag
     failed: Flag
     objective: Scalar
     slope: Vector
@@ -59,16 +60,16 @@ class Witness(NamedTuple):
     moments: Float[Array, "segments z z"]
     zeta: Vector
     first_costate: Vector
-    # The impulse, or else the final state; and the weights that apply to it.
+    # The impulse, or else the final state; and the output weights for it.
     instant: Instant
     point: Point
-    M: Array
     outputs: Vector
-    impulsive: Flag
     total: Any
 
 
-def _seed(family: Family, weights: Weights, accuracy: Accuracy, nu: Scalar, end: Progress) -> tuple[Seed, Scalar]:
+def _seed(
+    family: Family, weights: Weights, accuracy: Accuracy, nu: Scalar, end: Progress
+) -> tuple[Seed, Scalar]:
     """The start of the rollout once the RDE has ended, and when a kick would begin."""
     n, L, Y = family.n, family.initial, end.Y
     escaped, zeta, constant = end.status == ESCAPED, jnp.zeros(L.shape[1]), jnp.ones(())
@@ -76,8 +77,8 @@ def _seed(family: Family, weights: Weights, accuracy: Accuracy, nu: Scalar, end:
         curvature = L.T @ Y[:n, :n] @ L
         top, direction = top_eigenpair(curvature, jnp.ones(len(zeta)))
         best = solve_definite(nu * np.eye(len(zeta)) - curvature, L.T @ Y[:n, n])
-        zeta, constant = select(top < nu, (best, constant), (direction, 0.0))
-    zeta, constant = select(escaped, (jnp.zeros_like(zeta), 0.0), (zeta, constant))
+        zeta, constant = select(top < nu, (best, constant), (direction, 0 * constant))
+    zeta, constant = select(escaped, (jnp.zeros_like(zeta), 0 * constant), (zeta, constant))
     state = jnp.append(L @ zeta, constant)
     energy = jnp.abs(state) @ jnp.abs(Y) @ jnp.abs(state)
     if not family.n_u:
@@ -88,7 +89,9 @@ def _seed(family: Family, weights: Weights, accuracy: Accuracy, nu: Scalar, end:
     duration = jnp.minimum(end.t - stop, 2 / jnp.minimum(growth, accuracy.escape_rate))
     kick = W @ direction
     costate = Y[:n, :n] @ (input_columns(family, at)[0] @ kick) * duration
-    return Seed(state, zeta, kick, costate, escaped, jnp.where(escaped, duration, energy)), end.t - duration
+    return Seed(
+        state, zeta, kick, costate, escaped, jnp.where(escaped, duration, energy)
+    ), end.t - duration
 
 
 class _Sweep(NamedTuple):
@@ -102,7 +105,12 @@ class _Sweep(NamedTuple):
 
 
 def _sweep(
-    family: Family, weights: Weights, accuracy: Accuracy, nu: Scalar, skip: Flag, observer: Observer | None
+    family: Family,
+    weights: Weights,
+    accuracy: Accuracy,
+    nu: Scalar,
+    skip: Flag,
+    observer: Observer | None,
 ) -> _Sweep:
     """The RDE back to its end, then the rollout forward, with each compiled once."""
     start = riccati.begin(family, weights, accuracy)
@@ -111,7 +119,9 @@ def _sweep(
     def advance(state: _Sweep) -> _Sweep:
         origin = jax.tree.map(lambda buffer: pick(buffer, state.chunk), state.checkpoints)
         reached, record = riccati.integrate_chunk(family, weights, accuracy, origin)
-        checkpoints = jax.tree.map(lambda b, x: store(b, state.chunk + 1, x), state.checkpoints, reached)
+        checkpoints = jax.tree.map(
+            lambda b, x: store(b, state.chunk + 1, x), state.checkpoints, reached
+        )
         turning = state.backward & (reached.status != RUNNING)
         backward, end = state.backward & ~turning, select(state.backward, reached, state.end)
         seed, kick_start = _seed(family, weights, accuracy, nu, end)
@@ -120,12 +130,12 @@ def _sweep(
         record = record.with_step(
             jnp.stack([kick_start, end.t]),
             jnp.stack([jnp.minimum(first, at.interval), at.interval, at.segment]),
-            np.eye(record.paths.shape[1], 1) * end.Y.ravel(),
+            jnp.eye(record.paths.shape[1], 1) * end.Y.ravel(),
         )
         idle = backward | (end.status == FAILED)
         roll, total = rollout.roll_chunk(
             family, weights, accuracy, seed._replace(kicks=seed.kicks & turning),
-            record._replace(count=jnp.where(idle, 0, record.count)),
+            record._replace(used=jnp.where(idle, 0, record.used)),
             select(turning, rollout.begin(family, seed, end.Y), state.roll),
             observer and observer._replace(total=state.total),
         )  # fmt: skip
@@ -151,7 +161,9 @@ def _impulse(family: Family, weights: Weights, at: Instant) -> Vector:
     if not family.n_u:
         return jnp.zeros(0)
     _, Z, E = input_columns(family, at)
-    size = family.gram(jnp.abs(Z), jnp.abs(E), jnp.abs(pick(weights.M, at.segment)), weights.running)
+    size = family.gram(
+        jnp.abs(Z), jnp.abs(E), jnp.abs(pick(weights.M, at.segment)), weights.running
+    )
     return top_eigenpair(input_weight(family, weights, at), diagonal(size))[1]
 
 
@@ -162,7 +174,9 @@ def ask(
     weights = family.weights(multipliers, query.emphasis)
     accuracy = Accuracy(query.tolerance, query.patience * scales.rate, scales.value_floor(weights))
     impulsive, offending = find_violation(family, weights)
-    done = _sweep(family, weights, accuracy, multipliers @ family.initial_weights, impulsive, observer)
+    done = _sweep(
+        family, weights, accuracy, multipliers @ family.initial_weights, impulsive, observer
+    )
     seed, roll = done.seed, done.roll
     constant = seed.state[-1]
 
@@ -175,7 +189,9 @@ def ask(
     _, Z, E = family.system(family.plant.table.on_interval(instant.interval, instant.t))
     z, at_instant = Z @ point.signals, outputs @ (E @ point.signals) ** 2
     here = impulsive & (np.arange(len(weights.M)) == instant.segment)
-    moments = rollout.unpack(family, roll.moments) + jnp.where(here[:, None, None], jnp.outer(z, z), 0.0)
+    moments = rollout.unpack(family, roll.moments) + jnp.where(
+        here[:, None, None], jnp.outer(z, z), 0.0
+    )
 
     def weigh(forms: Array, moments: Array) -> Vector:
         return jnp.sum(forms * jnp.tensordot(family.profiles, moments, 1), axis=(1, 2))
@@ -193,6 +209,7 @@ def ask(
     cut = Cut(
         feasible,
         ~failed & ~feasible & (~seed.kicks | (value >= 0)),
+        impulsive,
         failed,
         objective,
         slope,
@@ -203,7 +220,7 @@ def ask(
         done.end.attempts,
     )
     costate = done.end.Y[:n] @ seed.state
-    return cut, Witness(moments, seed.zeta, costate, instant, point, M, outputs, impulsive, done.total)
+    return cut, Witness(moments, seed.zeta, costate, instant, point, outputs, done.total)
 
 
 def reaches_end_directly(family: Family, scales: Scales) -> Flag:

@@ -47,7 +47,7 @@ def pieces_of(layout: Layout, segments: int) -> int:
 
 def count_multipliers(question: Question) -> int:
     layouts = [block._layout for block in question.blocks]
-    own = sum(layout.count * pieces_of(layout, question.segments) for layout in layouts)
+    own = sum(layout.m * pieces_of(layout, question.segments) for layout in layouts)
     return own + (question.disturbance is not None) + (question.initial is not None)
 
 

@@ -42,7 +42,7 @@ class Progress(NamedTuple):
 class Record(NamedTuple):
     """The accepted steps of one chunk, latest in time first."""
 
-    count: Index
+    used: Index
     # The start and the end of each step.
     times: Float[Array, "steps 2"]
     # Its first interval, last interval and segment.
@@ -59,7 +59,7 @@ class Record(NamedTuple):
     def with_step(self, times: Vector, places: Array, path: Matrix) -> "Record":
         """Write the next slot, without counting it."""
         values = zip(self[1:], (times, places, path), strict=True)
-        return Record(self.count, *(store(buffer, self.count, value) for buffer, value in values))
+        return Record(self.used, *(store(buffer, self.used, value) for buffer, value in values))
 
 
 def chunk_length(family: Family) -> int:
@@ -89,7 +89,9 @@ def begin(family: Family, weights: Weights, accuracy: Accuracy) -> Progress:
     E = final_outputs(family)[:, : family.n + 1]
     status = first_code((family.end - family.t0 > family.margin, RUNNING), default=FINISHED)
     Y = E.T @ (weights.terminal[:, None] * E)
-    return Progress(family.end, Y, Pace.start(0.1 / accuracy.escape_rate), jnp.zeros((), int), status)
+    return Progress(
+        family.end, Y, Pace.start(0.1 / accuracy.escape_rate), jnp.zeros((), int), status
+    )
 
 
 def slope(family: Family, table: Matrix, M: Matrix, running: Vector, Y: Matrix) -> Matrix:
@@ -138,7 +140,9 @@ def integrate_chunk(
 
         short = pace.stride * accuracy.escape_rate < 1
         escaped = lax.cond(short, escapes, lambda: False) if family.n_u else jnp.asarray(False)
-        step = take_step(field, -t, -t_next, Y.ravel(), allowed(Y, Y), tolerance, family.plant.stiff)
+        step = take_step(
+            field, -t, -t_next, Y.ravel(), allowed(Y, Y), tolerance, family.plant.stiff
+        )
         Y_next = step.end.reshape(Y.shape)
         accept, next_pace = pace.judge(t - t_next, step.error, allowed(Y, Y_next))
         accept &= ~escaped & jnp.isfinite(Y_next).all()
@@ -152,10 +156,10 @@ def integrate_chunk(
         record = record.with_step(jnp.stack([t_next, t]), places, step.path(LOBATTO_NODES))
         return (
             Progress(*select(accept, (t_next, Y_next), (t, Y)), next_pace, attempts + 1, status),
-            record._replace(count=record.count + accept),
+            record._replace(used=record.used + accept),
         )
 
     def has_room(state: tuple[Progress, Record]) -> Array:
-        return (state[0].status == RUNNING) & (state[1].count < chunk_length(family))
+        return (state[0].status == RUNNING) & (state[1].used < chunk_length(family))
 
     return per_member(lambda: lax.while_loop(has_room, advance, (start, Record.empty(family))))

@@ -81,7 +81,9 @@ def begin(family: Family, seed: Seed, Y: Matrix) -> Rollout:
     x, zero = seed.state[:-1], jnp.zeros(())
     moments = jnp.zeros((len(family.boundaries) - 1, len(family.pairs[0])))
     pace = Pace.start(family.end - family.t0)
-    return Rollout(x, jnp.abs(x), pace, moments, zero, seed.state @ Y @ seed.state, zero, jnp.zeros((), int))
+    return Rollout(
+        x, jnp.abs(x), pace, moments, zero, seed.state @ Y @ seed.state, zero, jnp.zeros((), int)
+    )
 
 
 def roll_chunk(
@@ -103,7 +105,7 @@ def roll_chunk(
     def advance(state: State) -> State:
         slot, t, roll, total = state
         (left, right), (first, last, segment) = pick(record.times, slot), pick(record.places, slot)
-        stop, M, kicking = right, pick(weights.M, segment), slot == record.count
+        stop, M, kicking = right, pick(weights.M, segment), slot == record.used
         if observer is not None:  # It needs each step to lie in one interval.
             first = bisect(table.ts, t + family.margin, first, last)
             stop, last = jnp.where(first < last, pick(table.ts, first + 1), right), first
@@ -143,7 +145,10 @@ def roll_chunk(
         accept, pace = roll.pace.judge(t_next - t, step.error, allowed(step.end))
         accept &= jnp.isfinite(step.end).all()
         x, gained = step.end[:n], jnp.where(accept, step.end[n:], 0.0)
-        moments, objective = accumulate(roll.moments, segment, gained[:-1]), roll.objective + gained[-1]
+        moments, objective = (
+            accumulate(roll.moments, segment, gained[:-1]),
+            roll.objective + gained[-1],
+        )
         # A kick has no constant, and one segment.
         cost = (M[rows, columns] * (2 - (rows == columns))) @ pick(moments, segment)
         predicted = cost + objective * weights.running.max(initial=0.0) + x @ value(t)[:n, :n] @ x
@@ -168,7 +173,7 @@ def roll_chunk(
         )
         return slot - (accept & (t_next >= right)), jnp.where(accept, t_next, t), roll, total
 
-    slot = record.count - 1 + seed.kicks
+    slot = record.used - 1 + seed.kicks
     t = pick(record.times, jnp.maximum(slot, 0))[0]
 
     def unfinished(state: State) -> Flag:

@@ -31,9 +31,7 @@ class Scales(NamedTuple):
     @classmethod
     def of(cls, family: Family) -> "Scales":
         n, plant = family.n, family.plant
-        positive = eqx.tree_at(
-            lambda f: (f.from_v, f.from_rest), family, replace_fn=jnp.abs
-        )
+        positive = eqx.tree_at(lambda f: (f.from_v, f.from_rest), family, replace_fn=jnp.abs)
         typical = positive.system(plant.magnitude)
         A = jnp.pad(typical.F[:, : n + 1], ((0, 1), (0, 0)))
         rate = growth_rate(A) + 1 / (plant.table.ts[-1] - plant.table.ts[0])
@@ -76,7 +74,9 @@ def _responses(family: Family, scales: Scales) -> tuple[Array, Float[Array, "sam
             [horizon[None], jnp.ones(family.n_u), jnp.full(family.initial.shape[1], frequency / 2)]
         )
         metric = family.output_weights @ jnp.abs(system.E @ columns) ** 2 * duration
-        return system.Z @ columns * jnp.sqrt(duration), metric * (frequency / 2 if family.terminal else 1)
+        return system.Z @ columns * jnp.sqrt(duration), metric * (
+            frequency / 2 if family.terminal else 1
+        )
 
     def sample(t: Scalar, frequency: Scalar) -> tuple[Matrix, Vector]:
         system = family.system(table(t))

@@ -7,6 +7,7 @@ J at fixed λ does not.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import equinox as eqx
@@ -26,7 +27,6 @@ from .oracle import Query, ask
 from .rollout import Observer, Point, hamiltonian
 from .scales import Scales
 
-
 T = TypeVar("T")
 
 
@@ -35,6 +35,8 @@ class Mixture(NamedTuple):
 
     queries: Query
     weights: Vector
+    # The weighted mean of the feasible queries: the best estimate of the optimal λ.
+    optimum: Vector
 
 
 class Data(NamedTuple):
@@ -52,7 +54,9 @@ class Data(NamedTuple):
     @classmethod
     def of(cls, family: Family) -> "Data":
         table = family.plant.table
-        return cls(table.coefficients, table.ts, *(getattr(family, name) for name in cls._fields[2:]))
+        return cls(
+            table.coefficients, table.ts, *(getattr(family, name) for name in cls._fields[2:])
+        )
 
 
 def fold_mixture(mixture: Mixture, visit: Callable[[Query, Scalar, T], T], total: T) -> T:
@@ -90,13 +94,18 @@ def _add(total: Data, k: Index, gradient: tuple[Array, Matrix, Matrix]) -> Data:
     )
 
 
-def _add_cut(family: Family, scales: Scales, query: Query, weight: Scalar, total: Data) -> Data:
+def _add_cut(
+    family: Family, scales: Scales, optimum: Vector, query: Query, weight: Scalar, total: Data
+) -> Data:
     weights, table = family.weights(query.multipliers, query.emphasis), family.plant.table
 
-    def observe(total: Data, at: Instant, end: Scalar, point_at: Callable[[Scalar], Point], accept: Flag) -> Data:
+    def observe(
+        total: Data, at: Instant, end: Scalar, point_at: Callable[[Scalar], Point], accept: Flag
+    ) -> Data:
         k, M, width = at.interval, pick(weights.M, at.segment), end - at.t
         H, gradients, _ = lax.map(
-            lambda t: _local(family, k, t, M, weights.running, point_at(t)), at.t + width * LOBATTO_NODES
+            lambda t: _local(family, k, t, M, weights.running, point_at(t)),
+            at.t + width * LOBATTO_NODES,
         )
         H, gradients = jax.tree.map(lambda x: jnp.where(accept, weight * x, 0.0), (H, gradients))
         integral, gradient = jax.tree.map(
@@ -114,12 +123,17 @@ def _add_cut(family: Family, scales: Scales, query: Query, weight: Scalar, total
 
     cut, seen = ask(family, scales, query, Observer(observe, total))
     at = seen.instant
-    _, gradient, rate = _local(family, at.interval, at.t, seen.M, seen.outputs, seen.point)
+    # An impulse has no costate to tie it to its query, which may be far from the optimum.
+    multipliers = jnp.where(cut.impulsive, optimum, query.multipliers)
+    M = cut.impulsive * pick(family.weights(multipliers).M, at.segment)
+    _, gradient, rate = _local(family, at.interval, at.t, M, seen.outputs, seen.point)
     total = _add(seen.total, at.interval, jax.tree.map(lambda x: weight * x, gradient))
-    shares = weight * query.multipliers
+    shares = weight * multipliers
     return total._replace(
         forms=total.forms + jnp.tensordot(shares[:, None] * family.profiles, seen.moments, 1),
-        boundaries=accumulate(total.boundaries, len(weights.M), jnp.where(seen.impulsive, 0.0, weight * rate)),
+        boundaries=accumulate(
+            total.boundaries, len(weights.M), jnp.where(cut.impulsive, 0.0, weight * rate)
+        ),
         offsets=total.offsets + shares * cut.feasible,
         initial=total.initial + 2 * weight * jnp.outer(seen.first_costate, seen.zeta),
     )
@@ -128,7 +142,7 @@ def _add_cut(family: Family, scales: Scales, query: Query, weight: Scalar, total
 def gradient_of(family: Family, scales: Scales, mixture: Mixture) -> Data:
     total = fold_mixture(
         mixture,
-        lambda query, weight, total: _add_cut(family, scales, query, weight, total),
+        partial(_add_cut, family, scales, mixture.optimum),
         jax.tree.map(jnp.zeros_like, Data.of(family)),
     )
     table = family.plant.table

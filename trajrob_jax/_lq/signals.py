@@ -38,7 +38,9 @@ def worst_signals(family: Family, scales: Scales, mixture: Mixture, count: int) 
     ts = jnp.linspace(family.t0, family.end, count)
     blank = jnp.zeros((count, family.n + 1 + family.n_u))
 
-    def observe(samples: Matrix, at: Instant, end: Scalar, point_at: Callable[[Scalar], Point], accept: Flag) -> Matrix:
+    def observe(
+        samples: Matrix, at: Instant, end: Scalar, point_at: Callable[[Scalar], Point], accept: Flag
+    ) -> Matrix:
         def sample(i: Index, samples: Matrix) -> Matrix:
             return store(samples, i, point_at(pick(ts, i)).signals)
 
@@ -52,18 +54,29 @@ def worst_signals(family: Family, scales: Scales, mixture: Mixture, count: int) 
         cut, seen = ask(family, scales, query, Observer(observe, blank))
         own = jnp.where(cut.feasible, 0.0, weight * cut.size @ jnp.abs(query.multipliers))
         leading = jnp.where(own > largest, seen.total * jnp.sqrt(weight / own), leading)
-        return mean + cut.feasible * weight * seen.total, leading, jnp.maximum(own, largest), energy + own
+        return (
+            mean + cut.feasible * weight * seen.total,
+            leading,
+            jnp.maximum(own, largest),
+            energy + own,
+        )
 
-    mean, leading, _, energy = fold_mixture(mixture, visit, (blank, blank, jnp.zeros(()), jnp.zeros(())))
+    mean, leading, _, energy = fold_mixture(
+        mixture, visit, (blank, blank, jnp.zeros(()), jnp.zeros(()))
+    )
     return _in_plant_terms(family, ts, mean + jnp.sqrt(energy + TINY) * leading)
 
 
 def _in_plant_terms(family: Family, ts: Vector, samples: Matrix) -> Signals:
     sizes, n = family.plant.sizes, family.n
     columns = jnp.zeros((len(ts), sizes.x + 1 + sizes.w + sizes.d))
-    columns = columns.at[:, : sizes.x].set(samples[:, : sizes.x]).at[:, sizes.x].set(float(family.forced))
+    columns = (
+        columns.at[:, : sizes.x].set(samples[:, : sizes.x]).at[:, sizes.x].set(float(family.forced))
+    )
     inputs = [column for start, stop in family.inputs for column in range(start, stop)]
     columns = columns.at[:, jnp.array(inputs, int)].set(samples[:, n + 1 :] * family.input_gains)
     outputs = jax.vmap(jnp.matmul)(family.plant.table(ts), columns)
     (v, w), (e, d) = place(sizes, "Dvw"), place(sizes, "Ded")
-    return Signals(ts, columns[:, w], outputs[:, v], outputs[:, e], columns[:, : sizes.x], columns[:, d])
+    return Signals(
+        ts, columns[:, w], outputs[:, v], outputs[:, e], columns[:, : sizes.x], columns[:, d]
+    )

@@ -37,7 +37,7 @@ class Probes(NamedTuple):
 
 class Fit(NamedTuple):
     ts: Vector
-    count: Index
+    used: Index
     # One array for each group of entries.
     coefficients: list[Array]
     errors: list[Array]
@@ -100,22 +100,24 @@ def fit(
         misfit, size, doubt = _compare(probes, start, end, coefficients)
         misfit = jnp.maximum(misfit, jnp.abs(checked - values[ORDER:]).max(0))
         size = jnp.maximum(size, jnp.abs(values).max(0)) + negligible
-        ratio = jnp.max(misfit / (tolerance * size + 4 * doubt + TINY), initial=1e-10)
+        # A short interval may be chasing the integrator's noise. Its misfit is still recorded.
+        leniency = jnp.clip(timeline.length / (200 * (end - start)), 1.0, 50.0)
+        ratio = jnp.max(misfit / (leniency * tolerance * size + 4 * doubt + TINY), initial=1e-10)
         nonfinite = ~jnp.isfinite(values).all(0)
         accept = ((ratio <= 1) | (stride <= shortest)) & ~nonfinite.any()
         factor = jnp.clip(0.9 * jnp.nan_to_num(ratio, nan=1e10) ** (-1 / ORDER), 0.2, 3.0)
         code = first_code(
             (nonfinite.any(), Code.nonfinite_jacobian),
             (accept & (end >= timeline.t1), Code.successful),
-            (done.count + accept >= capacity, Code.too_many_intervals),
+            (done.used + accept >= capacity, Code.too_many_intervals),
             default=Code.running,
         )
         finite = jnp.where(nonfinite[None], 0.0, coefficients)
         return Fit(
-            store(done.ts, done.count + 1, jnp.where(accept, end, timeline.t1)),
-            done.count + accept,
-            stored(done.coefficients, done.count, finite),
-            stored(done.errors, done.count, 2 * misfit + doubt),
+            store(done.ts, done.used + 1, jnp.where(accept, end, timeline.t1)),
+            done.used + accept,
+            stored(done.coefficients, done.used, finite),
+            stored(done.errors, done.used, 2 * misfit + doubt),
             code,
             jnp.where(accept, end, start),
             nonfinite,
@@ -131,4 +133,4 @@ def fit(
         jnp.zeros(probes.values.shape[1], bool),
     )
     done, _ = lax.while_loop(lambda state: state[0].code == Code.running, advance, (empty, longest))
-    return done._replace(count=jnp.maximum(done.count, 1))
+    return done._replace(used=jnp.maximum(done.used, 1))

@@ -115,15 +115,22 @@ def _probe(
     def visit(state: tuple[Vector, Array, Scalar], point: tuple[Scalar, Matrix]) -> Any:
         (peak, nonfinite, when), (t, y) = state, point
         # The looser solution is read a rounding error earlier, to show the noise of the outputs.
-        times = timeline.inside(t - timeline.margin * jnp.array([0.25, 0]), timeline.t0, timeline.t1)
+        times = timeline.inside(
+            t - timeline.margin * jnp.array([0.25, 0]), timeline.t0, timeline.t1
+        )
         loose, values = lax.map(lambda pair: entries(*pair), (times, y))
         fault = select(nonfinite.any(), (nonfinite, when), (~jnp.isfinite(values), t))
         doubt = jnp.abs(values - loose)
-        return (jnp.maximum(peak, jnp.abs(values)), *fault), (values, jnp.where(doubt < jnp.inf, doubt, 0.0))
+        return (jnp.maximum(peak, jnp.abs(values)), *fault), (
+            values,
+            jnp.where(doubt < jnp.inf, doubt, 0.0),
+        )
 
     zeros = jnp.zeros(jax.eval_shape(entries, ts[0], ys[0, 0]).shape)
-    (peak, nonfinite, when), found = lax.scan(visit, (zeros, zeros > 0, ts[0]), (ts, ys.swapaxes(0, 1)))
-    return Probes(ts, *found, peak), nonfinite, when
+    (peak, nonfinite, when), found = lax.scan(
+        visit, (zeros, zeros > 0, ts[0]), (ts, ys.swapaxes(0, 1))
+    )
+    return Probes(ts, found[0], found[1], peak), nonfinite, when
 
 
 def _two_solutions(
@@ -141,9 +148,15 @@ def _two_solutions(
 
     def solve(last: tuple[Piecewise, Index, Scalar], run: Vector) -> tuple[Any, Matrix]:
         path, code, reached = integrate(
-            lambda t, y, _: field(t, y), y0, timeline, tolerance=jnp.maximum(run[0] * tolerance, 1e-13), floor=floor,
-            longest=timeline.length / run[1], capacity=setup.steps, stiff=setup.stiff,
-        )  # fmt: skip
+            lambda t, y, _: field(t, y),
+            y0,
+            timeline,
+            tolerance=jnp.maximum(run[0] * tolerance, 1e-13),
+            floor=floor,
+            longest=timeline.length / run[1],
+            capacity=setup.steps,
+            stiff=setup.stiff,
+        )
         code, reached = select(last[1] == Code.successful, (code, reached), last[1:])
         return (path, code, reached), jnp.concatenate([y0[None], lax.map(path, ts[1:])])
 
@@ -162,7 +175,11 @@ def _two_solutions(
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _follow(
-    setup: _Setup, constants: Any, y0: Vector, timelines: tuple[Timeline, Timeline], tolerance: Scalar
+    setup: _Setup,
+    constants: Any,
+    y0: Vector,
+    timelines: tuple[Timeline, Timeline],
+    tolerance: Scalar,
 ) -> Fit:
     return per_member(lambda: _solve(setup, constants, y0, timelines[0], tolerance, fine=False))
 
@@ -178,6 +195,7 @@ def _follow_jvp(setup: _Setup, primals: Any, tangents: Any) -> tuple[Fit, Fit]:
             return jnp.zeros(tangent.shape)
         return jnp.where(fitted.code == Code.successful, tangent, 0.0)
 
+    structure: Any
     leaves, structure = jax.tree.flatten(constants)
     moved = structure.flatten_up_to(tangents[0])
     moving = [i for i, tangent in enumerate(moved) if not isinstance(tangent, SymbolicZero)]
@@ -194,9 +212,14 @@ def _follow_jvp(setup: _Setup, primals: Any, tangents: Any) -> tuple[Fit, Fit]:
     moved_y0 = masked(tangents[1])
     coefficients = per_member(
         lambda: coefficient_tangents(
-            of_moving(setup.field), of_moving(setup.outputs), parameters,
-            timeline, fitted, moved_ts, moved_y0,
+            of_moving(setup.field),
+            of_moving(setup.outputs),
+            parameters,
+            timeline,
+            fitted,
+            moved_ts,
+            moved_y0,
         )
-    )  # fmt: skip
+    )
     still = jax.tree.map(partial(zero_from_primal, symbolic_zeros=True), fitted)
     return fitted, still._replace(ts=moved_ts, coefficients=coefficients)

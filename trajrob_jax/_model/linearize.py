@@ -72,7 +72,9 @@ def as_ltv(system: Model | LTV, rtol: Scalar | None = None) -> LTV:
     if rtol is None:
         return linearize(system)
     numpy: Any = jnp if checks.is_traced(rtol) else np
-    return linearize(system, rtol=numpy.clip(numpy.nan_to_num(1e-3 * numpy.asarray(rtol)), 1e-11, DEFAULT_RTOL))
+    return linearize(
+        system, rtol=numpy.clip(numpy.nan_to_num(1e-3 * numpy.asarray(rtol)), 1e-11, DEFAULT_RTOL)
+    )
 
 
 def sizes_of(system: Model | LTV) -> tuple[Sizes, bool]:
@@ -119,7 +121,9 @@ def _linearize(
     def outputs(t: Scalar, y: Vector) -> list[Array]:
         x = y if about is None else as_vector("about(t)", about(t))
         if x.shape != model.x0.shape:
-            raise ValueError(f"`about(t)` must have the shape {model.x0.shape} of x0, got {x.shape}.")
+            raise ValueError(
+                f"`about(t)` must have the shape {model.x0.shape} of x0, got {x.shape}."
+            )
         point = jnp.concatenate([x, jnp.zeros(sizes.w + sizes.d)])
         (slopes,) = jacobian(lambda p: stacked(t, p[: sizes.x], p[sizes.x :]), point)
         _, v, e = jnp.split(stacked(t, x, point[sizes.x :]), [sizes.x, sizes.x + sizes.v])
@@ -133,7 +137,7 @@ def _linearize(
         intervals=intervals, steps=steps, stiff=model.stiff,
     )  # fmt: skip
     state, table, output, *given = (
-        Piecewise(fitted.ts, coefficients, fitted.count) for coefficients in fitted.coefficients
+        Piecewise(fitted.ts, coefficients, fitted.used) for coefficients in fitted.coefficients
     )
     fault = _fault(model, fitted, len(y0))
     plant = make_plant(table, fitted.errors[1], None, fault, sizes, model.stiff)

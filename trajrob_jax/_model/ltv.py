@@ -29,7 +29,12 @@ def place(sizes: Sizes, name: str) -> tuple[slice, slice]:
     x, w, d, v, e = sizes
     rows = {"x": slice(0, x), "v": slice(x, x + v), "e": slice(x + v, x + v + e)}
     u = x + 1
-    columns = {"x": slice(0, x), "1": slice(x, u), "w": slice(u, u + w), "d": slice(u + w, u + w + d)}
+    columns = {
+        "x": slice(0, x),
+        "1": slice(x, u),
+        "w": slice(u, u + w),
+        "d": slice(u + w, u + w + d),
+    }
     return rows[LAYOUT[name][0]], columns[LAYOUT[name][1]]
 
 
@@ -79,7 +84,9 @@ def make_plant(
         start = lax.cummax(jnp.where(stops, knots, 0))[:-1]
         end = lax.cummin(jnp.where(stops, knots, knots[-1]), reverse=True)[1:]
     magnitude, varies, code = per_member(lambda: _summarise(frozen, sizes, fault.code))
-    return Plant(table, errors, start, end, magnitude, varies, fault._replace(code=code), sizes, stiff)
+    return Plant(
+        table, errors, start, end, magnitude, varies, fault._replace(code=code), sizes, stiff
+    )
 
 
 def _summarise(table: Piecewise, sizes: Sizes, code: Index) -> tuple[Matrix, Flag, Index]:
@@ -106,9 +113,9 @@ def _summarise(table: Piecewise, sizes: Sizes, code: Index) -> tuple[Matrix, Fla
 class LTV(eqx.Module):
     """A linear time-varying system, from `linearize`, `LTV.from_samples` or `io.load`.
 
-        d(δx)/dt = A·δx + Bw·w + Bd·δd
-               v = v̄ + Cv·δx + Dvw·w + Dvd·δd
-              δe = Ce·δx + Dew·w + Ded·δd
+    d(δx)/dt = A·δx + Bw·w + Bd·δd
+           v = v̄ + Cv·δx + Dvw·w + Dvd·δd
+          δe = Ce·δx + Dew·w + Ded·δd
     """
 
     _plant: Plant
@@ -220,6 +227,10 @@ def _from_samples(
         matrix = value[..., None] if name == "vbar" else value
         values = values.at[:, *place(sizes, name)].set(matrix)
     table = through_samples(ts, values, kind)
-    no_fault = Fault(first_code(default=Code.successful), jnp.full((), jnp.nan), jnp.full((), -1, int))
+    no_fault = Fault(
+        first_code(default=Code.successful), jnp.full((), jnp.nan), jnp.full((), -1, int)
+    )
     stops = table.rough_knots(jump=1e-7, kink=1e-4)
-    return LTV(make_plant(table, jnp.zeros_like(values[1:]), stops, no_fault, sizes, stiff), None, None)
+    return LTV(
+        make_plant(table, jnp.zeros_like(values[1:]), stops, no_fault, sizes, stiff), None, None
+    )

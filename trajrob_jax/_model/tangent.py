@@ -69,14 +69,16 @@ def coefficient_tangents(
             return stages[-1], jnp.concatenate([moved[None], stages])
 
         _, forcing = jax.jvp(increments, (params, ends), (moved_params, moved_ends))
-        slopes = at_nodes(lambda t, y: jacobian(lambda y: field(params, t, y), y)[0], times(ends), ys)
+        slopes = at_nodes(
+            lambda t, y: jacobian(lambda y: field(params, t, y), y)[0], times(ends), ys
+        )
         slopes = jnp.diff(ends)[:, :, None, None] * slopes[:, 1:]
         return lax.scan(jax.checkpoint(cross), moved, (slopes, forcing))[1]
 
     def work(moved: Vector, first: Array, moved_ends: Matrix) -> tuple[Vector, list[Array]]:
         # Unused intervals repeat the last one, where the dynamics are known to be finite.
         intervals = first + jnp.arange(CHUNK)
-        k = jnp.minimum(intervals, fitted.count - 1)
+        k = jnp.minimum(intervals, fitted.used - 1)
         ends = jnp.stack([fitted.ts[k], fitted.ts[k + 1]], axis=1)
         ys = jax.vmap(lambda c: jax.vmap(horner, (None, 0))(c, 2 * NODES - 1))(
             fitted.coefficients[0][k]
@@ -94,7 +96,7 @@ def coefficient_tangents(
 
     @jax.checkpoint
     def chunk(moved: Vector, inputs: tuple[Array, Matrix]) -> tuple[Vector, list[Array]]:
-        return lax.cond(inputs[0] < fitted.count, work, skip, moved, *inputs)
+        return lax.cond(inputs[0] < fitted.used, work, skip, moved, *inputs)
 
     moved_ends = jnp.stack([moved_ts[:-1], moved_ts[1:]], axis=1).reshape(-1, CHUNK, 2)
     _, chunks = lax.scan(chunk, moved_y0, (CHUNK * jnp.arange(len(moved_ends)), moved_ends))

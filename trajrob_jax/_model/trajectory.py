@@ -56,7 +56,7 @@ class _State(NamedTuple):
     y: Vector
     peak: Vector
     pace: Pace
-    count: Index
+    used: Index
     attempts: Index
     code: Index
     ts: Vector
@@ -83,10 +83,12 @@ def integrate(
     def advance(state: _State) -> _State:
         t, y = state.t, state.y
         pace = state.pace._replace(stride=jnp.clip(state.pace.stride, shortest, longest))
-        t_next = pace.target(t, timeline.next_break(t))
-        past = Piecewise(state.ts, state.coefficients, state.count)
+        # Stages are kept short of the break, not of the step: Kvaerno5 looks beyond its end.
+        stop = timeline.next_break(t)
+        t_next = pace.target(t, stop)
+        past = Piecewise(state.ts, state.coefficients, state.used)
         step = take_step(
-            lambda time, y: field(timeline.inside(time, t, t_next), y, past),
+            lambda time, y: field(timeline.inside(time, t, stop), y, past),
             t, t_next, y, tolerance * state.peak + floor, tolerance, stiff,
         )  # fmt: skip
         peak = jnp.maximum(state.peak, jnp.abs(step.end))
@@ -98,7 +100,7 @@ def integrate(
         code = first_code(
             (accept & ~finite, Code.trajectory_diverged),
             (accept & (t_next >= timeline.t1), Code.successful),
-            (state.count + 1 >= capacity, Code.trajectory_out_of_steps),
+            (state.used + 1 >= capacity, Code.trajectory_out_of_steps),
             (state.attempts >= 3 * capacity, Code.trajectory_out_of_steps),
             default=Code.running,
         )
@@ -106,11 +108,11 @@ def integrate(
         return _State(
             *select(accept, (t_next, step.end, peak), (t, y, state.peak)),
             next_pace,
-            state.count + accept,
+            state.used + accept,
             state.attempts + 1,
             code,
-            store(state.ts, state.count + 1, t_next),
-            store(state.coefficients, state.count, step.path(_NODES)),
+            store(state.ts, state.used + 1, t_next),
+            store(state.coefficients, state.used, step.path(_NODES)),
         )
 
     zero = jnp.zeros((), int)
@@ -121,4 +123,4 @@ def integrate(
         jnp.zeros((capacity, len(_NODES), len(y0))),
     )  # fmt: skip
     end = jax.lax.while_loop(lambda state: state.code == Code.running, advance, start)
-    return Piecewise(end.ts, end.coefficients, jnp.maximum(end.count, 1)), end.code, end.t
+    return Piecewise(end.ts, end.coefficients, jnp.maximum(end.used, 1)), end.code, end.t

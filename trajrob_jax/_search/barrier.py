@@ -98,7 +98,9 @@ def solve(program: Program, cone: Cone, reference: Vector) -> Optimum:
         [-program.values, cone_offsets, program.radius, program.radius, program.level[None]]
     )
     cone_weight = jnp.maximum(program.anchor, 1.0)
-    fixed_weights = jnp.concatenate([program.weights, jnp.full(len(cone_offsets), cone_weight), jnp.ones(2 * m)])
+    fixed_weights = jnp.concatenate(
+        [program.weights, jnp.full(len(cone_offsets), cone_weight), jnp.ones(2 * m)]
+    )
     bases = [jnp.pad(stack * size, ((0, 0), (0, 0), (0, 0), (0, 1))) for stack in cone.matrices]
     matrix_offsets = [stack @ reference for stack in cone.matrices]
     degree = fixed_weights.sum() + cone_weight * sum(len(b) * b.shape[1] for b in bases)
@@ -120,7 +122,9 @@ def solve(program: Program, cone: Cone, reference: Vector) -> Optimum:
         ratios = scaled @ step
 
         # Along the step, −log det X is below the barrier of one more linear constraint.
-        norms = jnp.concatenate([jnp.zeros(0), *(jnp.sqrt(((t @ step) ** 2).sum((1, 2))) for t in terms)])
+        norms = jnp.concatenate(
+            [jnp.zeros(0), *(jnp.sqrt(((t @ step) ** 2).sum((1, 2))) for t in terms)]
+        )
         length = _line_search(
             linear @ step - cone_weight * norms.sum(),
             jnp.append(weights, jnp.full(len(norms), cone_weight)),
@@ -134,17 +138,31 @@ def solve(program: Program, cone: Cone, reference: Vector) -> Optimum:
             v[:-1],
             below,
             jnp.where(proves, v[-1] - gap, state.found.lower),
-            jnp.where(proves, jnp.where(program.weights > 0, program.weights * duals, 0.0), state.found.duals),
+            jnp.where(
+                proves,
+                jnp.where(program.weights > 0, program.weights * duals, 0.0),
+                state.found.duals,
+            ),
             (scaled[:cuts] ** 2) @ (1 / (jnp.sum(hessian_root**2, axis=0) + TINY)),
         )
         # A search for the centre can give up as soon as the level is out of reach.
         hopeless = (program.pull > 0) & (v[-1] - gap > program.level)
-        done = jnp.where(below, centred | (program.pull == 0), centred & ((gap <= program.last_gap) | hopeless))
+        done = jnp.where(
+            below, centred | (program.pull == 0), centred & ((gap <= program.last_gap) | hopeless)
+        )
         done |= ~jnp.isfinite(decrement) | (state.steps >= _MAX_NEWTON_STEPS)
-        return _State(v + length * step, jnp.where(proves, mu / 8, mu), state.steps + 1, done, found)
+        return _State(
+            v + length * step, jnp.where(proves, mu / 8, mu), state.steps + 1, done, found
+        )
 
-    highest = jnp.max(jnp.where((program.weights > 0) & (program.scales > 0), program.values / program.scales, -jnp.inf))
-    nothing = Optimum(jnp.zeros(m), jnp.asarray(False), jnp.full((), -jnp.inf), jnp.zeros(cuts), jnp.zeros(cuts))
+    highest = jnp.max(
+        jnp.where(
+            (program.weights > 0) & (program.scales > 0), program.values / program.scales, -jnp.inf
+        )
+    )
+    nothing = Optimum(
+        jnp.zeros(m), jnp.asarray(False), jnp.full((), -jnp.inf), jnp.zeros(cuts), jnp.zeros(cuts)
+    )
     mu = program.first_gap / degree
     start = _State(last * (highest + mu), mu, jnp.zeros((), int), ~jnp.isfinite(highest), nothing)
     return lax.while_loop(lambda state: ~state.done, newton, start).found

@@ -34,31 +34,47 @@ class Bundle(NamedTuple):
     objectives: Float[Array, " cuts"]
     slopes: Float[Array, "cuts m"]
     sizes: Float[Array, "cuts m"]
-    # Proofs lower each cut by its error. To steer, each is made to pass through its query.
+    # A proof lowers each cut by its error. To steer, each is lifted to reach its query.
     errors: Float[Array, " cuts"]
     lifts: Float[Array, " cuts"]
+    # How far a separating rollout cuts beyond its query. Once a point is feasible this is
+    # given up, so that the cuts of the proof come from near the optimum, as its gradient needs.
+    depths: Float[Array, " cuts"]
+    # What the slope of a separating cut lacks, as a share of its size, to reach its query.
+    tilts: Float[Array, " cuts"]
+    # Infinite for the newest cut.
     relevance: Float[Array, " cuts"]
 
     @classmethod
     def empty(cls, m: int) -> "Bundle":
         column, table = jnp.zeros(24 + 6 * m), jnp.zeros((24 + 6 * m, m))
         queries = Query(table, column, column, column)
-        return cls(queries, column > 0, column > 0, column, table, table, column, column, column)
+        return cls(queries, column > 0, column > 0, column, table, table, *[column] * 5)
 
     def add(self, query: Query, cut: Cut, keep: Index) -> tuple["Bundle", Index]:
         """Put a cut in place of the least relevant one, other than `keep`."""
         protected = np.arange(len(self.used)) == keep
         row = jnp.argmin(jnp.where(protected, jnp.inf, jnp.where(self.used, self.relevance, -1.0)))
         # Where J is affine the same cut comes again, and a copy would only bias the centre.
-        same = jnp.abs(self.slopes - cut.slope) <= 1e-9 * cut.size
-        same = same.all(1) & self.feasible & cut.feasible & (self.objectives == cut.objective)
+        same = (jnp.abs(self.slopes - cut.slope) <= 1e-9 * cut.size).all(1) & ~protected
+        same &= self.feasible & cut.feasible & (self.objectives == cut.objective)
         row = jnp.where(same.any(), jnp.argmax(same), row)
         at_query = query.emphasis * cut.objective + cut.slope @ query.multipliers
-        lift = jnp.where(cut.feasible, cut.value - at_query, jnp.maximum(-at_query, 0.0) * cut.separates)
+        short = jnp.maximum(-at_query, 0.0) * cut.separates
         entry = Bundle(
-            query, ~cut.failed, cut.feasible, cut.objective, cut.slope, cut.size, error_of(cut),
-            lift + (query.emphasis - 1) * cut.objective, jnp.full((), jnp.inf),
-        )  # fmt: skip
+            queries=query,
+            used=jnp.asarray(True),
+            feasible=cut.feasible,
+            objectives=cut.objective,
+            slopes=cut.slope,
+            sizes=cut.size,
+            errors=error_of(cut),
+            lifts=jnp.where(cut.feasible, cut.value - at_query, short)
+            + (query.emphasis - 1) * cut.objective,
+            depths=jnp.maximum(at_query, 0.0) * ~(cut.feasible | cut.impulsive),
+            tilts=short / (cut.size @ jnp.abs(query.multipliers) + TINY),
+            relevance=jnp.full((), jnp.inf),
+        )
         entry = select(cut.failed, jax.tree.map(jnp.zeros_like, entry), entry)
         return jax.tree.map(lambda buffer, value: store(buffer, row, value), self, entry), row
 
@@ -69,7 +85,9 @@ class Bundle(NamedTuple):
 
 def error_of(cut: Cut) -> Scalar:
     # The table's error is known to first order. Allow for the second where it is not small.
-    share = jnp.where(cut.feasible, jnp.minimum(cut.table_error / (jnp.abs(cut.value) + TINY), 1e3), 0.0)
+    share = jnp.where(
+        cut.feasible, jnp.minimum(cut.table_error / (jnp.abs(cut.value) + TINY), 1e3), 0.0
+    )
     return SAFETY * cut.discrepancy + cut.table_error * (1 + share)
 
 
@@ -108,24 +126,32 @@ def plan(
     active = bundle.used & (started | ~bundle.feasible)
     just_separated = jnp.isinf(bundle.relevance) & ~bundle.feasible
 
+    # Among cuts that are equally good, a proof prefers those that were made nearby.
+    distances = jnp.sum(bundle.sizes * jnp.abs(bundle.queries.multipliers - reference), axis=1)
+    remote = 0.2 * shortfall * jnp.minimum(distances / (norms + TINY), 1.0)
+    discounts = bundle.errors + remote * jnp.where(bundle.feasible, value, bundle.objectives)
+    # Scaling λ up drowns the objective, so only the slopes can prove infeasibility.
+    tilted = bundle.slopes + bundle.tilts[:, None] * bundle.sizes * jnp.sign(
+        bundle.queries.multipliers
+    )
+
     def program(stage: Index) -> barrier.Program:
         proving = stage == _PROVE
-        values = moved + bundle.objectives + jnp.where(proving, -bundle.errors, bundle.lifts)
+        values = (
+            moved + bundle.objectives - bundle.depths + jnp.where(proving, -discounts, bundle.lifts)
+        )
         # The reference is feasible, so a separating cut that says otherwise is loosened.
         values = jnp.where(bundle.feasible, values, jnp.minimum(values, -1e-11 * norms - TINY))
         optimising = values / value, slopes / value, bundle.feasible.astype(float)
-        # Scaling λ up drowns the objective, so only the slopes can prove infeasibility.
-        excess = jnp.maximum(-jnp.sum(bundle.slopes * bundle.queries.multipliers, 1) - bundle.objectives * bundle.queries.emphasis, 0.0)
-        tilt = excess / (jnp.sum(bundle.sizes * jnp.abs(bundle.queries.multipliers), 1) + TINY)
-        tilt = jnp.where(bundle.lifts > 0, jnp.minimum(tilt, bundle.lifts / (norms + TINY)), 0.0)
-        tilted = bundle.slopes + tilt[:, None] * bundle.sizes * jnp.sign(bundle.queries.multipliers)
         unit, whole = norms + TINY, norms + bundle.objectives + TINY
         seeking = select(
             proving,
             (1 + tilted @ reference / unit, tilted * size / unit[:, None]),
             ((moved + bundle.objectives + bundle.lifts) / whole, slopes / whole[:, None]),
         )
-        far = jnp.where(started, jnp.maximum(_OPTIMALITY_RANGE * natural / size, 1e3), _FEASIBILITY_RANGE)
+        far = jnp.where(
+            started, jnp.maximum(_OPTIMALITY_RANGE * natural / size, 1e3), _FEASIBILITY_RANGE
+        )
         return barrier.Program(
             *select(started, optimising, (*seeking, jnp.ones(len(unit)))),
             weights=active * jnp.where(just_separated & ~proving, _RECOIL, 1.0),
@@ -134,7 +160,7 @@ def plan(
             pull=jnp.where(proving, 0.0, 1.0),
             anchor=jnp.where(proving, 0.0, _ANCHOR),
             first_gap=jnp.where(started, jnp.minimum(300 * shortfall, 1.0), 1.0),
-            last_gap=jnp.where(started, 0.02 * shortfall, 1e-3),
+            last_gap=jnp.where(started, jnp.where(proving, 2e-3, 2e-2) * shortfall, 1e-3),
         )
 
     def run(state: tuple[Index, Plan]) -> tuple[Index, Plan]:
@@ -149,13 +175,19 @@ def plan(
         )
         step = so_far._replace(point=point, promising=found.below_level, relevance=found.relevance)
         after_near = jnp.where(started & found.below_level & ~must_prove, _DONE, _PROVE)
-        after_proof = jnp.where(started & ~so_far.promising & (found.lower < 1 - 1.1 * shortfall), _FAR, _DONE)
-        following = jnp.where(stage == _NEAR, after_near, jnp.where(stage == _PROVE, after_proof, _DONE))
+        after_proof = jnp.where(
+            started & ~so_far.promising & (found.lower < 1 - 1.25 * shortfall), _FAR, _DONE
+        )
+        following = jnp.where(
+            stage == _NEAR, after_near, jnp.where(stage == _PROVE, after_proof, _DONE)
+        )
         return following, select(stage == _PROVE, proof, step)
 
     no, zeros = jnp.asarray(False), jnp.zeros(len(active))
     start = Plan(reference, no, no, no, jnp.zeros(()), zeros, zeros)
-    return per_member(lambda: lax.while_loop(lambda s: s[0] != _DONE, run, (jnp.full((), _NEAR), start))[1])
+    return per_member(
+        lambda: lax.while_loop(lambda s: s[0] != _DONE, run, (jnp.full((), _NEAR), start))[1]
+    )
 
 
 def step_down(bundle: Bundle, best: Vector, value: Scalar, objective: Scalar) -> Scalar:
@@ -165,6 +197,6 @@ def step_down(bundle: Bundle, best: Vector, value: Scalar, objective: Scalar) ->
     a/s + b·s, the bound that comes from `objective` makes the step land on the minimum.
     """
     along = bundle.slopes @ best
-    excess = bundle.objectives + bundle.lifts - bundle.feasible * value
+    excess = bundle.objectives + bundle.lifts - bundle.depths - bundle.feasible * value
     least = jnp.max(jnp.where(bundle.used & (along < 0), excess / -along, 0.0))
     return jnp.sqrt(jnp.maximum(jnp.maximum(least, objective / (2 * value)), 1e-6))

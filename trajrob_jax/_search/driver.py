@@ -74,13 +74,17 @@ class _State(NamedTuple):
     history: History | None
 
 
-def _update_best(best: _Best, query: Query, cut: Cut, row: Index, trusted: Flag) -> tuple[_Best, Flag]:
+def _update_best(
+    best: _Best, query: Query, cut: Cut, row: Index, trusted: Flag
+) -> tuple[_Best, Flag]:
     """The new best point, and whether the cut shows that the old one was wrongly valued."""
     floor = cut.objective + cut.slope @ best.multipliers - error_of(cut)
     slack = 10 * query.tolerance * (cut.size @ jnp.abs(best.multipliers))
     refuted = jnp.isfinite(best.upper) & ~cut.failed & (floor > slack + cut.feasible * best.upper)
     upper = cut.value + error_of(cut)
-    none = _Best(query.multipliers, jnp.full((), jnp.inf), jnp.full((), jnp.inf), -jnp.ones_like(row))
+    none = _Best(
+        query.multipliers, jnp.full((), jnp.inf), jnp.full((), jnp.inf), -jnp.ones_like(row)
+    )
     best = select(refuted | ~jnp.isfinite(best.upper), none, best)
     better = cut.feasible & trusted & (upper < best.upper)
     return select(better, _Best(query.multipliers, cut.value, upper, row), best), refuted
@@ -95,16 +99,22 @@ def _advise(
     rising = next_plan.point * jnp.where(counts, state.growth, 1.0)
     factor = step_down(bundle, best.multipliers, best.value, pick(bundle.objectives, best.row))
     falling = factor < 0.3
-    point = jnp.where(started, jnp.where(falling, factor * best.multipliers, next_plan.point), rising)
+    point = jnp.where(
+        started, jnp.where(falling, factor * best.multipliers, next_plan.point), rising
+    )
     return Advice(point, started & ~falling, negligible * best.value)
 
 
-def search(family: Family, scales: Scales, method: Method, rtol: Scalar, record: bool) -> Outcome:
+def search(
+    family: Family, scales: Scales, method: Method, rtol: Scalar, record: bool, sharpen: bool
+) -> Outcome:
+    """With `sharpen`, aim well below `rtol`: a gradient is less accurate than its value."""
     m, cone = family.m, family.cone
     method = method if m else CuttingPlane()
     limit = method._step_limit(m)
     # The gap allowed on J. Emphasis spends a twentieth of it on keeping clear of the edge.
-    target, emphasis = 1 - (1 + rtol) ** -2, 1 + jnp.minimum(0.1 * rtol, 1e-3)
+    aim = jnp.minimum(rtol, jnp.clip(rtol / 20, 1e-5, 1e-4)) if sharpen else rtol
+    target, emphasis = 1 - (1 + aim) ** -2, 1 + jnp.minimum(0.1 * aim, 1e-3)
     first_tolerance = jnp.minimum(3e-3 * rtol, 2e-5)
     silent = is_silent(family, scales)
 
@@ -125,10 +135,14 @@ def search(family: Family, scales: Scales, method: Method, rtol: Scalar, record:
         shortfall = 0.75 * target * 0.5**state.refinements
         vanishes = started & (silent | (best.upper <= 0))
         next_plan = plan(
-            bundle._replace(used=bundle.used & ~vanishes), cone, best.multipliers,
-            value=best.value, shortfall=shortfall, natural=natural,
+            bundle._replace(used=bundle.used & ~vanishes),
+            cone,
+            best.multipliers,
+            value=best.value,
+            shortfall=shortfall,
+            natural=natural,
             must_prove=record | last_step | (failures > _MAX_FAILURES),
-        )  # fmt: skip
+        )
         edge_error = next_plan.duals @ (bundle.errors * ~bundle.feasible)
         edge_error = jnp.where(next_plan.proved, edge_error, state.edge_error)
         lower = jnp.where(next_plan.proved, jnp.maximum(next_plan.lower, state.lower), state.lower)
@@ -139,10 +153,16 @@ def search(family: Family, scales: Scales, method: Method, rtol: Scalar, record:
         stuck = stalled & cut.feasible & (cut.table_error > target * cut.value)
         undecided = ~cut.feasible & ~cut.separates & ~cut.failed
         code = first_code(
-            (vanishes | (next_plan.proved & (lower >= (1 - target) * (best.upper + edge_error))), Code.successful),
+            (
+                vanishes | (next_plan.proved & (lower >= (1 - target) * (best.upper + edge_error))),
+                Code.successful,
+            ),
             (next_plan.infeasible & cut.separates, Code.infeasible),
             (failures > _MAX_FAILURES, Code.integration_failed),
-            (refine & (state.refinements >= jnp.where(stuck, 1, _MAX_REFINEMENTS)), Code.tolerance_not_met),
+            (
+                refine & (state.refinements >= jnp.where(stuck, 1, _MAX_REFINEMENTS)),
+                Code.tolerance_not_met,
+            ),
             (last_step, Code.max_steps_reached),
             default=Code.running,
         )
@@ -157,11 +177,15 @@ def search(family: Family, scales: Scales, method: Method, rtol: Scalar, record:
         if history is not None:
             squares = jnp.where(cut.feasible, cut.value, jnp.inf), best.upper + edge_error, lower
             entry = state.point, *(jnp.sqrt(jnp.maximum(x, 0.0)) for x in squares)
-            history = History(*(store(b, state.counts[1], x) for b, x in zip(history, entry, strict=True)))
+            history = History(
+                *(store(b, state.counts[1], x) for b, x in zip(history, entry, strict=True))
+            )
         return _State(
             point=jnp.where(repeat, again, point),
             method=select(repeat, state.method, method_state),
-            bundle=select(refine, bundle.distrusted(), bundle)._replace(relevance=next_plan.relevance),
+            bundle=select(refine, bundle.distrusted(), bundle)._replace(
+                relevance=next_plan.relevance
+            ),
             best=best,
             natural=natural,
             edge_error=edge_error,
@@ -172,7 +196,8 @@ def search(family: Family, scales: Scales, method: Method, rtol: Scalar, record:
             refinements=state.refinements + refine,
             failures=failures,
             code=code,
-            counts=state.counts + jnp.stack([1 + free_steps * (code == Code.running), 1, cut.steps]),
+            counts=state.counts
+            + jnp.stack([1 + free_steps * (code == Code.running), 1, cut.steps]),
             history=history,
         )
 
@@ -184,17 +209,40 @@ def search(family: Family, scales: Scales, method: Method, rtol: Scalar, record:
         lambda state: state.code == Code.running,
         advance,
         _State(
-            point, method_state, bundle, _Best(point, infinite, infinite, zero - 1), cone.size(guess),
-            jnp.zeros(()), jnp.zeros(()), jnp.zeros(len(bundle.used)), jnp.asarray(1.5), jnp.asarray(4.0),
-            zero, zero, opening_code(family, scales, rtol >= MIN_RTOL), jnp.stack([free_steps, zero, zero]),
+            point,
+            method_state,
+            bundle,
+            _Best(point, infinite, infinite, zero - 1),
+            cone.size(guess),
+            jnp.zeros(()),
+            jnp.zeros(()),
+            jnp.zeros(len(bundle.used)),
+            jnp.asarray(1.5),
+            jnp.asarray(4.0),
+            zero,
+            zero,
+            opening_code(family, scales, rtol >= MIN_RTOL),
+            jnp.stack([free_steps, zero, zero]),
             History(jnp.full((limit, m), jnp.nan), blank, blank, blank) if record else None,
         ),
-    )  # fmt: skip
+    )
     found = jnp.isfinite(end.best.upper)
     upper = jnp.where(found & silent, 0.0, jnp.maximum(end.best.upper + end.edge_error, end.lower))
     multipliers = jnp.where(found, end.best.multipliers, jnp.nan)
+    code = first_code((found & (upper <= end.lower * (1 + rtol) ** 2), Code.successful), default=end.code)
+    steps, evaluations, riccati_steps = end.counts
     mixture = _mixture(end.bundle, end.duals, end.best)
-    return Outcome(upper, end.lower, multipliers, end.code, *end.counts, mixture, end.history)
+    return Outcome(
+        upper,
+        end.lower,
+        multipliers,
+        code,
+        steps,
+        evaluations,
+        riccati_steps,
+        mixture,
+        end.history,
+    )
 
 
 def opening_code(family: Family, scales: Scales, valid: Flag) -> Index:
@@ -212,4 +260,7 @@ def _mixture(bundle: Bundle, duals: Vector, best: _Best) -> Mixture:
     sizes = bundle.sizes @ jnp.abs(best.multipliers) + bundle.objectives
     weights = jnp.where(duals * sizes > 2e-4 * best.value, duals, 0.0)
     total = weights @ bundle.feasible
-    return Mixture(bundle.queries, jnp.where(total > 0, weights / total, 0.0))
+    weights = jnp.where(total > 0, weights / total, 0.0)
+    return Mixture(
+        bundle.queries, weights, (weights * bundle.feasible) @ bundle.queries.multipliers
+    )

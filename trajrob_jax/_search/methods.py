@@ -66,7 +66,9 @@ class CuttingPlane(Method):
     def _init(self, cone: Cone, guess: Vector) -> tuple[None, Vector, Index]:
         return None, guess, jnp.zeros((), int)
 
-    def _step(self, state: None, cone: Cone, cut: Cut, advice: Advice) -> tuple[None, Vector, Index]:
+    def _step(
+        self, state: None, cone: Cone, cut: Cut, advice: Advice
+    ) -> tuple[None, Vector, Index]:
         return None, advice.point, jnp.zeros((), int)
 
 
@@ -118,9 +120,13 @@ class Ellipsoid(Method):
     def _init(self, cone: Cone, guess: Vector) -> tuple[_Shape, Vector, Index]:
         m, zero = len(guess), jnp.zeros((), int)
         radius = jnp.zeros(()) if self.radius is None else self.radius
-        return self._into_cone(_Shape(jnp.zeros(m), radius * jnp.eye(m), radius > 0, zero), cone, guess)
+        return self._into_cone(
+            _Shape(jnp.zeros(m), radius * jnp.eye(m), radius > 0, zero), cone, guess
+        )
 
-    def _step(self, state: _Shape, cone: Cone, cut: Cut, advice: Advice) -> tuple[_Shape, Vector, Index]:
+    def _step(
+        self, state: _Shape, cone: Cone, cut: Cut, advice: Advice
+    ) -> tuple[_Shape, Vector, Index]:
         m = len(advice.point)
         # The paper's J_bnd, which bounds what is left to gain inside the ellipsoid.
         spent = cut.feasible & (jnp.linalg.norm(cut.slope @ state.axes) < advice.negligible)
@@ -130,9 +136,13 @@ class Ellipsoid(Method):
         spent |= advice.settled & (beyond @ (advice.point - state.centre) > 4)
         axes = jnp.diag(cone.size(advice.point)) * (0.9 * m**0.5)
         fresh = _Shape(advice.point, axes, advice.settled, 0 * state.age)
-        return self._into_cone(select(state.active & ~spent, state.cut(cut.slope), fresh), cone, advice.point)
+        return self._into_cone(
+            select(state.active & ~spent, state.cut(cut.slope), fresh), cone, advice.point
+        )
 
-    def _into_cone(self, shape: _Shape, cone: Cone, fallback: Vector) -> tuple[_Shape, Vector, Index]:
+    def _into_cone(
+        self, shape: _Shape, cone: Cone, fallback: Vector
+    ) -> tuple[_Shape, Vector, Index]:
         """The paper's first case: cut by the cone, which needs no RDE."""
         limit = shape.age + 100 + 20 * len(fallback) ** 2
 

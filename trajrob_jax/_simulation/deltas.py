@@ -107,7 +107,7 @@ class Delay(Delta):
             raise ValueError(f"`delay` must be a scalar or a vector, got shape {self.delay.shape}.")
 
     def _shape(self) -> Shape | None:
-        return (len(self.delay),) * 2 if self.delay.ndim else None  # type: ignore[return-value]
+        return (len(self.delay),) * 2 if self.delay.ndim else None
 
     def _lag(self) -> Array:
         return self.delay
@@ -150,7 +150,9 @@ def as_deltas(delta: Any) -> tuple[Delta, ...]:
             f"{type(item).__name__}."
         )
 
-    several = isinstance(delta, list) or (isinstance(delta, tuple) and all(isinstance(x, Delta) for x in delta))
+    several = isinstance(delta, list) or (
+        isinstance(delta, tuple) and all(isinstance(x, Delta) for x in delta)
+    )
     return checks.floats_as_arrays(tuple(map(convert, delta if several else [delta])))
 
 

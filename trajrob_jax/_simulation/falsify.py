@@ -104,25 +104,38 @@ def falsify(
     options: dict[str, Any] = {"metric": metric, "disturbance": disturbance, "initial": initial}
     question = pose(model._sizes, model.stiff, uncertainty, **options)
     if checks.is_traced((model, question, key)):
-        raise TypeError("`falsify` needs concrete values: call it outside `jit`, `vmap` and `grad`.")
+        raise TypeError(
+            "`falsify` needs concrete values: call it outside `jit`, `vmap` and `grad`."
+        )
     for block in question.blocks:
         require_searchable(block)
     starts, steps = checks.as_count("starts", starts, 0), checks.as_count("steps", steps)
     ltv = linearize(model)
     solution = worst_case(ltv, uncertainty, signals=checks.as_count("knots", knots, 2), **options)
     if ltv.result != RESULTS.successful:
-        raise ValueError(f"`falsify` needs a nominal trajectory that can be linearised.\n{solution}")
+        raise ValueError(
+            f"`falsify` needs a nominal trajectory that can be linearised.\n{solution}"
+        )
     search = _Search(model, question, solution.signals, *_grid(model, ltv))
     candidates = _climb(search, _starts(search, key, starts), steps, progress)
-    runs = [(found, simulate(model, found[0], disturbance=found[1], initial=found[2])) for found in candidates]
+    runs = [
+        (found, simulate(model, found[0], disturbance=found[1], initial=found[2]))
+        for found in candidates
+    ]
     values = [run.terminal if question.terminal else run.deviation for _, run in runs]
     # A run that ran out of steps shows nothing. One that blew up shows the most.
-    ranks = [-1 if run.result == RESULTS.trajectory_out_of_steps else v for v, (_, run) in zip(values, runs, strict=True)]
-    best = int(np.argmax(ranks))
+    ranks = [
+        -1 if run.result == RESULTS.trajectory_out_of_steps else v
+        for v, (_, run) in zip(values, runs, strict=True)
+    ]
+    best = int(np.argmax(np.array(ranks)))
     exceeds = bool(ranks[best] > solution.bound * (1 + 1e-6))
     if exceeds:
-        warnings.warn(f"{_EXCEEDED} ({values[best]:.4g} against {solution.bound:.4g})", stacklevel=2)
-    return Falsification(values[best], *runs[best][0], runs[best][1], solution.bound, exceeds)
+        warnings.warn(
+            f"{_EXCEEDED} ({values[best]:.4g} against {solution.bound:.4g})", stacklevel=2
+        )
+    (blocks, signal, offset), run = runs[best]
+    return Falsification(values[best], blocks, signal, offset, run, solution.bound, exceeds)
 
 
 def _grid(model: Model, ltv: LTV) -> tuple[Vector, bool]:
@@ -135,7 +148,9 @@ def _grid(model: Model, ltv: LTV) -> tuple[Vector, bool]:
     implicit = model.stiff or needed > _MOST_EXPLICIT_STEPS
     count = 4096 if implicit else 256 * int(np.ceil(needed / 256))
     jumps = np.asarray(model.jump_ts)
-    return jnp.asarray(np.union1d(np.linspace(t0, t1, count + 1), jumps[(jumps > t0) & (jumps < t1)])), implicit
+    return jnp.asarray(
+        np.union1d(np.linspace(t0, t1, count + 1), jumps[(jumps > t0) & (jumps < t1)])
+    ), implicit
 
 
 class _Search(NamedTuple):
@@ -151,20 +166,32 @@ class _Search(NamedTuple):
         fastest = 0.5 * (len(self.ts) - 1) / (self.ts[-1] - self.ts[0])
         for block in self.question.blocks:
             n_v, n_w = block._layout[:2]
-            families.append(family_of(block, Setting(lq.ts, lq.w[:, w : w + n_w], lq.v[:, v : v + n_v], fastest)))
+            families.append(
+                family_of(
+                    block, Setting(lq.ts, lq.w[:, w : w + n_w], lq.v[:, v : v + n_v], fastest)
+                )
+            )
             w, v = w + n_w, v + n_v
-        return [*families, _disturbances(self.question.disturbance, lq), _offsets(self.question.initial, lq)]
+        return [
+            *families,
+            _disturbances(self.question.disturbance, lq),
+            _offsets(self.question.initial, lq),
+        ]
 
     def project(self, params: list[PyTree]) -> list[PyTree]:
         return [family.project(p) for family, p in zip(self.families(), params, strict=True)]
 
     def build(self, params: list[PyTree]) -> tuple[list[Delta], Any, Any]:
-        *blocks, disturbance, offset = (f.build(p) for f, p in zip(self.families(), params, strict=True))
+        *blocks, disturbance, offset = (
+            f.build(p) for f, p in zip(self.families(), params, strict=True)
+        )
         return blocks, disturbance, offset
 
     def squared_deviation(self, params: list[PyTree], nominal: Matrix) -> Scalar:
         blocks, disturbance, offset = self.build(params)
-        e = outputs_on_grid(Loop(self.model, tuple(blocks), disturbance), offset, self.ts, self.implicit)
+        e = outputs_on_grid(
+            Loop(self.model, tuple(blocks), disturbance), offset, self.ts, self.implicit
+        )
         squares = jnp.sum((e - nominal) ** 2, axis=1)
         return squares[-1] if self.question.terminal else jnp.diff(self.ts) @ squares
 
@@ -212,7 +239,9 @@ def _starts(search: _Search, key: PRNGKeyArray, count: int) -> PyTree:
 
 @eqx.filter_jit
 def _nominal(search: _Search) -> Matrix:
-    return per_member(lambda: outputs_on_grid(Loop(search.model, (), None), None, search.ts, search.implicit))
+    return per_member(
+        lambda: outputs_on_grid(Loop(search.model, (), None), None, search.ts, search.implicit)
+    )
 
 
 _ADAM = optax.scale_by_adam(b1=0.7, b2=0.95, eps=TINY)
@@ -232,7 +261,9 @@ def _ascend(search: _Search, nominal: Matrix, climber: _Climber, rate: Scalar) -
     def step() -> _Climber:
         value, gradient = jax.value_and_grad(search.squared_deviation)(climber.params, nominal)
         usable = jnp.isfinite(value + optax.tree.norm(gradient))
-        updates, moments = _ADAM.update(jax.tree.map(lambda g: jnp.where(usable, g, 0.0), gradient), climber.moments)
+        updates, moments = _ADAM.update(
+            jax.tree.map(lambda g: jnp.where(usable, g, 0.0), gradient), climber.moments
+        )
         moved = optax.tree.add_scale(climber.params, rate, updates)
         better = usable & (value > climber.best_value)
         return _Climber(
@@ -254,8 +285,12 @@ def _climb(search: _Search, starts: list[PyTree], steps: int, progress: bool | N
     with progress_bar(steps, "falsify", progress) as bar:
         for step, rate in enumerate(np.geomspace(0.5, 0.04, steps)):
             before = climbers
-            climbers = [_ascend(search, nominal, one, np.asarray(rate)) for one in before]
-            wild += [new.wild for old, new in zip(before, climbers, strict=True) if not eqx.tree_equal(old.wild, new.wild)]
+            climbers = [_ascend(search, nominal, one, jnp.asarray(rate)) for one in before]
+            wild += [
+                new.wild
+                for old, new in zip(before, climbers, strict=True)
+                if not eqx.tree_equal(old.wild, new.wild)
+            ]
             if step + 1 == heat:
                 climbers = sorted(climbers, key=lambda one: -float(one.best_value))[:_FINALISTS]
             bar.update()

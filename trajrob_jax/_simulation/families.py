@@ -4,7 +4,7 @@ Parameters are of order one. `project` brings any of them into the set, and `bui
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +35,7 @@ class Family(NamedTuple):
     guess: PyTree
     extreme: PyTree
     project: Callable[[PyTree], PyTree]
-    build: Callable[[PyTree], deltas.Delta]
+    build: Callable[[PyTree], Any]
 
 
 def _clip(values: Array) -> Array:
@@ -59,22 +59,33 @@ def _varying(setting: Setting, gains: Array, weight: Filter | None = None) -> de
 def _norm_bounded(block: NormBounded, setting: Setting) -> Family:
     shaped = setting.v @ weight_or_identity(block.weight, block.size[1]).D.T
     guess = _direction(setting.w)[:, :, None] * _direction(shaped)[:, None]
-    extreme = jnp.broadcast_to(np.eye(*guess.shape[1:]), guess.shape)
-    return Family(guess, extreme, _contract, lambda g: _varying(setting, block.beta * g, block.weight))
+    extreme = jnp.broadcast_to(np.eye(guess.shape[1], guess.shape[2]), guess.shape)
+    return Family(
+        guess, extreme, _contract, lambda g: _varying(setting, block.beta * g, block.weight)
+    )
 
 
 def _sector(block: Sector, setting: Setting) -> Family:
     centre, radius = (block.upper + block.lower) / 2, (block.upper - block.lower) / 2
     guess = jnp.sign((setting.w - centre * setting.v) * setting.v)
-    return Family(guess, jnp.ones_like(guess), _clip, lambda g: _varying(setting, centre + radius * g))
+    return Family(
+        guess, jnp.ones_like(guess), _clip, lambda g: _varying(setting, centre + radius * g)
+    )
 
 
 def _parameter(block: Parameter, setting: Setting) -> Family:
     alignment, each = jnp.sum(setting.w * setting.v, axis=1, keepdims=True), np.ones(block.size)
     if block.constant:
-        return Family(jnp.sign(alignment.sum()) / 2, jnp.ones(()), _clip, lambda g: deltas.Gain(block.beta * g * each))
+        return Family(
+            jnp.sign(alignment.sum()) / 2,
+            jnp.ones(()),
+            _clip,
+            lambda g: deltas.Gain(block.beta * g * each),
+        )
     guess = jnp.sign(alignment)
-    return Family(guess, jnp.ones_like(guess), _clip, lambda g: _varying(setting, block.beta * g * each))
+    return Family(
+        guess, jnp.ones_like(guess), _clip, lambda g: _varying(setting, block.beta * g * each)
+    )
 
 
 def _lti(block: LTIDynamics, setting: Setting) -> Family:
@@ -94,7 +105,7 @@ def _lti(block: LTIDynamics, setting: Setting) -> Family:
 
     correlation = setting.w.T @ setting.v @ weight.D.T
     guess = correlation / (jnp.linalg.norm(correlation) + TINY), jnp.zeros((channels, 2, 2))
-    extreme = jnp.eye(*correlation.shape), jnp.zeros((channels, 2, 2)).at[..., 0].set(-1.0)
+    extreme = jnp.eye(len(correlation), channels), jnp.zeros((channels, 2, 2)).at[..., 0].set(-1.0)
     return Family(guess, extreme, lambda p: (_contract(p[0]), _clip(p[1])), build)
 
 
@@ -115,7 +126,9 @@ def _iqc(block: IQC, setting: Setting) -> Family:
     total = (forms / jnp.abs(forms).max((1, 2), keepdims=True)).sum(0)
     centre = -jnp.linalg.solve(total[n_v:, n_v:], total[n_v:, :n_v])
     spread = total[:n_v, :n_v] + total[:n_v, n_v:] @ centre
-    radius = jnp.sqrt(jnp.linalg.norm(spread, 2) * jnp.linalg.norm(jnp.linalg.inv(total[n_v:, n_v:]), 2))
+    radius = jnp.sqrt(
+        jnp.linalg.norm(spread, 2) * jnp.linalg.norm(jnp.linalg.inv(total[n_v:, n_v:]), 2)
+    )
 
     def project_one(gain: Matrix) -> Matrix:
         def halve(_: Array, bracket: Vector) -> Vector:
@@ -125,9 +138,13 @@ def _iqc(block: IQC, setting: Setting) -> Family:
 
         return gain * lax.fori_loop(0, 30, halve, jnp.array([0.0, 1.0]))[0]
 
-    guess = _direction(setting.w - setting.v @ centre.T)[:, :, None] * _direction(setting.v)[:, None]
+    guess = (
+        _direction(setting.w - setting.v @ centre.T)[:, :, None] * _direction(setting.v)[:, None]
+    )
     extreme = jnp.broadcast_to(np.eye(*centre.shape), guess.shape)
-    return Family(guess, extreme, jax.vmap(project_one), lambda g: _varying(setting, centre + radius * g))
+    return Family(
+        guess, extreme, jax.vmap(project_one), lambda g: _varying(setting, centre + radius * g)
+    )
 
 
 def admits(forms: Array, gain: Matrix) -> Array:

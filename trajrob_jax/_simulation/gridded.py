@@ -20,7 +20,7 @@ def _runge_kutta(field: Field, t: Scalar, h: Scalar, y: Vector) -> Vector:
         slope = field(t + node * h, y + node * h * slope)
         return slope, slope
 
-    _, slopes = lax.scan(stage, jnp.zeros_like(y), np.array([1e-9, 0.5, 0.5, 1 - 1e-9]))
+    _, slopes = lax.scan(stage, jnp.zeros_like(y), jnp.array([1e-9, 0.5, 0.5, 1 - 1e-9]))
     return y + h * (np.array([1, 2, 2, 1]) / 6) @ slopes
 
 
@@ -38,7 +38,9 @@ def outputs_on_grid(loop: Loop, offset: Vector | None, ts: Vector, implicit: boo
     lags, advance = loop.lags(), _rosenbrock if implicit else _runge_kutta
     held = loop.nominal(ts[0], loop.model.x0).v
 
-    def step(state: tuple[Vector, Matrix | None], k: Index) -> tuple[tuple[Vector, Matrix | None], Vector]:
+    def step(
+        state: tuple[Vector, Matrix | None], k: Index
+    ) -> tuple[tuple[Vector, Matrix | None], Vector]:
         y, past = state
 
         def delayed(t: Scalar) -> Vector:

@@ -40,7 +40,9 @@ class Loop(NamedTuple):
             return None
         lags = (delta._lag() for delta in self.deltas)
         pairs = zip(lags, self._shapes(), strict=True)
-        return jnp.concatenate([jnp.zeros(n_v) + (0 if lag is None else lag) for lag, (_, n_v) in pairs])
+        return jnp.concatenate(
+            [jnp.zeros(n_v) + (0 if lag is None else lag) for lag, (_, n_v) in pairs]
+        )
 
     def nominal(self, t: Scalar, x: Vector) -> Instant:
         model, w = self.model, jnp.zeros(self.model.n_w)
@@ -53,7 +55,9 @@ class Loop(NamedTuple):
         if self.disturbance is not None:
             extra = as_vector("disturbance(t)", self.disturbance(t))
             if extra.shape != d.shape:
-                raise ValueError(f"`disturbance(t)` must have the shape {d.shape} of d, got {extra.shape}.")
+                raise ValueError(
+                    f"`disturbance(t)` must have the shape {d.shape} of d, got {extra.shape}."
+                )
             d += extra
         cuts = np.cumsum([n_v for _, n_v in self._shapes()], dtype=int)[:-1]
         states = jnp.split(y[n_x:], np.cumsum(state_counts(self.deltas), dtype=int)[:-1])
@@ -62,15 +66,25 @@ class Loop(NamedTuple):
             return call_dynamics(model.dynamics, t, y[:n_x], w, d, model.args)
 
         def around(w: Vector) -> Vector:
-            parts = zip(self.deltas, states, jnp.split(plant(w)[1], cuts), jnp.split(delayed, cuts), strict=True)
+            parts = zip(
+                self.deltas,
+                states,
+                jnp.split(plant(w)[1], cuts),
+                jnp.split(delayed, cuts),
+                strict=True,
+            )
             result = jnp.concatenate([delta._output(t, *signals) for delta, *signals in parts])
             if result.shape != w.shape:
-                raise ValueError(f"`delta` gives w of shape {result.shape}, but the model has {w.shape}.")
+                raise ValueError(
+                    f"`delta` gives w of shape {result.shape}, but the model has {w.shape}."
+                )
             return result
 
         w = _fixed_point(around, jnp.zeros(model.n_w)) if self.deltas else jnp.zeros(model.n_w)
         rate, v, e = plant(w)
-        filters = zip((delta._filter() for delta in self.deltas), states, jnp.split(v, cuts), strict=False)
+        filters = zip(
+            (delta._filter() for delta in self.deltas), states, jnp.split(v, cuts), strict=False
+        )
         rates = [system.A @ state + system.B @ part for system, state, part in filters if system]
         return Instant(jnp.concatenate([rate, *rates]), w, v, e)
 
@@ -99,7 +113,9 @@ def _fixed_point(around: Callable[[Vector], Vector], zero: Vector) -> Vector:
             return trials[jnp.nanargmin(sizes)], steps + 1
 
         scale = jnp.linalg.norm(residual(w))
-        end = lax.while_loop(lambda s: unsolved(s) & (s[1] < _MAX_NEWTON_STEPS), newton, (w, jnp.zeros((), int)))
+        end = lax.while_loop(
+            lambda s: unsolved(s) & (s[1] < _MAX_NEWTON_STEPS), newton, (w, jnp.zeros((), int))
+        )
         return jnp.where(end[1] < _MAX_NEWTON_STEPS, end[0], jnp.nan)
 
     def linear_solve(fn: Callable[[Vector], Vector], value: Vector, at: Vector = zero) -> Vector:

@@ -86,10 +86,14 @@ def simulate(
         raise TypeError("`disturbance` must be a function of time here. See `interpolate`.")
     offset = None if initial is None else jnp.atleast_1d(checks.as_finite("initial", initial))
     if offset is not None and offset.shape != model.x0.shape:
-        raise ValueError(f"`initial` must have the shape {model.x0.shape} of x0, got {offset.shape}.")
+        raise ValueError(
+            f"`initial` must have the shape {model.x0.shape} of x0, got {offset.shape}."
+        )
     times = None if ts is None else checks.as_times("ts", ts, minimum=1)
     capacity = checks.as_count("max_steps", max_steps, minimum=2000)
-    checks.require_within("stored values for `max_steps`", 10 * capacity * len(model.x0), checks.MAX_TABLE_ENTRIES)
+    checks.require_within(
+        "stored values for `max_steps`", 10 * capacity * len(model.x0), checks.MAX_TABLE_ENTRIES
+    )
     loop = Loop(model, as_deltas(delta), checks.floats_as_arrays(disturbance))
     return _simulate(loop, offset, times, capacity)
 
@@ -128,11 +132,19 @@ def _run(loop: Loop, offset: Vector | None, ts: Vector | None, capacity: int) ->
     y0 = jnp.concatenate([start, model.x0, jnp.zeros(0 if lags is None else n_v)])
     longest = timeline.length / 800
     if lags is not None:  # A step longer than a delay has to extrapolate the past.
-        longest = jnp.clip(jnp.where(lags > 0, lags, jnp.inf).min(), 4 * timeline.length / capacity, longest)
+        longest = jnp.clip(
+            jnp.where(lags > 0, lags, jnp.inf).min(), 4 * timeline.length / capacity, longest
+        )
     path, code, reached = integrate(
-        field, y0, timeline, tolerance=jnp.asarray(_TOLERANCE), floor=rounding_floor(field, y0, timeline),
-        longest=longest, capacity=capacity + len(timeline.breaks), stiff=model.stiff,
-    )  # fmt: skip
+        field,
+        y0,
+        timeline,
+        tolerance=jnp.asarray(_TOLERANCE),
+        floor=rounding_floor(field, y0, timeline),
+        longest=longest,
+        capacity=capacity + len(timeline.breaks),
+        stiff=model.stiff,
+    )
 
     @jax.jit
     def observe(t: Scalar) -> tuple[Vector, Vector, Vector, Vector]:
@@ -148,7 +160,11 @@ def _run(loop: Loop, offset: Vector | None, ts: Vector | None, capacity: int) ->
     times = jnp.linspace(timeline.t0, timeline.t1, 501) if ts is None else ts
     sampled = lax.map(observe, jnp.append(times, timeline.t1))
     energy = lax.fori_loop(0, path.count, add_step, jnp.zeros(()))
-    norms = jnp.where(code == Code.successful, jnp.sqrt(jnp.array([energy, sampled[-1][-1] @ sampled[-1][-1]])), jnp.inf)
+    norms = jnp.where(
+        code == Code.successful,
+        jnp.sqrt(jnp.array([energy, sampled[-1][-1] @ sampled[-1][-1]])),
+        jnp.inf,
+    )
     covered = (times >= timeline.t0 - timeline.margin) & (times <= reached + timeline.margin)
     x, w, v, de = (jnp.where(covered[:, None], signal[:-1], jnp.nan) for signal in sampled)
     return Simulation(norms[0], norms[1], times, x, w, v, de, as_result(code))

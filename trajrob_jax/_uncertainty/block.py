@@ -43,7 +43,8 @@ class Layout(NamedTuple):
         return cls(n_v, n_w, holds, cones, diagonals, np.eye(len(index)), restrains, filter_states)
 
     @property
-    def count(self) -> int:
+    def m(self) -> int:
+        """The number of multipliers."""
         return len(self.diagonals)
 
 
@@ -98,7 +99,7 @@ def as_blocks(uncertainty: Uncertainty, n_v: int, n_w: int) -> tuple[Block, ...]
                 "`uncertainty` must be a block such as `NormBounded(0.2)`, or a list of blocks, "
                 f"got {type(block).__name__}."
             )
-    layouts = [block._layout for block in blocks]  # type: ignore[union-attr]
+    layouts = [block._layout for block in blocks]
     covered = sum(one.n_v for one in layouts), sum(one.n_w for one in layouts)
     if blocks and covered != (n_v, n_w):
         raise ValueError(
@@ -106,7 +107,7 @@ def as_blocks(uncertainty: Uncertainty, n_v: int, n_w: int) -> tuple[Block, ...]
             f"w, but the system has {n_v} and {n_w}. Change `size`, or add `Zero()` for a "
             "channel without uncertainty."
         )
-    return blocks  # type: ignore[return-value]
+    return blocks
 
 
 def all_finite(block: Block) -> Flag:

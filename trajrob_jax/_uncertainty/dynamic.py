@@ -43,7 +43,7 @@ def _symmetric_basis(n: int) -> np.ndarray:
 
 
 def _forms(on_v: Array, cross: ArrayLike, on_w: ArrayLike) -> Array:
-    return jnp.block([[on_v, cross], [jnp.swapaxes(cross, 1, 2), on_w]])  # type: ignore[list-item]
+    return jnp.block([[on_v, cross], [jnp.swapaxes(cross, 1, 2), on_w]])
 
 
 def _lti_layout(n_v: int, n_w: int, terms: int, weighted: int, weight_states: int) -> Layout:

@@ -22,7 +22,9 @@ class Filter(NamedTuple):
     @classmethod
     def gain(cls, D: ArrayLike) -> "Filter":
         outputs, inputs = jnp.shape(D)
-        return cls(jnp.zeros((0, 0)), jnp.zeros((0, inputs)), jnp.zeros((outputs, 0)), jnp.asarray(D))
+        return cls(
+            jnp.zeros((0, 0)), jnp.zeros((0, inputs)), jnp.zeros((outputs, 0)), jnp.asarray(D)
+        )
 
     def then(self, other: "Filter") -> "Filter":
         """This filter, followed by `other`."""

@@ -103,12 +103,14 @@ class Sector(Block):
 
     def _constraint(self, context: Context) -> Constraint:
         # The paper's matrix, as 2·radius²·v² − 2·(w − centre·v)², which does not cancel.
-        identity = np.eye(self.size)
+        identity = jnp.eye(self.size)
         centre, radius = (self.upper + self.lower) / 2, (self.upper - self.lower) / 2
         shift = jnp.block([[identity, 0 * identity], [-centre * identity, identity]])
         diagonals = jnp.concatenate([2 * radius**2 * identity, -2 * identity], axis=1)
         forms = diagonals[:, :, None] * np.eye(2 * self.size)
-        return Constraint(Filter.gain(shift), forms, (centre != 0) | (radius > 0), (radius >= 0).all())
+        return Constraint(
+            Filter.gain(shift), forms, (centre != 0) | (radius > 0), (radius >= 0).all()
+        )
 
     def _scaled(self, factor: Scalar) -> Self:
         return self._with(lower=factor * self.lower, upper=factor * self.upper)
@@ -199,8 +201,12 @@ def _require_constraint(forms: np.ndarray, from_w: np.ndarray) -> None:
     penalties = from_w.T @ effects
     crosses = np.abs(effects).sum((0, 1)) > np.abs(penalties).sum((0, 1)) * (1 + 1e-9)
     restrained = crosses | (penalties.diagonal(axis1=1, axis2=2) < 0).any(0)
-    effects = (effects / (np.abs(effects).max((1, 2), keepdims=True) + 1e-300)).reshape(-1, len(crosses))
-    if not restrained.all() or np.linalg.matrix_rank(effects / np.abs(effects).max(0)) < len(crosses):
+    effects = (effects / (np.abs(effects).max((1, 2), keepdims=True) + 1e-300)).reshape(
+        -1, len(crosses)
+    )
+    if not restrained.all() or np.linalg.matrix_rank(effects / np.abs(effects).max(0)) < len(
+        crosses
+    ):
         which = f"w[{np.argmin(restrained)}]" if not restrained.all() else "a combination of w"
         raise ValueError(
             f"This IQC leaves {which} unconstrained, so no bound can exist. Give it a negative "

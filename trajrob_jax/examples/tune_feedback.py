@@ -45,7 +45,9 @@ def run(steps: int = 30) -> tr.Tuned:
     target, blocks = size(arm.gain()), [tr.NormBounded(0.05), tr.NormBounded(0.8)]
 
     def bound(log_weights: Array) -> Array:
-        return tr.worst_case(arm.closed_loop(rescaled_gain(plant, log_weights, target)), blocks).bound
+        return tr.worst_case(
+            arm.closed_loop(rescaled_gain(plant, log_weights, target)), blocks
+        ).bound
 
     start = jnp.log(jnp.array([100.0, 100.0, 10.0, 10.0, 0.1, 0.1]))
     return tr.tune(bound, start, optax.adam(0.15), steps=steps)

@@ -46,7 +46,9 @@ def run(steps: int = 30) -> tr.Tuned:
     gain, blocks = arm.gain(), [tr.NormBounded(0.05), tr.NormBounded(0.8)]
 
     def bound(timing: Timing) -> Array:
-        return tr.worst_case(arm.closed_loop(_Scheduled(gain, timing), arm.Path(timing)), blocks).bound
+        return tr.worst_case(
+            arm.closed_loop(_Scheduled(gain, timing), arm.Path(timing)), blocks
+        ).bound
 
     return tr.tune(bound, Timing(jnp.zeros(4)), optax.adam(0.1), steps=steps)
 
