@@ -75,6 +75,13 @@ def test_nothing_to_stray_by(method, plant, beta):
     assert_promise(tr.worst_case(scalar(Cv=1.0, **plant), tr.NormBounded(beta), method=method), 0.0)
 
 
+def test_an_output_that_vanishes_just_at_the_end():
+    samples = {"A": [[0]], "Bw": [[1]], "Cv": [[0]], "Bd": [[0]], "vbar": [1]}
+    plant = tr.LTV.from_samples([0, 2], Ce=[[[1]], [[0]]], **samples)
+    solution = tr.worst_case(plant, tr.NormBounded(0.3), metric=tr.Terminal())
+    assert solution.result == tr.RESULTS.successful and 0 <= solution.bound < 1e-40
+
+
 @pytest.mark.parametrize("other", [0.3, 0.9], ids=["twice", "zero_multiplier"])
 def test_redundant_iqcs(other):
     block = tr.IQC([np.diag([0.3**2, -1.0]), 1e5 * np.diag([other**2, -1.0])], n_v=1)

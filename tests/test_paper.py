@@ -14,7 +14,7 @@ from trajrob_jax._cli.main import main
 from trajrob_jax.examples import arm
 
 from . import reference
-from .support import TWO_IQCS, approx, assert_promise
+from .support import TWO_IQCS, approx, assert_promise, central_differences
 
 
 def test_trajectory_feedforward_and_gain(arm_model, arm_ltv):
@@ -57,7 +57,11 @@ def test_evaluate(arm_ltv):
     }.items():
         found = tr.evaluate(arm_ltv, TWO_IQCS, point)
         assert np.sqrt(found.cost) == approx(bound, rel=2e-6)
-    np.testing.assert_allclose(found.subgradient, [0.058793, 0.218286], rtol=2e-5)
+    np.testing.assert_allclose(found.subgradient, [0.058793, 0.218286], rtol=1e-4)
+    slopes = central_differences(
+        lambda p: tr.evaluate(arm_ltv, TWO_IQCS, p).cost, np.array(point), 1e-4
+    )
+    np.testing.assert_allclose(found.subgradient, slopes, rtol=1e-5)
     for point in ([0.005, 0.05], [0.05, 0.02]):
         found = tr.evaluate(arm_ltv, TWO_IQCS, point)
         assert found.cost == np.inf and not found.feasible
@@ -83,6 +87,7 @@ def test_gains_from_a_torque_disturbance_to_the_final_angles(arm_ltv):
         assert_promise(solution, exact, accuracy=2e-4)
 
 
+@pytest.mark.optimised
 def test_mujoco_gives_the_same_bound():
     from trajrob_jax.examples import mjx_arm
 

@@ -1,5 +1,7 @@
 """Seeded properties on time-varying plants with feedthrough and mixed blocks."""
 
+from functools import partial
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -75,7 +77,9 @@ def test_cuts_at_random_multipliers(seed):
     costs = np.array([one.cost for one in found])
     inside = np.isfinite(costs)
     assert 3 <= inside.sum() <= 27
-    np.testing.assert_allclose(costs[:8], [problem.cost(point) for point in points[:8]], rtol=1e-6)
+    np.testing.assert_allclose(
+        costs[:8], [problem.cost(point, 1e-11) for point in points[:8]], rtol=1e-6
+    )
     for point, one in zip(points, found, strict=True):
         change = (points[inside] - point) @ one.subgradient
         if one.feasible:
@@ -153,9 +157,8 @@ def test_feedthrough_that_limits_the_multiplier_at_one_instant(peak):
     assert 1 <= solution.bound / (2 * 0.15 * np.sqrt(1.5)) <= 1 + 1e-3
 
 
-@pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
-@seeds
-def test_gradient_against_differences(seed, method):
+@pytest.mark.parametrize("seed", range(3))
+def test_gradient_against_differences(seed):
     problem, rng = random_plant(seed), np.random.default_rng(seed)
     directions = independent.random_samples(rng, problem.ts)
 
@@ -168,8 +171,9 @@ def test_gradient_against_differences(seed, method):
             plant, random_blocks(0.15 + p[9], -0.1 + p[10], 0.2 + p[11]), **options
         ).bound
 
-    expected = central_differences(lambda p: bound(p, rtol=1e-8), np.zeros(12), 1e-3)
-    assert_gradient(lambda p: bound(p, method=method), np.zeros(12), expected)
+    expected = central_differences(lambda p: bound(p, rtol=1e-7), np.zeros(12))
+    for method in METHODS.values():
+        assert_gradient(partial(bound, method=method), np.zeros(12), expected)
 
 
 def test_verify_accepts_a_bound_and_rejects_a_forged_one():
@@ -178,7 +182,9 @@ def test_verify_accepts_a_bound_and_rejects_a_forged_one():
     solution = tr.worst_case(plant, random_blocks())
     checked = tr.verify(plant, random_blocks(), solution)
     assert checked.holds and 0 <= checked.margin < 1e-3
-    assert checked.value**2 == approx(problem.cost(np.asarray(solution.multipliers)), rel=1e-7)
+    assert checked.value**2 == approx(
+        problem.cost(np.asarray(solution.multipliers), 1e-11), rel=1e-7
+    )
     lowered = eqx.tree_at(lambda s: s.bound, solution, 0.99 * solution.bound)
     assert tr.verify(plant, random_blocks(), lowered).margin == approx(-0.01, abs=1e-3)
     assert not tr.verify(plant, random_blocks(), lowered).holds

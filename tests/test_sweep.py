@@ -1,5 +1,7 @@
 import _thread
 import json
+import re
+import signal
 import socket
 import subprocess
 import sys
@@ -88,6 +90,8 @@ def test_finished_members_survive_an_interrupt():
         time.sleep(0.01)
         return 2 * x
 
+    # A job that was started in the background inherits a handler that ignores Ctrl-C.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(tr.SweepInterrupted) as caught:
         tr.sweep(lambda x: jax.pure_callback(slow_double, x, x), np.arange(2000.0), chunk_size=2)
     assert 10 <= len(caught.value.indices) < 2000
@@ -109,7 +113,9 @@ def test_a_batch_exports_for_cuda_without_a_host_callback():
         jnp.ones(37), jnp.ones(37)
     )
     text = exported.mlir_module()
-    assert "callback" not in text and "xla_cpu" not in text
+    targets = set(re.findall(r"custom_call @([\w.]+)", text))
+    assert all(target.startswith("cu") for target in targets), targets
+    assert "xla_cpu" not in text
     assert "tensor<37x2x2xf64>" in text  # The Riccati matrix is batched, not looped over.
 
 

@@ -18,7 +18,7 @@ from .._lq.problem import Focus, Question
 from .._lq.scales import Scales
 from .._lq.sensitivity import Data, Mixture, gradient_of
 from .._lq.signals import worst_signals
-from .._model.ltv import Fault, Plant
+from .._model.ltv import Plant
 from .._search.driver import search
 from .._search.methods import CuttingPlane, Method
 from .solution import Details, Solution
@@ -106,14 +106,9 @@ def run(
         if extras.signals
         else None,
         history=outcome.history,
-        fault=Fault(*problem.plant.fault),
+        fault=problem.plant.fault,
     )
-    stats = {
-        "num_steps": outcome.steps,
-        "num_evaluations": outcome.evaluations,
-        "num_riccati_steps": outcome.riccati_steps,
-    }
-    return Solution(bound, as_result(outcome.code), stats, details, None), gradient
+    return Solution(bound, as_result(outcome.code), outcome.stats, details, None), gradient
 
 
 # Compiled apart from the rule below, so that every mode of differentiation shares one program.

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array
 
 from .._base.dense import pick, store
@@ -19,31 +19,39 @@ def _size_in_bytes(variables: Any) -> int:
     return sum(8 * getattr(shape, "size", 0) for shape in shapes)
 
 
+def _fingerprint(value: Any) -> Hashable:
+    """Equal for two traces of the same program. JAX compares jaxprs by identity."""
+    if isinstance(value, ClosedJaxpr) and not value.consts:
+        return _fingerprint(value.jaxpr)
+    if type(value) is tuple:
+        return tuple(map(_fingerprint, value))
+    if not isinstance(value, Jaxpr):
+        return value
+    numbers: dict[Var, int] = {}
+
+    def name(atom: Any) -> Hashable:
+        if isinstance(atom, Literal):
+            return atom.aval, np.asarray(atom.val).tobytes()
+        return atom.aval, numbers.setdefault(atom, len(numbers))
+
+    def step(equation: JaxprEqn) -> Hashable:
+        params: Any = tuple(equation.params.items())
+        if equation.primitive.name == "custom_jvp_call":  # Its rule is new each time, and unused.
+            params = equation.params["call_jaxpr"]
+        # JAX keeps the trace of a jitted function, so its identity serves.
+        content = params if equation.primitive.name == "jit" else _fingerprint(params)
+        return equation.primitive, content, tuple(map(name, [*equation.invars, *equation.outvars]))
+
+    inputs, steps = tuple(map(name, value.invars)), tuple(map(step, value.eqns))
+    return inputs, steps, tuple(map(name, value.outvars))
+
+
 class Member:
     """The equations that depend on the member. Equal ones share a compilation."""
 
     def __init__(self, jaxpr: Jaxpr, shared: int):
         self.jaxpr, self.shared = jaxpr, shared
-        numbers: dict[Var, int] = {}
-
-        def name(atom: Any) -> Hashable:
-            if isinstance(atom, Literal):
-                return atom.aval, np.asarray(atom.val).tobytes()
-            return atom.aval, numbers.setdefault(atom, len(numbers))
-
-        self._key: Hashable = (
-            shared,
-            tuple(map(name, jaxpr.invars)),
-            tuple(
-                (e.primitive, tuple(e.params.items()), tuple(map(name, [*e.invars, *e.outvars])))
-                for e in jaxpr.eqns
-            ),
-            tuple(map(name, jaxpr.outvars)),
-        )
-        try:
-            hash(self._key)
-        except TypeError:
-            self._key = jaxpr
+        self._key: Hashable = shared, _fingerprint(jaxpr)
 
     def __hash__(self) -> int:
         return hash(self._key)

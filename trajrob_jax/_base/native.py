@@ -37,6 +37,7 @@ _SUPPORTED = _CONTROL_FLOW | frozenset(
     stack stop_gradient sub tan tanh tile trajrob_small_dot transpose unstack unvmap_all
     unvmap_any unvmap_max""".split()
 )
+_DTYPES = ("bool", "int", "uint", "float32", "float64", "complex")
 # XLA hands larger reductions to a library that a native call cannot reach.
 LARGEST_REDUCTION = 4000
 
@@ -120,6 +121,8 @@ def _expand_dots(jaxpr: Jaxpr) -> Jaxpr:
 
 def _is_supported(equation: Any) -> bool:
     name = equation.primitive.name
+    if not all(str(getattr(v.aval, "dtype", "")).startswith(_DTYPES) for v in equation.invars):
+        return False
     if name in ("scatter", "scatter-add") and equation.invars[1].aval.ndim == 1:
         return True  # One index, which XLA turns into a slice update.
     if name not in _SUPPORTED or equation.effects:

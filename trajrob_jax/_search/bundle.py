@@ -78,10 +78,6 @@ class Bundle(NamedTuple):
         entry = select(cut.failed, jax.tree.map(jnp.zeros_like, entry), entry)
         return jax.tree.map(lambda buffer, value: store(buffer, row, value), self, entry), row
 
-    def distrusted(self) -> "Bundle":
-        """Steer by the lowered cuts from now on, since their errors have come to matter."""
-        return self._replace(lifts=-self.errors)
-
 
 def error_of(cut: Cut) -> Scalar:
     # The table's error is known to first order. Allow for the second where it is not small.

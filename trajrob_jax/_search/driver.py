@@ -1,5 +1,6 @@
 """The loop that every method shares: evaluate, keep the cut, prove the gap, choose again."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -37,9 +38,7 @@ class Outcome(NamedTuple):
     lower: Scalar
     multipliers: Vector
     code: Index
-    steps: Index
-    evaluations: Index
-    riccati_steps: Index
+    stats: dict[str, Index]
     mixture: Mixture
     history: History | None
 
@@ -69,8 +68,9 @@ class _State(NamedTuple):
     refinements: Index
     failures: Index
     code: Index
-    # Steps, evaluations, and steps of the RDE.
-    counts: Array
+    steps: Index
+    evaluations: Index
+    riccati_steps: Index
     history: History | None
 
 
@@ -90,9 +90,8 @@ def _update_best(
     return select(better, _Best(query.multipliers, cut.value, upper, row), best), refuted
 
 
-def _advise(
-    state: _State, best: _Best, bundle: Bundle, cut: Cut, next_plan: Plan, negligible: Scalar
-) -> Advice:
+def _advise(state: _State, cut: Cut, next_plan: Plan, negligible: Scalar) -> Advice:
+    best, bundle = state.best, state.bundle
     started = jnp.isfinite(best.upper)
     # A larger λ is never less feasible. Grow, ever faster, while the objective still counts.
     counts = cut.objective > 1e-14 * (cut.size @ jnp.abs(state.point))
@@ -105,143 +104,163 @@ def _advise(
     return Advice(point, started & ~falling, negligible * best.value)
 
 
+class _Goal(NamedTuple):
+    """What stays the same throughout a search."""
+
+    # The gap allowed on J.
+    target: Scalar
+    emphasis: Scalar
+    first_tolerance: Scalar
+    silent: Flag
+    limit: int
+
+
+def _vanishes(goal: _Goal, state: _State) -> Flag:
+    """Whether the optimum is zero, where a relative gap can never close."""
+    best = state.best
+    dwindled = jnp.all(jnp.abs(best.multipliers) < 1e-100 * state.natural)
+    return jnp.isfinite(best.upper) & (goal.silent | (best.upper <= 0) | dwindled)
+
+
+def _prove(state: _State, found: Plan, refuted: Flag) -> _State:
+    edge_error = found.duals @ (state.bundle.errors * ~state.bundle.feasible)
+    lower = jnp.where(found.proved, jnp.maximum(found.lower, state.lower), state.lower)
+    return state._replace(
+        bundle=state.bundle._replace(relevance=found.relevance),
+        edge_error=jnp.where(found.proved, edge_error, state.edge_error),
+        lower=jnp.where(refuted, 0.0, lower),
+        duals=jnp.where(found.proved, found.duals, 0.0),
+    )
+
+
+def _record(state: _State, cut: Cut) -> History | None:
+    if state.history is None:
+        return None
+    value, upper = jnp.where(cut.feasible, cut.value, jnp.inf), state.best.upper + state.edge_error
+    entry = state.point, *(jnp.sqrt(jnp.maximum(x, 0.0)) for x in (value, upper, state.lower))
+    columns = zip(state.history, entry, strict=True)
+    return History(*(store(column, state.evaluations, x) for column, x in columns))
+
+
+def _advance(family: Family, scales: Scales, method: Method, goal: _Goal, state: _State) -> _State:
+    tolerance = jnp.maximum(goal.first_tolerance * 0.03**state.refinements, 1e-13)
+    query = Query(state.point, tolerance, state.patience, goal.emphasis)
+    cut, _ = ask(family, scales, query)
+    bundle, row = state.bundle.add(query, cut, state.best.row)
+    trusted = goal.silent | (cut.discrepancy <= 0.01 * jnp.abs(cut.value))
+    best, refuted = _update_best(state.best, query, cut, row, trusted)
+    started, was_started = jnp.isfinite(best.upper), jnp.isfinite(state.best.upper)
+    natural = jnp.where(was_started, state.natural, family.cone.size(best.multipliers))
+    state = state._replace(
+        bundle=bundle, best=best, natural=natural, failures=state.failures + cut.failed
+    )
+    last_step, gives_up = state.steps + 1 >= goal.limit, state.failures > _MAX_FAILURES
+
+    # A point must promise most of the gap to be worth trying.
+    shortfall = 0.75 * goal.target * 0.5**state.refinements
+    vanishes = _vanishes(goal, state)
+    found = plan(
+        bundle._replace(used=bundle.used & ~vanishes),
+        family.cone,
+        best.multipliers,
+        value=best.value,
+        shortfall=shortfall,
+        natural=natural,
+        must_prove=(state.history is not None) | last_step | gives_up,
+    )
+    state = _prove(state, found, refuted)
+    closed = found.proved & (state.lower >= (1 - goal.target) * (best.upper + state.edge_error))
+    stalled = started & ~found.promising
+    refine = stalled | refuted | (cut.feasible & ~trusted)
+    # A finer integration does nothing for the error of the plant's table.
+    stuck = stalled & cut.feasible & (cut.table_error > goal.target * cut.value)
+    exhausted = state.refinements >= jnp.where(stuck, 1, _MAX_REFINEMENTS)
+    code = first_code(
+        (vanishes | closed, Code.successful),
+        (found.infeasible & cut.separates, Code.infeasible),
+        (gives_up, Code.integration_failed),
+        (refine & exhausted, Code.tolerance_not_met),
+        (last_step, Code.max_steps_reached),
+        default=Code.running,
+    )
+
+    advice = _advise(state, cut, found, 0.2 * shortfall)
+    method_state, point, free_steps = method._step(state.method, family.cone, cut, advice)
+    # Where the RDE could not be integrated, R is often nearly singular: move inward.
+    retreat = jnp.where(started, (state.point + 1.1 * best.multipliers) / 2, 10 * state.point)
+    again = jnp.where(cut.failed, retreat, jnp.where(stalled, best.multipliers, state.point))
+    undecided = ~cut.feasible & ~cut.separates & ~cut.failed
+    repeat = refine | undecided | cut.failed
+    return state._replace(
+        point=jnp.where(repeat, again, point),
+        method=select(repeat, state.method, method_state),
+        # Errors have come to matter, so steer by the lowered cuts from now on.
+        bundle=state.bundle._replace(lifts=jnp.where(refine, -bundle.errors, bundle.lifts)),
+        growth=jnp.where(started, state.growth, jnp.minimum(state.growth**2, 1e3)),
+        patience=jnp.where(undecided, 30 * state.patience, state.patience),
+        refinements=state.refinements + refine,
+        code=code,
+        steps=state.steps + 1 + free_steps * (code == Code.running),
+        evaluations=state.evaluations + 1,
+        riccati_steps=state.riccati_steps + cut.steps,
+        history=_record(state, cut),
+    )
+
+
 def search(
     family: Family, scales: Scales, method: Method, rtol: Scalar, record: bool, sharpen: bool
 ) -> Outcome:
     """With `sharpen`, aim well below `rtol`: a gradient is less accurate than its value."""
-    m, cone = family.m, family.cone
-    method = method if m else CuttingPlane()
-    limit = method._step_limit(m)
-    # The gap allowed on J. Emphasis spends a twentieth of it on keeping clear of the edge.
+    method = method if family.m else CuttingPlane()
     aim = jnp.minimum(rtol, jnp.clip(rtol / 20, 1e-5, 1e-4)) if sharpen else rtol
-    target, emphasis = 1 - (1 + aim) ** -2, 1 + jnp.minimum(0.1 * aim, 1e-3)
-    first_tolerance = jnp.minimum(3e-3 * rtol, 2e-5)
-    silent = is_silent(family, scales)
-
-    def advance(state: _State) -> _State:
-        tolerance = jnp.maximum(first_tolerance * 0.03**state.refinements, 1e-13)
-        query = Query(state.point, tolerance, state.patience, emphasis)
-        cut, _ = ask(family, scales, query)
-        bundle, row = state.bundle.add(query, cut, state.best.row)
-        trusted = silent | (cut.discrepancy <= 0.01 * jnp.abs(cut.value))
-        best, refuted = _update_best(state.best, query, cut, row, trusted)
-        started = jnp.isfinite(best.upper)
-        first = started & ~jnp.isfinite(state.best.upper)
-        natural = jnp.where(first, cone.size(best.multipliers), state.natural)
-        failures = state.failures + cut.failed
-        last_step = state.counts[0] + 1 >= limit
-
-        # A point must promise most of the gap to be worth trying.
-        shortfall = 0.75 * target * 0.5**state.refinements
-        vanishes = started & (silent | (best.upper <= 0))
-        next_plan = plan(
-            bundle._replace(used=bundle.used & ~vanishes),
-            cone,
-            best.multipliers,
-            value=best.value,
-            shortfall=shortfall,
-            natural=natural,
-            must_prove=record | last_step | (failures > _MAX_FAILURES),
-        )
-        edge_error = next_plan.duals @ (bundle.errors * ~bundle.feasible)
-        edge_error = jnp.where(next_plan.proved, edge_error, state.edge_error)
-        lower = jnp.where(next_plan.proved, jnp.maximum(next_plan.lower, state.lower), state.lower)
-        lower = jnp.where(refuted, 0.0, lower)
-        stalled = started & ~next_plan.promising
-        refine = stalled | refuted | (cut.feasible & ~trusted)
-        # A finer integration does nothing for the error of the plant's table.
-        stuck = stalled & cut.feasible & (cut.table_error > target * cut.value)
-        undecided = ~cut.feasible & ~cut.separates & ~cut.failed
-        code = first_code(
-            (
-                vanishes | (next_plan.proved & (lower >= (1 - target) * (best.upper + edge_error))),
-                Code.successful,
-            ),
-            (next_plan.infeasible & cut.separates, Code.infeasible),
-            (failures > _MAX_FAILURES, Code.integration_failed),
-            (
-                refine & (state.refinements >= jnp.where(stuck, 1, _MAX_REFINEMENTS)),
-                Code.tolerance_not_met,
-            ),
-            (last_step, Code.max_steps_reached),
-            default=Code.running,
-        )
-
-        advice = _advise(state, best, bundle, cut, next_plan, 0.2 * shortfall)
-        method_state, point, free_steps = method._step(state.method, cone, cut, advice)
-        # Where the RDE could not be integrated, R is often nearly singular: move inward.
-        retreat = jnp.where(started, (state.point + 1.1 * best.multipliers) / 2, 10 * state.point)
-        again = jnp.where(cut.failed, retreat, jnp.where(stalled, best.multipliers, state.point))
-        repeat = refine | undecided | cut.failed
-        history = state.history
-        if history is not None:
-            squares = jnp.where(cut.feasible, cut.value, jnp.inf), best.upper + edge_error, lower
-            entry = state.point, *(jnp.sqrt(jnp.maximum(x, 0.0)) for x in squares)
-            history = History(
-                *(store(b, state.counts[1], x) for b, x in zip(history, entry, strict=True))
-            )
-        return _State(
-            point=jnp.where(repeat, again, point),
-            method=select(repeat, state.method, method_state),
-            bundle=select(refine, bundle.distrusted(), bundle)._replace(
-                relevance=next_plan.relevance
-            ),
-            best=best,
-            natural=natural,
-            edge_error=edge_error,
-            lower=lower,
-            duals=jnp.where(next_plan.proved, next_plan.duals, 0.0),
-            growth=jnp.where(started, state.growth, jnp.minimum(state.growth**2, 1e3)),
-            patience=jnp.where(undecided, 30 * state.patience, state.patience),
-            refinements=state.refinements + refine,
-            failures=failures,
-            code=code,
-            counts=state.counts
-            + jnp.stack([1 + free_steps * (code == Code.running), 1, cut.steps]),
-            history=history,
-        )
-
-    guess = starting_point(family, scales)
-    method_state, point, free_steps = method._init(cone, guess)
-    zero, infinite, bundle = jnp.zeros((), int), jnp.full((), jnp.inf), Bundle.empty(m)
-    blank = jnp.full(limit, jnp.nan)
-    end = lax.while_loop(
-        lambda state: state.code == Code.running,
-        advance,
-        _State(
-            point,
-            method_state,
-            bundle,
-            _Best(point, infinite, infinite, zero - 1),
-            cone.size(guess),
-            jnp.zeros(()),
-            jnp.zeros(()),
-            jnp.zeros(len(bundle.used)),
-            jnp.asarray(1.5),
-            jnp.asarray(4.0),
-            zero,
-            zero,
-            opening_code(family, scales, rtol >= MIN_RTOL),
-            jnp.stack([free_steps, zero, zero]),
-            History(jnp.full((limit, m), jnp.nan), blank, blank, blank) if record else None,
-        ),
+    goal = _Goal(
+        target=1 - (1 + aim) ** -2,
+        emphasis=1 + jnp.minimum(0.1 * aim, 1e-3),
+        first_tolerance=jnp.minimum(3e-3 * rtol, 2e-5),
+        silent=is_silent(family, scales),
+        limit=method._step_limit(family.m),
     )
+    guess = starting_point(family, scales)
+    method_state, point, free_steps = method._init(family.cone, guess)
+    zero, infinite, bundle = jnp.zeros((), int), jnp.full((), jnp.inf), Bundle.empty(family.m)
+    blank = jnp.full(goal.limit, jnp.nan)
+    start = _State(
+        point=point,
+        method=method_state,
+        bundle=bundle,
+        best=_Best(point, infinite, infinite, zero - 1),
+        natural=guess,
+        edge_error=jnp.zeros(()),
+        lower=jnp.zeros(()),
+        duals=jnp.zeros(len(bundle.used)),
+        growth=jnp.asarray(1.5, float),
+        patience=jnp.asarray(4.0, float),
+        refinements=zero,
+        failures=zero,
+        code=opening_code(family, scales, rtol >= MIN_RTOL),
+        steps=free_steps,
+        evaluations=zero,
+        riccati_steps=zero,
+        history=History(jnp.outer(blank, guess), blank, blank, blank) if record else None,
+    )
+    advance = partial(_advance, family, scales, method, goal)
+    end = lax.while_loop(lambda state: state.code == Code.running, advance, start)
     found = jnp.isfinite(end.best.upper)
-    upper = jnp.where(found & silent, 0.0, jnp.maximum(end.best.upper + end.edge_error, end.lower))
-    multipliers = jnp.where(found, end.best.multipliers, jnp.nan)
-    code = first_code((found & (upper <= end.lower * (1 + rtol) ** 2), Code.successful), default=end.code)
-    steps, evaluations, riccati_steps = end.counts
-    mixture = _mixture(end.bundle, end.duals, end.best)
+    upper = jnp.maximum(end.best.upper + end.edge_error, end.lower)
+    close_enough = found & (upper <= end.lower * (1 + rtol) ** 2)
+    upper = jnp.where(found & goal.silent, 0.0, upper)
     return Outcome(
-        upper,
-        end.lower,
-        multipliers,
-        code,
-        steps,
-        evaluations,
-        riccati_steps,
-        mixture,
-        end.history,
+        upper=upper,
+        lower=jnp.where(_vanishes(goal, end), upper, end.lower),
+        multipliers=jnp.where(found, end.best.multipliers, jnp.nan),
+        code=first_code((close_enough, Code.successful), default=end.code),
+        stats={
+            "num_steps": end.steps,
+            "num_evaluations": end.evaluations,
+            "num_riccati_steps": end.riccati_steps,
+        },
+        mixture=_mixture(end.bundle, end.duals, end.best),
+        history=end.history,
     )
 
 

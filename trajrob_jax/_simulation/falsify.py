@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._analysis.bounds import worst_case
@@ -17,7 +16,7 @@ from .._base import checks
 from .._base.platform import per_member
 from .._base.progress import progress_bar
 from .._base.results import RESULTS
-from .._base.types import TINY, Matrix, Scalar, Signal, Vector
+from .._base.types import TINY, Flag, Matrix, Scalar, Signal, Vector
 from .._lq.problem import L2, Metric, Question, pose
 from .._lq.signals import Signals
 from .._model.interpolate import through_samples
@@ -145,7 +144,7 @@ def _grid(model: Model, ltv: LTV) -> tuple[Vector, bool]:
     rates = np.linalg.eigvals(A) * (t1 - t0)
     # Stable for every pole, and accurate for those that ring.
     needed = max(np.abs(rates).max() / 1.3, 4 * np.abs(rates.imag).max(), 512)
-    implicit = model.stiff or needed > _MOST_EXPLICIT_STEPS
+    implicit = model.stiff or bool(needed > _MOST_EXPLICIT_STEPS)
     count = 4096 if implicit else 256 * int(np.ceil(needed / 256))
     jumps = np.asarray(model.jump_ts)
     return jnp.asarray(
@@ -196,7 +195,7 @@ class _Search(NamedTuple):
         return squares[-1] if self.question.terminal else jnp.diff(self.ts) @ squares
 
 
-_ABSENT = Family((), (), lambda params: params, lambda _: None)
+_ABSENT = Family((), (), lambda params: params, lambda _: None, ())
 
 
 def _disturbances(energy: Scalar | None, lq: Signals) -> Family:
@@ -213,6 +212,7 @@ def _disturbances(energy: Scalar | None, lq: Signals) -> Family:
         jnp.ones_like(lq.dd),
         lambda values: values / jnp.maximum(root_mean_square(values), 1.0),
         lambda values: through_samples(lq.ts, level * values, "linear"),
+        joint_axes=2,
     )
 
 
@@ -225,6 +225,7 @@ def _offsets(initial: Array | None, lq: Signals) -> Family:
         jnp.ones(shape.shape[1]),
         lambda z: z / jnp.maximum(jnp.linalg.norm(z), 1.0),
         lambda z: shape @ z,
+        joint_axes=1,
     )
 
 
@@ -244,54 +245,58 @@ def _nominal(search: _Search) -> Matrix:
     )
 
 
-_ADAM = optax.scale_by_adam(b1=0.7, b2=0.95, eps=TINY)
-
-
 class _Climber(NamedTuple):
     params: PyTree
-    moments: Any
+    momentum: PyTree
     best: PyTree
     best_value: Scalar
-    # The point, if any, at which the rough simulation blew up.
-    wild: PyTree
+
+
+def _normalised(gradient: Array, joint_axes: int) -> Array:
+    axes = tuple(range(gradient.ndim - joint_axes, gradient.ndim))
+    return gradient / (jnp.sqrt(jnp.mean(gradient**2, axes, keepdims=True)) + TINY)
 
 
 @eqx.filter_jit
-def _ascend(search: _Search, nominal: Matrix, climber: _Climber, rate: Scalar) -> _Climber:
-    def step() -> _Climber:
-        value, gradient = jax.value_and_grad(search.squared_deviation)(climber.params, nominal)
-        usable = jnp.isfinite(value + optax.tree.norm(gradient))
-        updates, moments = _ADAM.update(
-            jax.tree.map(lambda g: jnp.where(usable, g, 0.0), gradient), climber.moments
+def _ascend(
+    search: _Search, nominal: Matrix, climber: _Climber, rate: Scalar
+) -> tuple[_Climber, Flag]:
+    """One step of projected ascent, and whether the rough simulation was finite before it."""
+
+    def step() -> tuple[_Climber, Flag]:
+        params, where = climber.params, optax.tree.where
+        value, gradient = jax.value_and_grad(search.squared_deviation)(params, nominal)
+        finite = jnp.isfinite(value + optax.tree.norm(gradient))
+        direction = jax.tree.map(_normalised, gradient, [f.joint_axes for f in search.families()])
+        momentum = where(
+            finite, optax.incremental_update(direction, climber.momentum, 0.6), climber.momentum
         )
-        moved = optax.tree.add_scale(climber.params, rate, updates)
-        better = usable & (value > climber.best_value)
-        return _Climber(
-            search.project(optax.tree.where(usable, moved, optax.tree.scale(0.7, climber.params))),
-            moments,
-            optax.tree.where(better, climber.params, climber.best),
-            lax.select(better, value, climber.best_value),
-            optax.tree.where(usable, climber.wild, climber.params),
+        moved = where(
+            finite, optax.tree.add_scale(params, rate, momentum), optax.tree.scale(0.7, params)
         )
+        best = where(finite & (value > climber.best_value), (params, value), climber[2:])
+        return _Climber(search.project(moved), momentum, *best), finite
 
     return per_member(step)
 
 
 def _climb(search: _Search, starts: list[PyTree], steps: int, progress: bool | None) -> list[Any]:
-    """The candidates that deserve an accurate simulation."""
+    """The candidates that deserve an accurate simulation, the first to blow up among them."""
     nominal, heat = _nominal(search), -(-steps // 3)
-    climbers = [_Climber(start, _ADAM.init(start), start, -jnp.ones(()), start) for start in starts]
-    wild = []
+    climbers = [
+        _Climber(start, optax.tree.zeros_like(start), start, -jnp.ones(())) for start in starts
+    ]
+    wild: list[PyTree] = []
     with progress_bar(steps, "falsify", progress) as bar:
-        for step, rate in enumerate(np.geomspace(0.5, 0.04, steps)):
-            before = climbers
-            climbers = [_ascend(search, nominal, one, jnp.asarray(rate)) for one in before]
-            wild += [
-                new.wild
-                for old, new in zip(before, climbers, strict=True)
-                if not eqx.tree_equal(old.wild, new.wild)
-            ]
+        for step, rate in enumerate(np.geomspace(1.0, 0.04, steps)):
+            for index, climber in enumerate(climbers):
+                climbers[index], finite = _ascend(search, nominal, climber, jnp.asarray(rate))
+                if not (finite or wild):
+                    wild.append(climber.params)
             if step + 1 == heat:
                 climbers = sorted(climbers, key=lambda one: -float(one.best_value))[:_FINALISTS]
             bar.update()
-    return [search.build(params) for params in [one.best for one in climbers] + wild[:1]]
+    return [_build(search, params) for params in [one.best for one in climbers] + wild]
+
+
+_build = eqx.filter_jit(_Search.build)

@@ -36,6 +36,9 @@ class Family(NamedTuple):
     extreme: PyTree
     project: Callable[[PyTree], PyTree]
     build: Callable[[PyTree], Any]
+    # How many trailing axes of each parameter `project` acts on jointly. A step must be
+    # scaled alike along them, or it would not point uphill once it is projected.
+    joint_axes: PyTree = 0
 
 
 def _clip(values: Array) -> Array:
@@ -61,7 +64,7 @@ def _norm_bounded(block: NormBounded, setting: Setting) -> Family:
     guess = _direction(setting.w)[:, :, None] * _direction(shaped)[:, None]
     extreme = jnp.broadcast_to(np.eye(guess.shape[1], guess.shape[2]), guess.shape)
     return Family(
-        guess, extreme, _contract, lambda g: _varying(setting, block.beta * g, block.weight)
+        guess, extreme, _contract, lambda g: _varying(setting, block.beta * g, block.weight), 2
     )
 
 
@@ -106,7 +109,7 @@ def _lti(block: LTIDynamics, setting: Setting) -> Family:
     correlation = setting.w.T @ setting.v @ weight.D.T
     guess = correlation / (jnp.linalg.norm(correlation) + TINY), jnp.zeros((channels, 2, 2))
     extreme = jnp.eye(len(correlation), channels), jnp.zeros((channels, 2, 2)).at[..., 0].set(-1.0)
-    return Family(guess, extreme, lambda p: (_contract(p[0]), _clip(p[1])), build)
+    return Family(guess, extreme, lambda p: (_contract(p[0]), _clip(p[1])), build, (2, 0))
 
 
 def _delay(block: Delay, setting: Setting) -> Family:
@@ -117,7 +120,7 @@ def _delay(block: Delay, setting: Setting) -> Family:
 
 
 def _zero(block: Zero, setting: Setting) -> Family:
-    return Family((), (), lambda p: p, lambda _: deltas.Gain(jnp.zeros(block.size)))
+    return Family((), (), lambda p: p, lambda _: deltas.Gain(jnp.zeros(block.size)), ())
 
 
 def _iqc(block: IQC, setting: Setting) -> Family:
@@ -143,7 +146,7 @@ def _iqc(block: IQC, setting: Setting) -> Family:
     )
     extreme = jnp.broadcast_to(np.eye(*centre.shape), guess.shape)
     return Family(
-        guess, extreme, jax.vmap(project_one), lambda g: _varying(setting, centre + radius * g)
+        guess, extreme, jax.vmap(project_one), lambda g: _varying(setting, centre + radius * g), 2
     )
 
 
