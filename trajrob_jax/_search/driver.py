@@ -216,7 +216,7 @@ def search(
     goal = _Goal(
         target=1 - (1 + aim) ** -2,
         emphasis=1 + jnp.minimum(0.1 * aim, 1e-3),
-        first_tolerance=jnp.minimum(3e-3 * rtol, 2e-5),
+        first_tolerance=jnp.minimum(8e-3 * rtol, 4e-5),
         silent=is_silent(family, scales),
         limit=method._step_limit(family.m),
     )
