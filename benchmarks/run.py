@@ -132,7 +132,7 @@ class Bench:
             ),
         }
         for name, work in cases.items():
-            self.measure(name, work, 2)
+            self.measure(name, work, 1)
 
     def ladder(self):
         kinds = {
@@ -159,7 +159,7 @@ class Bench:
             self.report(f"falsify, {name}, first call", seconds, deviation=float(found.deviation))
 
 
-SECTIONS = ("arm", "first", "sweeps", "scaling", "gradients", "questions", "ladder", "falsify")
+SECTIONS = ("arm", "gradients", "questions", "ladder", "falsify", "scaling", "first", "sweeps")
 
 
 def hardware():
@@ -186,9 +186,9 @@ def main():
         parser.error(f"unknown sections {sorted(unknown)}")
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(folder)
-        # The baseline runs between the sections, since the speed of a shared machine drifts.
-        for section in options.sections or SECTIONS:
-            details = bench.time_baseline()
+        for index, section in enumerate(options.sections or SECTIONS):
+            if index % 3 == 0:  # More than once, since the speed of a shared machine drifts.
+                details = bench.time_baseline()
             getattr(bench, section)()
     baseline = float(np.median(bench.baselines))
     rows = [

@@ -1,5 +1,7 @@
 """Gradients through the nominal trajectory, LQR, and tuning."""
 
+from functools import partial
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -54,8 +56,7 @@ class Offset(eqx.Module):
         return self.gain(t) + self.offset
 
 
-@pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
-def test_gradient_on_the_arm(arm_model, method):
+def test_gradient_on_the_arm(arm_model):
     def bound(p, **options):
         offset = jnp.array([[10 * p[0], 0, 0, 0], [0, 0, 0, 10 * p[1]]])
         model = arm.closed_loop(Offset(arm_model.args[1], offset))
@@ -65,7 +66,8 @@ def test_gradient_on_the_arm(arm_model, method):
         ).bound
 
     expected = central_differences(lambda p: bound(p, rtol=1e-6), np.zeros(4), 5e-3)
-    assert_gradient(lambda p: bound(p, method=method), np.zeros(4), expected)
+    for method in METHODS.values():
+        assert_gradient(partial(bound, method=method), np.zeros(4), expected)
 
 
 def two_state_plant(t0, t1, A):

@@ -80,7 +80,7 @@ def falsify(
     initial: ArrayLike | None = None,
     starts: int = 2,
     steps: int = 60,
-    knots: int = 129,
+    knots: int = 513,
     progress: bool | None = None,
 ) -> Falsification:
     """Search for the causal Δ in the set that makes the nonlinear model stray the most.
@@ -288,7 +288,7 @@ def _climb(search: _Search, starts: list[PyTree], steps: int, progress: bool | N
     ]
     wild: list[PyTree] = []
     with progress_bar(steps, "falsify", progress) as bar:
-        for step, rate in enumerate(np.geomspace(1.0, 0.04, steps)):
+        for step, rate in enumerate(np.geomspace(2.0, 0.04, steps)):
             for index, climber in enumerate(climbers):
                 climbers[index], finite = _ascend(search, nominal, climber, jnp.asarray(rate))
                 if not (finite or wild):
