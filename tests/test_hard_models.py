@@ -26,6 +26,7 @@ KINDS = (
     "unstable",
     "noise",
     "switch",
+    "integral",
 )
 
 
@@ -49,6 +50,12 @@ def zoo(t, x, w, d, args):
             p[0] * (jnp.sin(t) ** 2 + jnp.cos(t) ** 2 - 1) - x[1],
             1 + x[1] / p[0],
             x[0],
+        ),
+        "integral": lambda: (
+            9 * jnp.cos(9 * t) - 20 * (x[0] - jnp.sin(9 * t)) - 50 * x[1] / p[0],
+            p[0] * (x[0] - jnp.sin(9 * t)),
+            one,
+            w,
         ),
         "switch": lambda: (w, -jnp.sign(x[1]), one, x[0]),
     }
@@ -160,6 +167,11 @@ def test_draining_tank():
 @pytest.mark.parametrize("units", [1e-6, 1.0, 1e6])
 def test_a_state_that_is_only_rounding_noise(units):
     assert_promise(tr.worst_case(model("noise", 2.0, (units, 1.0)), BLOCK), integrator_bound(0.3))
+
+
+@pytest.mark.parametrize("units", [1e-6, 1.0, 1e6])
+def test_the_integral_of_a_tracking_error_that_is_nominally_zero(units):
+    assert_promise(tr.worst_case(model("integral", 20.0, (units, 1.0)), BLOCK), 0.3 * np.sqrt(20))
 
 
 def test_blow_up_has_its_own_status():

@@ -20,7 +20,7 @@ from .._base.types import Index, Matrix, Scalar, Vector
 from .fit import Fit, Probes, fit
 from .tangent import CHUNK, coefficient_tangents, mesh_tangent
 from .timeline import Timeline
-from .trajectory import Field, integrate, rounding_floor, scattered_times
+from .trajectory import Field, integrate, measure_floor, scattered_times
 
 # Together these see any feature that is at least a thousandth of the horizon wide.
 _PROBES = 1280
@@ -144,7 +144,7 @@ def _two_solutions(
     if not len(y0):
         code = first_code((timeline.length > 0, Code.successful), default=Code.invalid_input)
         return lambda _: y0, jnp.zeros((2, len(ts), 0)), code, timeline.t0
-    floor = rounding_floor(field, y0, timeline)
+    floor = measure_floor(field, y0, timeline)
 
     def solve(last: tuple[Piecewise, Index, Scalar], run: Vector) -> tuple[Any, Matrix]:
         path, code, reached = integrate(
@@ -167,7 +167,7 @@ def _two_solutions(
     start = (blank, first_code(default=Code.successful), timeline.t0)
     (path, code, reached), ys = lax.scan(solve, start, runs)
     # Past this the error estimates, which are of first order, mean nothing.
-    apart = jnp.abs(ys[1] - ys[0]) > 1e-2 * jnp.abs(ys[1]).max(0) + 1e6 * floor
+    apart = jnp.abs(ys[1] - ys[0]) > 1e-2 * floor.size(jnp.abs(ys[1]).max(0)) + 1e6 * floor.rounding
     lost = (code == Code.successful) & apart.any()
     reached = jnp.where(lost, ts[jnp.argmax(apart.any(1))], reached)
     return path, ys, first_code((lost, Code.tolerance_not_met), default=code), reached

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._base.dense import growth_rate, path_sum, select, store
+from .._base.dense import diagonal, growth_rate, path_sum, select, store
 from .._base.piecewise import Piecewise
 from .._base.results import Code, first_code
 from .._base.stepping import Pace, take_step
 from .._base.tracing import jacobian
-from .._base.types import Index, Scalar, Vector
+from .._base.types import Index, Matrix, Scalar, Vector
 from .timeline import Timeline
 
 Field = Callable[[Scalar, Vector], Vector]
@@ -30,12 +30,23 @@ def scattered_times(timeline: Timeline, count: int) -> Vector:
     return timeline.t0 + timeline.length * (np.arange(count) + _GOLDEN) / count
 
 
-def rounding_floor(field: Field, y0: Vector, timeline: Timeline) -> Vector:
-    """The size of each state that rounding in `field` alone would produce.
+class Floor(NamedTuple):
+    """Sizes below which a state's own digits do not matter.
 
-    A state that is zero up to rounding, such as a tracking error, cannot be held to a
-    relative tolerance, and a fixed absolute one would depend on the units.
+    A state that is nominally zero, such as a tracking error or its integral, cannot be held
+    to a relative tolerance, and a fixed absolute one would depend on the units.
     """
+
+    # What rounding in the vector field alone would produce.
+    rounding: Vector
+    # How much of each other state flows in during one step.
+    inflow: Matrix
+
+    def size(self, peak: Vector) -> Vector:
+        return peak + self.inflow @ peak
+
+
+def measure_floor(field: Field, y0: Vector, timeline: Timeline) -> Floor:
     ts = scattered_times(timeline, 16)
 
     def jittered(t: Scalar, jitter: Scalar) -> Vector:
@@ -48,7 +59,11 @@ def rounding_floor(field: Field, y0: Vector, timeline: Timeline) -> Vector:
     (coupling,) = jacobian(lambda y: field(ts[0], y), y0)
     coupling = jnp.where(jnp.isfinite(coupling), jnp.abs(coupling), 0.0)
     memory = 1 / (2 * growth_rate(coupling) + 1 / timeline.length)
-    return path_sum(memory * coupling) @ noise * jnp.maximum(memory, timeline.length / 100)
+    step = 1 / (diagonal(coupling) + 1000 / timeline.length)
+    return Floor(
+        path_sum(memory * coupling) @ noise * jnp.maximum(memory, timeline.length / 100),
+        step[:, None] * coupling * (1 - np.eye(len(y0))),
+    )
 
 
 class _State(NamedTuple):
@@ -69,16 +84,19 @@ def integrate(
     timeline: Timeline,
     *,
     tolerance: Scalar,
-    floor: Vector,
+    floor: Floor,
     longest: Scalar,
     capacity: int,
     stiff: bool,
-) -> tuple[Piecewise, Index, Scalar]:
+) -> tuple[Piecewise, Index, Matrix, Scalar]:
     """Return the solution, a `Code`, and the time that was reached.
 
     The last argument of `field` is the solution so far, for a delay.
     """
     shortest = 4 * timeline.margin
+
+    def allowed(peak: Vector) -> Vector:
+        return tolerance * floor.size(peak) + floor.rounding
 
     def advance(state: _State) -> _State:
         t, y = state.t, state.y
@@ -89,10 +107,10 @@ def integrate(
         past = Piecewise(state.ts, state.coefficients, state.used)
         step = take_step(
             lambda time, y: field(timeline.inside(time, t, stop), y, past),
-            t, t_next, y, tolerance * state.peak + floor, tolerance, stiff,
+            t, t_next, y, allowed(state.peak), tolerance, stiff,
         )  # fmt: skip
         peak = jnp.maximum(state.peak, jnp.abs(step.end))
-        accept, next_pace = pace.judge(t_next - t, step.error, tolerance * peak + floor)
+        accept, next_pace = pace.judge(t_next - t, step.error, allowed(peak))
         # The shortest step is taken whatever its error, to get past a jump or away from zero.
         forced = pace.stride <= shortest
         accept |= forced

@@ -17,7 +17,7 @@ from .._base.results import RESULTS, Code, advice, as_result, codes_of
 from .._base.types import Index, Scalar, Signal, Vector
 from .._model.linearize import timelines
 from .._model.model import Model
-from .._model.trajectory import integrate, rounding_floor
+from .._model.trajectory import integrate, measure_floor
 from .deltas import as_deltas
 from .loop import Instant, Loop
 
@@ -140,7 +140,7 @@ def _run(loop: Loop, offset: Vector | None, ts: Vector | None, capacity: int) ->
         y0,
         timeline,
         tolerance=jnp.asarray(_TOLERANCE),
-        floor=rounding_floor(field, y0, timeline),
+        floor=measure_floor(field, y0, timeline),
         longest=longest,
         capacity=capacity + len(timeline.breaks),
         stiff=model.stiff,
