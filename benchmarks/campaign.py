@@ -13,7 +13,6 @@ import json
 import sys
 from collections import Counter
 
-import jax
 import numpy as np
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
@@ -89,7 +88,6 @@ def main():
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--ellipsoid", action="store_true")
     options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
     counts, evaluations = Counter(), []
     with threadpool_limits(1):
         for seed in tqdm(

@@ -8,11 +8,9 @@ import time
 import jax
 import numpy as np
 
-jax.config.update("jax_enable_x64", True)
+import trajrob_jax as tr
 
-import trajrob_jax as tr  # noqa: E402
-
-from . import plants  # noqa: E402
+from . import plants
 
 
 def timed(work):

@@ -155,6 +155,7 @@ def test_an_iqc_behind_a_filter_is_the_weighted_block():
     )
 
 
+@pytest.mark.optimised
 def test_gradients_with_everything_at_once():
     a, b, vbar = (x[:, None, None] for x in coefficients(TS[::100]))
 

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .._base import checks
@@ -85,9 +84,9 @@ def pose(
 
 
 def _as_initial(initial: ArrayLike, states: int) -> Array:
-    if not np.ndim(initial):
-        return checks.as_nonnegative("initial", initial)
     shape = checks.as_finite("initial", initial)
+    if not shape.ndim:
+        return checks.as_nonnegative("initial", shape)
     if shape.ndim != 2 or len(shape) != states or not shape.size:
         raise ValueError(
             f"`initial` must be a radius or a matrix with {states} rows, got shape "

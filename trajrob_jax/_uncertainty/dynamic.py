@@ -19,7 +19,8 @@ DEFAULT_POLE_COUNT = 2
 def _as_poles(poles: Any) -> Vector | None:
     if poles is None:
         return None
-    array = checks.as_finite("poles", poles if np.ndim(poles) else [poles])
+    array = checks.as_finite("poles", poles)
+    array = array[None] if array.ndim == 0 else array
     if array.ndim != 1:
         raise ValueError(f"`poles` must be a sequence of numbers, got shape {array.shape}.")
     checks.require("poles", array, lambda p: p > 0, "positive (p stands for the pole at −p)")
