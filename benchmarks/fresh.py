@@ -4,6 +4,7 @@ import json
 import resource
 import sys
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -20,9 +21,10 @@ def timed(work):
 
 
 def peak_megabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        2**20 if sys.platform == "darwin" else 2**10
-    )
+    status = Path("/proc/self/status")
+    if status.exists():  # On Linux, `getrusage` would include the peak of the parent process.
+        return round(int(status.read_text().partition("VmHWM:")[2].split()[0]) / 2**10)
+    return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
 
 
 def first_call(path, method):

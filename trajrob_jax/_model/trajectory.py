@@ -88,7 +88,7 @@ def integrate(
     longest: Scalar,
     capacity: int,
     stiff: bool,
-) -> tuple[Piecewise, Index, Matrix, Scalar]:
+) -> tuple[Piecewise, Index, Scalar]:
     """Return the solution, a `Code`, and the time that was reached.
 
     The last argument of `field` is the solution so far, for a delay.
