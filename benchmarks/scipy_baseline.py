@@ -86,7 +86,7 @@ class Baseline:
                 if cost < best:
                     best, best_centre = cost, centre
                 if best - lower <= gap * best:
-                    return np.sqrt(best), best_centre, step
+                    return float(np.sqrt(best)), best_centre, step
             move = shape @ cut / width
             centre = centre - move / (m + 1)
             shape = m**2 / (m**2 - 1) * (shape - 2 / (m + 1) * np.outer(move, move))
