@@ -15,7 +15,7 @@ from scipy.integrate import cumulative_trapezoid
 import trajrob_jax as tr
 from trajrob_jax._uncertainty.block import Context
 
-from .support import approx, central_differences
+from .support import approx, central_differences, integrator_bound, scalar
 
 TS = np.linspace(0, 2, 2001)
 KINDS = ("norm", "weighted", "sector", "lti", "constant", "varying", "delay")
@@ -185,3 +185,24 @@ def test_gradients_with_everything_at_once():
     np.testing.assert_allclose(
         gradient(point[None], np.array([1e-3]))[1][0], expected, rtol=1e-2, atol=1e-4
     )
+
+
+def test_a_batch_of_induced_gains_with_a_constant_parameter():
+    def gain(beta):
+        system = scalar(A=-1.0, Cv=1.0, Bd=1.0)
+        return tr.induced_gain(system, tr.Parameter(beta, poles=(1.0,)), rtol=1e-5).bound
+
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(gain)))(jnp.array([0.99, 1.0, 1.01]))
+    assert values[1] >= 4 / np.pi  # δ = 1 leaves an integrator.
+    np.testing.assert_allclose(slopes[1], (values[2] - values[0]) / 0.02, rtol=1e-2)
+
+
+def test_a_batch_of_margins_and_tubes():
+    def analyse(beta):
+        block = tr.NormBounded(beta)
+        return tr.margin(scalar(), block, 1.0).scale, tr.tube(scalar(), block, [1.0, 2.0]).bound
+
+    betas = np.array([0.1, 0.4])
+    scales, tubes = jax.jit(jax.vmap(analyse))(betas)
+    np.testing.assert_allclose(scales, 1 / integrator_bound(betas), rtol=1e-3)
+    np.testing.assert_allclose(tubes[..., 0], np.outer(betas, [1, 2]), rtol=1e-3)
