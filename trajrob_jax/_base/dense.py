@@ -18,6 +18,13 @@ def diagonal(a: Matrix) -> Vector:
     return a.reshape(-1)[:: len(a) + 1]
 
 
+def symmetric_index(n: int) -> np.ndarray:
+    """Where each entry of a symmetric matrix is in its upper triangle, read by rows."""
+    index, upper = np.zeros((n, n), int), np.triu_indices(n)
+    index[upper] = index[upper[::-1]] = np.arange(len(upper[0]))
+    return index
+
+
 def eliminate(A: Matrix, B: Matrix) -> tuple[Vector, Matrix]:
     """With A = L·diag(d)·Lᵀ, return d and L⁻¹B. A is definite if all of d has one sign."""
     n = len(A)

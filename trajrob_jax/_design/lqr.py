@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .._base import checks
+from .._base.dense import symmetric_index
 from .._base.piecewise import Piecewise
 from .._base.results import Code, advice, first_code
 from .._base.types import Index, Matrix, Scalar, Signal, Vector
@@ -83,9 +84,7 @@ def _lqr(
     plant: Plant, Q: Matrix, R: Matrix, terminal: Matrix, intervals: int
 ) -> tuple[Piecewise, Index]:
     sizes, table = plant.sizes, plant.table
-    upper = np.triu_indices(sizes.x)
-    packing = np.zeros((sizes.x, sizes.x), int)
-    packing[upper] = packing[upper[::-1]] = np.arange(len(upper[0]))
+    upper, packing = np.triu_indices(sizes.x), symmetric_index(sizes.x)
     inverse = jnp.linalg.inv(R)
 
     # Both take s = −t, and the upper triangle of the Riccati matrix P.

@@ -123,11 +123,16 @@ def _zero(block: Zero, setting: Setting) -> Family:
     return Family((), (), lambda p: p, lambda _: deltas.Gain(jnp.zeros(block.size)), ())
 
 
-def _iqc(block: IQC, setting: Setting) -> Family:
-    """Gains that satisfy every matrix at each instant, on rays from a centre."""
+def _static_forms(block: IQC) -> tuple[Array, Matrix, Matrix]:
+    """The matrices on [v; w], their normalised sum, and the gain at the centre of that sum."""
     forms, n_v = block.filter.D.T @ block.matrices @ block.filter.D, block.n_v
     total = (forms / jnp.abs(forms).max((1, 2), keepdims=True)).sum(0)
-    centre = -jnp.linalg.solve(total[n_v:, n_v:], total[n_v:, :n_v])
+    return forms, total, -jnp.linalg.solve(total[n_v:, n_v:], total[n_v:, :n_v])
+
+
+def _iqc(block: IQC, setting: Setting) -> Family:
+    """Gains that satisfy every matrix at each instant, on rays from a centre."""
+    (forms, total, centre), n_v = _static_forms(block), block.n_v
     spread = total[:n_v, :n_v] + total[:n_v, n_v:] @ centre
     radius = jnp.sqrt(
         jnp.linalg.norm(spread, 2) * jnp.linalg.norm(jnp.linalg.inv(total[n_v:, n_v:]), 2)
@@ -144,7 +149,7 @@ def _iqc(block: IQC, setting: Setting) -> Family:
     guess = (
         _direction(setting.w - setting.v @ centre.T)[:, :, None] * _direction(setting.v)[:, None]
     )
-    extreme = jnp.broadcast_to(np.eye(*centre.shape), guess.shape)
+    extreme = jnp.broadcast_to(np.eye(len(centre), n_v), guess.shape)
     return Family(
         guess, extreme, jax.vmap(project_one), lambda g: _varying(setting, centre + radius * g), 2
     )
@@ -160,10 +165,8 @@ def admits(forms: Array, gain: Matrix) -> Array:
 def require_searchable(block: Block) -> None:
     if not isinstance(block, IQC):
         return
-    forms, n_v = block.filter.D.T @ block.matrices @ block.filter.D, block.n_v
-    total = (forms / jnp.abs(forms).max((1, 2), keepdims=True)).sum(0)
+    (forms, _, centre), n_v = _static_forms(block), block.n_v
     convex = (jnp.linalg.eigvalsh(forms[:, n_v:, n_v:]) <= 0).all()
-    centre = -jnp.linalg.solve(total[n_v:, n_v:], total[n_v:, :n_v])
     if block.filter.A.size or not (convex and admits(forms, centre)):
         raise ValueError(
             "`falsify` knows no member of this `IQC` to start from: it has a filter, or the gains "

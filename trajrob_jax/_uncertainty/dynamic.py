@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .._base import checks
+from .._base.dense import symmetric_index
 from .._base.types import Scalar, Vector
 from .block import Block, Constraint, Context, Layout
 from .filters import Filter, as_weight, basis, delay_cover, side_by_side
@@ -31,16 +32,13 @@ def _terms(poles: Vector | None) -> int:
     return 1 + (DEFAULT_POLE_COUNT if poles is None else poles.shape[-1])
 
 
-def _symmetric_index(n: int) -> np.ndarray:
-    """Where each entry of a symmetric matrix is in its upper triangle, read by rows."""
+def _multiplier_index(n: int) -> np.ndarray:
     checks.require_within("multipliers", n * (n + 1) // 2, checks.MAX_MULTIPLIERS)
-    index, upper = np.zeros((n, n), int), np.triu_indices(n)
-    index[upper] = index[upper[::-1]] = np.arange(len(upper[0]))
-    return index
+    return symmetric_index(n)
 
 
 def _symmetric_basis(n: int) -> np.ndarray:
-    return (_symmetric_index(n) == np.arange(n * (n + 1) // 2)[:, None, None]).astype(float)
+    return (_multiplier_index(n) == np.arange(n * (n + 1) // 2)[:, None, None]).astype(float)
 
 
 def _forms(on_v: Array, cross: ArrayLike, on_w: ArrayLike) -> Array:
@@ -48,7 +46,7 @@ def _forms(on_v: Array, cross: ArrayLike, on_w: ArrayLike) -> Array:
 
 
 def _lti_layout(n_v: int, n_w: int, terms: int, weighted: int, weight_states: int) -> Layout:
-    index = _symmetric_index(terms)
+    index = _multiplier_index(terms)
     diagonals = np.diag(index)[np.stack(np.triu_indices(terms), axis=1)]
     identity = np.eye(terms)[np.triu_indices(terms)][None]
     states = weight_states + (terms - 1) * (weighted + n_w)
@@ -168,7 +166,7 @@ class Parameter(Block):
     def _layout(self) -> Layout:
         terms = _terms(self.poles)
         n = terms * self.size
-        index = _symmetric_index(n)
+        index = _multiplier_index(n)
         rows, columns = np.concatenate([np.triu_indices(n), np.triu_indices(n, 1)], axis=1)
         diagonals = np.diag(index)[np.stack([rows, columns], axis=1)]
         channels = np.arange(self.size)[:, None]
