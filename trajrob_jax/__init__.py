@@ -1,4 +1,4 @@
-"""Certified bounds on how far an uncertain nonlinear system strays from its trajectory.
+"""Bounds on how far an uncertain nonlinear system strays from its trajectory.
 
 The public names are listed in `__init__.pyi`. They load on first use, so that the command
 line can answer `--help` without importing JAX.

@@ -1,5 +1,5 @@
 """Concrete uncertainties for `simulate`. `falsify` returns a list of them."""
 
-from ._simulation.deltas import LTI, Delay, Gain, Memoryless
+from ._simulation.deltas import LTI, Delay, Feedback, Gain, Memoryless, Storing
 
-__all__ = ["LTI", "Delay", "Gain", "Memoryless"]
+__all__ = ["LTI", "Delay", "Feedback", "Gain", "Memoryless", "Storing"]

@@ -1,20 +1,18 @@
-"""Load a linear time-varying system that another tool saved."""
+"""Load a linear system that another tool saved; save and load this library's results."""
 
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ._base import checks
+from ._files import archive, readers, saved
 from ._files.layout import TimeAxis, arrange
-from ._files.readers import FileError, read
-from ._model.interpolate import Kind
-from ._model.ltv import LAYOUT, LTV
+from ._model.interpolate import KINDS, Kind, as_stamps
+from ._model.ltv import LTV
 
-__all__ = ["load"]
-
-_REQUIRED = ("ts", "A", "Bw", "Cv", "Ce", "vbar")
-_NAMES = {name.lower(): name for name in ("ts", *LAYOUT)} | {"t": "ts", "time": "ts"}
+__all__ = ["load", "save"]
 
 
 def load(
@@ -23,35 +21,49 @@ def load(
     interpolation: Kind = "cubic",
     time_axis: TimeAxis | None = None,
     stiff: bool = False,
-) -> LTV:
-    """Read a `.npz` or `.mat` file whose variables are named as in `LTV.from_samples`.
+) -> Any:
+    """Read what `save` wrote, or the `LTV` in a `.npz`, `.mat` or HDF5 file of another tool.
 
-    Time may be the first or the last axis, and singleton axes may be missing. The names may
-    be in any letter case and inside one struct. Other variables are ignored.
+    The variables of such a file are named as in `LTV.from_samples`, in any letter case and with
+    any underscores. They may be inside structs or cell arrays. Time may be the first or the last
+    axis, and singleton axes may be missing.
 
     Args:
-        path: The file. A version 7.3 `.mat` file needs the "hdf5" extra.
+        path: The file. HDF5 and version 7.3 `.mat` files need the "hdf5" extra.
         interpolation: As for `LTV.from_samples`; so is `stiff`.
         time_axis: `"first"` or `"last"`, for a file whose shapes leave that open.
 
+    Returns:
+        An `LTV`, a `Solution` or a `Certificate`.
+
     Raises:
-        ValueError: The file is damaged, too large, incomplete or ambiguous.
+        ValueError: The file is damaged, too large, incomplete, ambiguous or of a newer format.
     """
     checks.require_float64()
+    checks.require_choice("interpolation", interpolation, KINDS)
     if time_axis is not None:
         checks.require_choice("time_axis", time_axis, ("first", "last"))
     try:
-        arrays, present = read(Path(path), _NAMES)
-        if missing := [name for name in _REQUIRED if name not in arrays]:
-            hint = " A dict saved by NumPy is a pickle, which is never loaded." * (
-                len(present) == 1
-            )
-            raise FileError(f"Missing variables {missing}. The file has {present[:30]}.{hint}")
-        ts = np.squeeze(arrays.pop("ts"))
-        times = checks.as_times("ts", ts)
-        # MATLAB writes a matrix that is left out as [].
-        given = {name: array for name, array in arrays.items() if array.size or name in _REQUIRED}
-        matrices = arrange(given, len(ts), time_axis)
+        if (own := archive.read(Path(path))) is not None:
+            return saved.from_arrays(own, bool(stiff))
+        arrays = readers.read(Path(path))
+        times, _ = as_stamps(np.squeeze(arrays.pop("ts").array))
+        matrices = arrange(arrays, len(times), time_axis, held=interpolation == "hold")
         return LTV.from_samples(times, **matrices, interpolation=interpolation, stiff=stiff)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error.__cause__
+
+
+def save(path: str | os.PathLike[str], thing: saved.Saved) -> None:
+    """Write an `LTV`, a `Solution` or a `Certificate`, batched or not, as a `.npz` file.
+
+    The file has exactly this name, and replaces an older one only once it is whole.
+    """
+    if not isinstance(thing, saved.Saved):
+        raise TypeError(
+            f"`save` takes a path, then an `LTV`, a `Solution` or a `Certificate`, got "
+            f"{type(thing).__name__}. For a `Model`, save `linearize(model)`."
+        )
+    if checks.is_traced(thing):
+        raise TypeError("`save` needs concrete values: call it outside `jit`, `vmap` and `grad`.")
+    archive.write(Path(path), saved.as_arrays(thing))

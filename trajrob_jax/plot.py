@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
+from ._analysis.certify import Certificate
+
 try:
     from matplotlib import pyplot
     from matplotlib.axes import Axes
@@ -104,21 +106,35 @@ def bound_map(
 
 def tube(
     ts: ArrayLike,
-    solution: Solution,
+    solution: Solution | Certificate,
     runs: Simulation | Sequence[Simulation] = (),
     *,
     output: int = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """The tube of one output, with simulated runs (one, a list, or a batch) inside it."""
-    ax, times, bound = (
-        _axes(ax, "time", f"deviation of e[{output}]"),
-        np.asarray(ts),
-        _bounds(solution)[:, output],
-    )
-    ax.fill_between(times, -bound, bound, color=_COLOURS[0], alpha=0.15, linewidth=0)
-    ax.plot(times, bound, ".-", color=_COLOURS[0], ms=4, label="bound (linearised)")
-    ax.plot(times, -bound, ".-", color=_COLOURS[0], ms=4)
+    """The tube of one output, with simulated runs (one, a list, or a batch) inside it.
+
+    `solution` is from `tube` at the same times, or a `Certificate`. Both can share the axes.
+    """
+    ax, times = _axes(ax, "time", f"deviation of e[{output}]"), np.asarray(ts)
+    if isinstance(solution, Certificate):
+        bound, name = np.asarray(solution.tube(times))[:, output], "certified (nonlinear)"
+        style: dict[str, Any] = {"color": _COLOURS[2], "linestyle": "--"}
+    else:
+        bound, name = _bounds(solution)[:, output], "bound (linearised)"
+        style = {"color": _COLOURS[0], "marker": ".", "ms": 4}
+    ax.fill_between(times, -bound, bound, color=style["color"], alpha=0.15, linewidth=0)
+    ax.plot(times, bound, label=name, **style)
+    ax.plot(times, -bound, **style)
+    if isinstance(solution, Certificate) and np.isinf(bound).any():
+        ax.axvspan(
+            times[np.isinf(bound)].min(),
+            times.max(),
+            fill=False,
+            hatch="///",
+            color="0.7",
+            label="no bound",
+        )
     label = "nonlinear runs"
     for run in [runs] if isinstance(runs, Simulation) else runs:
         length = run.ts.shape[-1]

@@ -1,48 +1,47 @@
 """The questions whose answer is a `Solution`."""
 
 import dataclasses
+from functools import partial
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
 from .._base import checks
 from .._base.types import Scalar, Vector
-from .._lq.problem import L2, Focus, Metric, Question, Terminal, pose
-from .._model.linearize import as_ltv, sizes_of
-from .._model.ltv import LTV, Plant
-from .._model.model import Model
+from .._compiler.kernel import together
+from .._lq.problem import L2, Extent, Metric, Question, count_multipliers, pose
+from .._model.linearize import System, as_ltv, sizes_of
 from .._search.methods import Method
 from .._uncertainty.block import Uncertainty
 from .solution import Solution
-from .solve import Extras, Problem, as_method, solve
+from .solve import Extras, Problem, as_method, run, solve
 
 
 def worst_case(
-    system: Model | LTV,
+    system: System,
     uncertainty: Uncertainty,
     *,
     metric: Metric = L2(),
-    disturbance: ArrayLike | None = None,
-    initial: ArrayLike | None = None,
+    disturbance: Extent = None,
+    initial: Extent = None,
     segments: int = 1,
     method: Method | None = None,
     rtol: ArrayLike = 1e-3,
     signals: int | None = None,
     sensitivity: bool = False,
     history: bool = False,
+    start: Solution | None = None,
 ) -> Solution:
     """Bound how far the output e of the linearised system can stray from its nominal value.
 
     Args:
-        system: A `Model`, which is linearised first, or an `LTV`.
+        system: A `Model` or a `DiscreteModel`, which is linearised first, or an `LTV`.
         uncertainty: A block, or a list of blocks along the diagonal of Δ in the order of v
             and w. `[]` is none.
-        metric: `L2()` or `Terminal()`.
-        disturbance: Also cover every input with ‖d − d̄‖₂ ≤ `disturbance`.
+        metric: `L2()`, `Terminal()` or `Weighted(...)`.
+        disturbance: Also cover every input with ‖d − d̄‖₂ ≤ `disturbance`; or in a `Box`.
         initial: Also cover δx(t0) = `initial`·z for all ‖z‖ ≤ 1. A scalar is a radius.
+            It may also be a `Box`.
         segments: Let multipliers differ on this many equal pieces of the horizon, as far as
             each block allows. More are tighter and slower.
         method: The search. `None` is the fastest, `CuttingPlane()`.
@@ -50,6 +49,8 @@ def worst_case(
         signals: Also return the worst-case signals, at this many evenly spaced times.
         sensitivity: Also return each block's part of the bound.
         history: Also return the path of the search.
+        start: An earlier solution with as many multipliers, to begin the search from. It
+            changes the time that the search takes, and not what its answer promises.
 
     Returns:
         A `Solution`. Its bound has a derivative in everything continuous above; that is zero
@@ -59,11 +60,12 @@ def worst_case(
         *sizes_of(system), uncertainty,
         metric=metric, disturbance=disturbance, initial=initial, segments=segments,
     )  # fmt: skip
-    return _answer(system, question, method, rtol, _as_extras(signals, sensitivity, history))
+    extras = _as_extras(signals, sensitivity, history)
+    return _answer(system, question, method, rtol, extras, start)
 
 
 def induced_gain(
-    system: Model | LTV,
+    system: System,
     uncertainty: Uncertainty = (),
     *,
     metric: Metric = L2(),
@@ -73,6 +75,7 @@ def induced_gain(
     signals: int | None = None,
     sensitivity: bool = False,
     history: bool = False,
+    start: Solution | None = None,
 ) -> Solution:
     """Bound the worst-case gain from ‖δd‖₂ to the metric of δe, with v̄ = 0.
 
@@ -86,41 +89,8 @@ def induced_gain(
         segments=segments,
         forced=False,
     )
-    return _answer(system, question, method, rtol, _as_extras(signals, sensitivity, history))
-
-
-def tube(
-    system: Model | LTV,
-    uncertainty: Uncertainty,
-    ts: ArrayLike,
-    *,
-    disturbance: ArrayLike | None = None,
-    initial: ArrayLike | None = None,
-    segments: int = 1,
-    method: Method | None = None,
-    rtol: ArrayLike = 1e-3,
-) -> Solution:
-    """Bound each output at each of the times `ts`: |δe_j(ts[k])| ≤ `bound[k, j]`.
-
-    Each entry is a terminal problem on [t0, ts[k]] with its own multipliers, result and gap.
-    Nothing is claimed between the times. The other arguments are those of `worst_case`.
-    """
-    question = pose(
-        *sizes_of(system), uncertainty,
-        metric=Terminal(), disturbance=disturbance, initial=initial, segments=segments,
-    )  # fmt: skip
-    if any(block._layout.holds == "horizon" for block in question.blocks):
-        raise ValueError(
-            "A tube would be unsound with an `IQC` that holds only over the whole horizon: it "
-            'says nothing about [t0, t]. If it holds there too, pass `holds="prefix"`.'
-        )
-    times, tolerance = checks.as_times("ts", ts, minimum=1), checks.as_rtol(rtol)
-    if not checks.is_traced((system.t0, system.t1)):
-        t0, t1 = float(system.t0), float(system.t1)
-        slack = 1e-12 * (t1 - t0)
-        expected = f"within the horizon [{t0:g}, {t1:g}]"
-        checks.require("ts", times, lambda t: (t >= t0 - slack) & (t <= t1 + slack), expected)
-    return _tube(as_ltv(system, tolerance)._plant, question, times, as_method(method), tolerance)
+    extras = _as_extras(signals, sensitivity, history)
+    return _answer(system, question, method, rtol, extras, start)
 
 
 def _as_extras(signals: int | None, sensitivity: bool, history: bool) -> Extras:
@@ -130,30 +100,38 @@ def _as_extras(signals: int | None, sensitivity: bool, history: bool) -> Extras:
     return Extras(signals, bool(sensitivity), bool(history))
 
 
+def _as_start(start: Solution | None, question: Question) -> Vector:
+    count = count_multipliers(question)
+    if start is None:
+        return np.full(count, np.nan)  # type: ignore[return-value]
+    if not isinstance(start, Solution):
+        raise TypeError(f"`start` must be a `Solution`, got {type(start).__name__}.")
+    if (shape := start._details.multipliers.shape) != (count,):
+        raise ValueError(
+            f"`start` has multipliers of shape {shape}, but this problem needs ({count},)."
+        )
+    return start._details.multipliers
+
+
 def _answer(
-    system: Model | LTV, question: Question, method: Method | None, rtol: ArrayLike, extras: Extras
+    system: System,
+    question: Question,
+    method: Method | None,
+    rtol: ArrayLike,
+    extras: Extras,
+    start: Solution | None,
 ) -> Solution:
-    tolerance, search = checks.as_rtol(rtol), as_method(method)
-    plant = as_ltv(system, tolerance)._plant
-    factors = jnp.ones(len(question.blocks)) if extras.sensitivity else None
-    solution = solve(extras, Problem(plant, question, factors=factors), search, tolerance)
+    arguments = system, question, as_method(method), checks.as_rtol(rtol)
+    solution = together(partial(_solve, extras), *arguments, _as_start(start, question))
     return dataclasses.replace(solution, _question=dataclasses.replace(question, blocks=()))
 
 
-@eqx.filter_jit
-def _tube(plant: Plant, question: Question, ts: Vector, method: Method, rtol: Scalar) -> Solution:
-    t0, t1 = plant.table.ts[0], plant.table.ts[-1]
-    nearest = jnp.clip(ts, t0, t1)
-    ts += jax.lax.stop_gradient(
-        jnp.where(jnp.abs(nearest - ts) <= 1e-12 * (t1 - t0), nearest - ts, 0.0)
-    )
-
-    # Under reverse mode, solve each entry again instead of keeping a gradient for each.
-    @jax.checkpoint
-    def entry(focus: Focus) -> Solution:
-        return solve(Extras(), Problem(plant, question, focus), method, rtol)
-
-    outputs = plant.sizes.e
-    focuses = Focus(jnp.repeat(ts, outputs), jnp.tile(np.eye(outputs), (len(ts), 1)))
-    flat = jax.lax.map(entry, focuses)
-    return jax.tree.map(lambda x: x.reshape(len(ts), outputs, *x.shape[1:]), flat)
+def _solve(
+    extras: Extras, system: System, question: Question, method: Method, rtol: Scalar, start: Vector
+) -> Solution:
+    problem = Problem(as_ltv(system, rtol)._plant, question)
+    if extras.sensitivity:
+        problem = problem._replace(factors=checks.as_real("factors", np.ones(len(question.blocks))))
+    if checks.is_traced((problem, method, rtol, start)):
+        return solve(extras, problem, method, rtol, start)
+    return run(problem, method, rtol, start, extras)[0]  # The derivative rule costs a millisecond.

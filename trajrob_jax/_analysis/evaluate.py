@@ -10,20 +10,19 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._base import checks
-from .._base.platform import per_member
 from .._base.results import RESULTS, Code, as_result, first_code
-from .._base.tracing import without_derivative
 from .._base.types import Flag, Scalar, Vector
-from .._lq.oracle import Cut, Query, ask
-from .._lq.problem import L2, Metric, count_multipliers, pose
-from .._lq.scales import Scales
+from .._compiler.kernel import kernel
+from .._compiler.tracing import no_tangent, without_derivative
+from .._lq.cut import Cut, Query
+from .._lq.family import Family
+from .._lq.oracle import ask
+from .._lq.problem import L2, Extent, Metric, count_multipliers, pose
 from .._lq.sensitivity import Mixture
-from .._model.linearize import as_ltv, sizes_of
-from .._model.ltv import LTV
-from .._model.model import Model
-from .._search.driver import opening_code
+from .._model.linearize import System, as_ltv, sizes_of
+from .._search.search import Opening
 from .._uncertainty.block import Uncertainty
-from .solve import Problem, directional, no_tangent, problem_gradient
+from .solve import Problem, directional, opened, problem_gradient
 
 _TOLERANCE = 1e-9
 
@@ -49,13 +48,13 @@ class Evaluation(eqx.Module):
 
 
 def evaluate(
-    system: Model | LTV,
+    system: System,
     uncertainty: Uncertainty,
     multipliers: ArrayLike,
     *,
     metric: Metric = L2(),
-    disturbance: ArrayLike | None = None,
-    initial: ArrayLike | None = None,
+    disturbance: Extent = None,
+    initial: Extent = None,
     segments: int = 1,
 ) -> Evaluation:
     """Solve the RDE backward for J(λ), and roll the LQ problem forward for its subgradient.
@@ -75,31 +74,32 @@ def evaluate(
         raise ValueError(
             f"`multipliers` must have shape ({count},) for this problem, got {point.shape}."
         )
-    return _compiled(Problem(as_ltv(system)._plant, question), point)
+    return _evaluate(Problem(as_ltv(system)._plant, question), point)
 
 
-def _run(problem: Problem, point: Vector, differentiate: bool) -> tuple[Evaluation, Problem | None]:
-    family = problem.family()
-    scales = Scales.of(family)
-    code = opening_code(family, scales, jnp.isfinite(point).all())
+@kernel
+def _run(family: Family, opening: Opening, point: Vector) -> tuple[Evaluation, Mixture, Scalar]:
+    code = first_code((jnp.isfinite(point).all(), opening.code), default=Code.invalid_input)
     excess, face = family.cone.worst_face(point)
     # A singular matrix multiplier is on the cone's boundary only up to rounding.
     outside = excess > jnp.where(face @ point == excess, 0.0, 1e-12)
 
-    def query(patience: Scalar) -> Query:
-        return Query(point, jnp.asarray(_TOLERANCE), patience, jnp.ones(()))
+    def undecided(state: tuple[Query, Cut]) -> Flag:
+        query, cut = state
+        open_question = ~(cut.feasible | cut.separates | cut.failed) & (query.patience < 1e9)
+        hidden = cut.floor_too_high & (cut.lowered(query.floor) < query.floor)
+        return (code == Code.running) & ~outside & (open_question | hidden)
 
-    def undecided(state: tuple[Scalar, Cut]) -> Flag:
-        patience, cut = state
-        open_question = ~(cut.feasible | cut.separates | cut.failed)
-        return (code == Code.running) & ~outside & open_question & (patience < 1e9)
+    def ask_again(state: tuple[Query, Cut]) -> tuple[Query, Cut]:
+        query, cut = state
+        patience = jnp.where(cut.floor_too_high, 1, 30) * query.patience
+        query = query._replace(patience=patience, floor=cut.lowered(query.floor))
+        return query, answer(query)
 
-    shapes = jax.eval_shape(lambda: ask(family, scales, query(jnp.ones(())))[0])
-    patience, cut = lax.while_loop(
-        undecided,
-        lambda state: (30 * state[0], ask(family, scales, query(30 * state[0]))[0]),
-        (jnp.ones(()), jax.tree.map(jnp.zeros_like, shapes)),
-    )
+    answer = jax.jit(lambda query: ask(family, opening.scales, query)[0])
+    first = Query(point, jnp.full((), _TOLERANCE, float), *[jnp.ones(())] * 3)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(answer, first))
+    query, cut = lax.while_loop(undecided, ask_again, (first, blank))
     code = first_code(
         (code != Code.running, code),
         (outside | cut.feasible | cut.separates, Code.successful),
@@ -109,26 +109,21 @@ def _run(problem: Problem, point: Vector, differentiate: bool) -> tuple[Evaluati
     evaluation = Evaluation(
         jnp.where(cut.feasible, cut.value, jnp.inf), cut.feasible, as_result(code), slope
     )
-    if not differentiate:
-        return evaluation, None
-    mixture = Mixture(jax.tree.map(lambda x: x[None], query(patience)), jnp.ones(1), point)
-    return evaluation, problem_gradient(problem, scales, mixture, cut.feasible)
+    mixture = Mixture(jax.tree.map(lambda x: x[None], query), jnp.ones(1), point)
+    return evaluation, mixture, cut.feasible.astype(float)
 
 
 @jax.custom_jvp
 def _evaluate(problem: Problem, point: Vector) -> Evaluation:
-    return per_member(lambda: _run(problem, point, differentiate=False)[0])
+    return _run(*opened(problem, point), point)[0]
 
 
 @partial(_evaluate.defjvp, symbolic_zeros=True)
 def _evaluate_jvp(primals: Any, tangents: Any) -> tuple[Evaluation, Evaluation]:
     problem, point = primals
-    found, gradient = per_member(lambda: _run(problem, point, differentiate=True))
+    family, opening = opened(problem, point)
+    found, mixture, factor = _run(family, opening, point)
+    gradient = problem_gradient(problem, family, opening.scales, mixture, factor)
     slope = directional((gradient, jnp.where(found.feasible, found._subgradient, 0.0)), tangents)
     moved = no_tangent(found)
     return found, Evaluation(slope, moved.feasible, moved.result, moved._subgradient)
-
-
-@eqx.filter_jit
-def _compiled(problem: Problem, point: Vector) -> Evaluation:
-    return _evaluate(problem, point)

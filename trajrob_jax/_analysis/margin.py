@@ -1,36 +1,38 @@
 """How much uncertainty a system can take."""
 
+import dataclasses
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from .._base import checks
-from .._base.dense import select
-from .._base.platform import per_member
 from .._base.results import RESULTS, Code, as_result, codes_of, first_code
-from .._base.tracing import without_derivative
-from .._base.types import Flag, Index, Scalar
-from .._lq.problem import L2, Metric, pose
-from .._model.linearize import as_ltv, sizes_of
-from .._model.ltv import LTV, Fault
-from .._model.model import Model
+from .._base.types import Flag, Index, Scalar, Vector
+from .._compiler.kernel import is_eager, loop
+from .._compiler.tracing import no_tangent, without_derivative
+from .._lq.problem import L2, Extent, Metric, Question, count_multipliers, pose
+from .._model.linearize import Nonlinear, System, as_ltv, linearize, sizes_of
+from .._model.plant import Fault
+from .._numerics.dense import select
 from .._search.methods import Method
 from .._uncertainty.block import Uncertainty
-from .solution import explain, rounded_up
-from .solve import Extras, Problem, as_method, compiled_run, directional, no_tangent, run
+from .certify import Certificate, certify_along, pose_nonlinear, without_gradient
+from .solution import Solution, explain, rounded_up
+from .solve import Problem, as_method, directional, first_memory, follow_on, run, unknown_start
 
+T = TypeVar("T")
 _RANGE = 1e12
-_MAX_STEPS = 80
+_MAX_STEPS = 120
 
 
 class Margin(eqx.Module):
-    """The largest certified factor on the size of the uncertainty.
+    """The largest factor on the size of the uncertainty up to which a limit is proved.
 
     Attributes:
         scale: The factor. It is 0 if the limit is exceeded however small the uncertainty,
@@ -42,10 +44,11 @@ class Margin(eqx.Module):
     result: RESULTS
     _bound: Scalar
     _fault: Fault
+    _nonlinear: bool = eqx.field(static=True, default=False)
 
     @property
     def bound(self) -> Scalar:
-        """The certified bound at that factor, which is within the limit."""
+        """The bound at that factor, which is within the limit."""
         return without_derivative("bound", self._bound, self.scale)
 
     def __repr__(self) -> str:
@@ -57,32 +60,38 @@ class Margin(eqx.Module):
         if codes == Code.infeasible:
             reasons = ["The limit is exceeded however small the uncertainty is."]
         lines += [f"result  {Code(int(codes)).name}", *reasons]
-        return "\n  ".join(["Margin (for the linearised model)", *lines])
+        kind = "nonlinear" if self._nonlinear else "linearised"
+        return "\n  ".join([f"Margin (for the {kind} model)", *lines])
 
 
 def margin(
-    system: Model | LTV,
+    system: System,
     uncertainty: Uncertainty,
     limit: ArrayLike,
     *,
     metric: Metric = L2(),
-    disturbance: ArrayLike | None = None,
-    initial: ArrayLike | None = None,
+    disturbance: Extent = None,
+    initial: Extent = None,
     segments: int = 1,
     method: Method | None = None,
     rtol: ArrayLike = 1e-3,
+    nonlinear: bool = False,
 ) -> Margin:
     """The largest factor on the size of every block for which the bound stays within `limit`.
 
     The size is β, both limits of a sector, the longest delay, or for an `IQC` the gain of Δ.
     `disturbance` and `initial` stay as they are. With `limit=inf`, this is where a bound
     ceases to exist. The other arguments are those of `worst_case`.
+
+    With `nonlinear=True` the bound is that of `certify`, and the result has no derivative. If
+    there are then no blocks, the factor is on `disturbance` and `initial`.
     """
     question = pose(
         *sizes_of(system), uncertainty,
         metric=metric, disturbance=disturbance, initial=initial, segments=segments,
     )  # fmt: skip
-    if not any(block._layout.m for block in question.blocks):
+    scalable = any(block._layout.m for block in question.blocks)
+    if not (scalable or (nonlinear and count_multipliers(question))):
         raise ValueError(
             "`margin` scales the blocks in `uncertainty`, and there are none to scale."
         )
@@ -90,6 +99,14 @@ def margin(
     if ceiling.shape != ():
         raise ValueError(f"`limit` must be a scalar, got shape {ceiling.shape}.")
     checks.require("limit", ceiling, lambda x: x > 0, "positive")
+    if nonlinear:
+        if segments != 1 or method is not None:
+            raise ValueError("`nonlinear=True` takes neither `segments` nor `method`.")
+        model: Any = system
+        question = pose_nonlinear(
+            model, uncertainty if scalable else (), metric, disturbance, initial
+        )
+        return _nonlinear_margin(*without_gradient(model, question, ceiling, tolerance))
     problem = Problem(as_ltv(system, tolerance)._plant, question)
     return _margin(problem, ceiling, as_method(method), tolerance)
 
@@ -102,10 +119,23 @@ class _End(NamedTuple):
     code: Index
 
 
+class _Bracket(NamedTuple):
+    """Every factor up to `low` is within the limit. The next trial goes from there to `trial`."""
+
+    trial: Scalar
+    low: _End
+    high: _End
+    # The low end of the trial that failed at `high`.
+    tried_from: Scalar
+    steps: Index
+    failures: Index
+
+
 def _scaled(problem: Problem, scale: Scalar) -> Problem:
-    return problem._replace(factors=jnp.full(len(problem.question.blocks), scale))
+    return problem._replace(factors=jnp.full(max(len(problem.question.blocks), 1), scale))
 
 
+@jax.jit
 def _inner(rtol: Scalar) -> Scalar:
     return jnp.where(rtol >= checks.MIN_RTOL, jnp.maximum(rtol / 2, checks.MIN_RTOL), rtol)
 
@@ -116,7 +146,7 @@ def _next_scale(low: _End, high: _End, limit: Scalar, steps: Index) -> Scalar:
     share = jnp.clip(share + 0.01 * jnp.sign(0.5 - share), 0.02, 0.98)
     share = jnp.where(jnp.isfinite(high.bound) & (low.bound > 0) & (steps % 4 != 3), share, 0.5)
     between = low.scale * (high.scale / low.scale) ** share
-    leap = 2.0 ** (1.0 + steps)
+    leap = 2.0 ** jnp.minimum(1.0 + steps, 10.0)
     return jnp.where(
         low.scale == 0,
         high.scale / leap,
@@ -124,44 +154,102 @@ def _next_scale(low: _End, high: _End, limit: Scalar, steps: Index) -> Scalar:
     )
 
 
-def _search(problem: Problem, limit: Scalar, method: Method, rtol: Scalar) -> Margin:
-    State = tuple[Scalar, _End, _End, Index]
+def _is_closed(low: _End, high: _End, rtol: Scalar) -> Flag:
+    return high.scale <= low.scale * (1 + rtol / 2)
 
-    def unfinished(state: State) -> Flag:
-        _, low, high, steps = state
-        usable = high.code <= Code.integration_failed
-        in_range = (low.scale < _RANGE) & (high.scale > 1 / _RANGE)
-        return usable & in_range & (high.scale > low.scale * (1 + rtol / 2)) & (steps < _MAX_STEPS)
 
-    def advance(state: State) -> State:
-        scale, low, high, steps = state
-        solution, _ = run(_scaled(problem, scale), method, _inner(rtol), Extras())
-        tried = _End(scale, solution.bound, jax.tree.leaves(solution.result)[0])
-        within = jnp.isfinite(tried.bound) & (tried.bound <= limit)
-        low, high = select(within, (tried, high), (low, tried))
-        return jnp.minimum(_next_scale(low, high, limit, steps), _RANGE), low, high, steps + 1
+@partial(jax.jit, static_argnames="nested")
+def _is_open(state: _Bracket, rtol: Scalar, nested: bool) -> Flag:
+    _, low, high, tried_from, steps, failures = state
+    conclusive = (high.code <= Code.integration_failed) | (high.code >= Code.tube_escaped)
+    in_range = (low.scale < _RANGE) & (high.scale > 1 / _RANGE)
+    settled = _is_closed(low, high, rtol) & (nested | (tried_from == low.scale))
+    # A solve that runs out of steps takes seconds, and so will those beside it.
+    return conclusive & in_range & ~settled & (steps < _MAX_STEPS) & (failures < 2)
 
-    infinite = jnp.full((), jnp.inf)
-    opening = first_code((limit > 0, Code.successful), default=Code.invalid_input)
-    start = jnp.ones(()), _End(jnp.zeros(()), infinite, opening), _End(infinite, infinite, opening)
-    _, low, high, steps = lax.while_loop(unfinished, advance, (*start, jnp.zeros((), int)))
-    code = first_code(
-        (high.code > Code.infeasible, high.code),
-        (low.scale == 0, Code.infeasible),
-        (steps >= _MAX_STEPS, Code.max_steps_reached),
+
+@jax.jit
+def _narrow(state: _Bracket, bound: Scalar, code: Index, limit: Scalar, rtol: Scalar) -> _Bracket:
+    tried, within = _End(state.trial, bound, code), jnp.isfinite(bound) & (bound <= limit)
+    low, high = select(within, (tried, state.high), (state.low, tried))
+    # Sets without zero are covered by their hull, which may fail where narrower ones hold.
+    high = select(low.scale >= high.scale, _opening(limit).high, high)
+    trial = jnp.minimum(_next_scale(low, high, limit, state.steps), _RANGE)
+    return state._replace(
+        trial=jnp.where(_is_closed(low, high, rtol), high.scale, trial),
+        low=low,
+        high=high,
+        tried_from=jnp.where(within, state.tried_from, low.scale),
+        steps=state.steps + 1,
+        failures=state.failures + (code == Code.integration_failed),
+    )
+
+
+@jax.jit
+def _opening(limit: Scalar) -> _Bracket:
+    zero, infinite, none = jnp.zeros(()), jnp.full((), jnp.inf, float), jnp.zeros((), int)
+    code = first_code((limit > 0, Code.successful), default=Code.invalid_input)
+    ends = _End(zero, infinite, code), _End(infinite, infinite, code)
+    return _Bracket(jnp.ones(()), *ends, zero, none, none)
+
+
+@jax.jit
+def _closing(state: _Bracket) -> Index:
+    code = state.high.code
+    return first_code(
+        ((state.low.scale == 0) & jnp.isfinite(state.high.bound), Code.infeasible),
+        ((code > Code.infeasible) & (code < Code.tube_escaped), code),
+        (state.low.scale == 0, Code.infeasible),
+        (state.steps >= _MAX_STEPS, Code.max_steps_reached),
         default=Code.successful,
     )
-    return Margin(low.scale, as_result(code), low.bound, problem.plant.fault)
 
 
-@eqx.filter_jit
-def _compiled(problem: Problem, limit: Scalar, method: Method, rtol: Scalar) -> Margin:
-    return per_member(lambda: _search(problem, limit, method, rtol))
+def _search_scale(
+    problem: Problem,
+    try_range: Callable[[T, _Bracket], tuple[T, Solution | Certificate]],
+    memory: T,
+    limit: Scalar,
+    rtol: Scalar,
+    traced: bool,
+) -> Margin:
+    """`try_range` bounds every factor from `low` to `trial`."""
+    nested = all(block._is_nested for block in problem.question.blocks)
+
+    def advance(state: tuple[T, _Bracket]) -> tuple[T, _Bracket]:
+        memory, found = try_range(*state)
+        return memory, _narrow(state[1], found.bound, *jax.tree.leaves(found.result), limit, rtol)
+
+    start = memory, _opening(limit)
+    _, end = loop(lambda state: _is_open(state[1], rtol, nested), advance, start, traced)
+    return Margin(end.low.scale, as_result(_closing(end)), end.low.bound, problem.plant.fault)
+
+
+def _covering(problem: Problem, state: _Bracket) -> Problem:
+    return _scaled(problem, state.trial)._replace(least_factor=state.low.scale)
+
+
+def _nonlinear_margin(model: Nonlinear, question: Question, limit: Scalar, rtol: Scalar) -> Margin:
+    ltv, reading = linearize(model), model._read()
+    problem = Problem(ltv._plant, question)
+
+    def try_range(_: None, state: _Bracket) -> tuple[None, Certificate]:
+        return None, certify_along(reading, ltv, _covering(problem, state))
+
+    traced = not is_eager(problem, reading, limit, rtol)
+    return dataclasses.replace(
+        _search_scale(problem, try_range, None, limit, rtol, traced), _nonlinear=True
+    )
 
 
 @jax.custom_jvp
 def _margin(problem: Problem, limit: Scalar, method: Method, rtol: Scalar) -> Margin:
-    return _compiled(problem, limit, method, rtol)
+    def try_range(memory: Vector, state: _Bracket) -> tuple[Vector, Solution]:
+        return follow_on(memory, _covering(problem, state), method, _inner(rtol))
+
+    memory = first_memory(_covering(problem, _opening(limit)))
+    traced = not is_eager(problem, limit, method, rtol)
+    return _search_scale(problem, try_range, memory, limit, rtol, traced)
 
 
 @partial(_margin.defjvp, symbolic_zeros=True)
@@ -170,7 +258,7 @@ def _margin_jvp(primals: Any, tangents: Any) -> tuple[Margin, Margin]:
     problem, limit, method, rtol = primals
     found = _margin(*primals)
     scaled = _scaled(problem, found.scale)
-    gradient: Any = compiled_run(scaled, method, _inner(rtol), Extras(), True)[1]
+    gradient: Any = run(scaled, method, _inner(rtol), unknown_start(scaled), differentiate=True)[1]
     rise = gradient.factors.sum()
     inverse = jnp.where((rise > 0) & (found.scale > 0), 1 / rise, 0.0)
     slopes = gradient._replace(factors=None), -jnp.isfinite(limit).astype(float)

@@ -3,16 +3,25 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._base import checks
-from .._base.results import RESULTS, Code, advice, codes_of
-from .._base.tracing import without_derivative
+from .._base.results import RESULTS, Code, advice, as_result, codes_of
+from .._compiler.tracing import without_derivative
 from .._lq.problem import Question
 from .._lq.signals import Signals
-from .._model.ltv import LAYOUT, Fault
+from .._model.plant import Fault
+from .._model.sizes import LAYOUT
+from .._program.source import decode
 from .._search.driver import History
+from .._search.search import Outcome
+
+_ALIGNED = (
+    "A signal jumps at a time that depends on the state. The bound compares trajectories with "
+    "those events aligned: for a short while around each, the deviation is as large as the jump."
+)
 
 
 class Details(NamedTuple):
@@ -43,6 +52,13 @@ class Solution(eqx.Module):
     # What was asked, without the blocks; `None` for a tube.
     _question: Question | None
 
+    @classmethod
+    def _of(cls, outcome: Outcome, fault: Fault) -> "Solution":
+        bound = jnp.sqrt(outcome.upper)
+        gap = jnp.where(bound == 0, 0.0, bound / jnp.sqrt(outcome.lower) - 1)
+        details = Details(gap, outcome.multipliers, None, None, outcome.history, fault)
+        return cls(bound, as_result(outcome.code), outcome.stats, details, None)
+
     @property
     def gap(self) -> Float[Array, "..."]:
         """It is proven that the optimum is at least bound / (1 + gap)."""
@@ -50,7 +66,7 @@ class Solution(eqx.Module):
 
     @property
     def multipliers(self) -> Float[Array, "... m"]:
-        """The λ that certifies the bound: each block's in turn, then the disturbance's and
+        """The λ that gives the bound: each block's in turn, then the disturbance's and
         the initial set's. NaN if there is no bound."""
         return self._guarded("multipliers")
 
@@ -80,7 +96,8 @@ class Solution(eqx.Module):
             return "Solution(traced)"
         bound, codes, details = np.asarray(self.bound), codes_of(self.result), self._details
         if bound.ndim:
-            return _batch_summary(bound, codes, details.fault)
+            title = f"Solution of shape {bound.shape} (for the linearised model)"
+            return batch_summary(title, bound, codes, details.fault)
         lines = [
             f"bound        {rounded_up(float(bound))}",
             f"result       {Code(int(codes)).name}",
@@ -107,30 +124,37 @@ def rounded_up(value: float, digits: int = 6) -> str:
 
 
 def explain(codes: np.ndarray, fault: Fault) -> list[str]:
-    """One line for each kind of failure among the codes."""
+    """One line for each kind of failure among the codes, and one if events are aligned."""
+
+    def of_member(values: Array, index: np.intp, *shape: int) -> np.ndarray:
+        return np.broadcast_to(values, codes.shape + shape).reshape(-1, *shape)[index]
+
     lines = []
     for code in np.unique(codes[codes != Code.successful]):
         first = np.argmax(codes == code)
-        time, matrix = (np.broadcast_to(x, codes.shape).flat[first] for x in fault[1:])
-        name = (
-            f"{list(LAYOUT)[matrix]} is not finite. "
-            if code == Code.nonfinite_jacobian and matrix >= 0
-            else ""
-        )
-        where = f"At t = {time:.6g}: {name}" if np.isfinite(time) else ""
+        time, matrix, defect = (of_member(x, first) for x in (*fault[1:3], fault.defect))
+        source = decode(of_member(fault.source, first, fault.source.shape[-1]))
+        where = ""
+        if np.isfinite(time) and code != Code.infeasible:
+            where = f"At t = {time:.6g}, {source}: " if source else f"At t = {time:.6g}: "
+        if code == Code.nonfinite_jacobian and matrix >= 0:
+            where += f"{list(LAYOUT)[matrix]} is not finite. "
+        if code == Code.not_a_trajectory:
+            where += f"the defect is {defect:.0%} of the terms of the dynamics. "
         lines.append(where + advice(int(code)))
-    return lines
+    return lines + [_ALIGNED] * bool(
+        np.any(np.asarray(fault.aligned) & (codes <= Code.integration_failed))
+    )
 
 
 def _short(values: Array) -> str:
     return np.array2string(np.asarray(values), formatter={"float": "{:.4g}".format}, threshold=8)
 
 
-def _batch_summary(bound: np.ndarray, codes: np.ndarray, fault: Fault) -> str:
+def batch_summary(title: str, bound: np.ndarray, codes: np.ndarray, fault: Fault) -> str:
     counts = zip(*np.unique(codes, return_counts=True), strict=True)
     lines = ["result  " + ", ".join(f"{count} {Code(code).name}" for code, count in counts)]
     finite = bound[np.isfinite(bound)]
     if finite.size:
         lines.insert(0, f"bound   {rounded_up(finite.min())} to {rounded_up(finite.max())}")
-    title = f"Solution of shape {bound.shape} (for the linearised model)"
     return "\n  ".join([title, *lines, *explain(codes, fault)])

@@ -1,27 +1,30 @@
 """One problem, solved and differentiated. Every analysis goes through here."""
 
+import dataclasses
 from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero, zero_from_primal
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
-from .._base.platform import per_member
-from .._base.results import as_result
 from .._base.types import Flag, Scalar, Vector
+from .._compiler.kernel import kernel
+from .._compiler.tracing import no_tangent
 from .._lq.family import Family
 from .._lq.lowering import lower
-from .._lq.problem import Focus, Question
+from .._lq.problem import Focus, Question, count_multipliers
 from .._lq.scales import Scales
 from .._lq.sensitivity import Data, Mixture, gradient_of
 from .._lq.signals import worst_signals
-from .._model.ltv import Plant
-from .._search.driver import search
+from .._model.plant import Plant
+from .._search.memory import blank_memory
 from .._search.methods import CuttingPlane, Method
-from .solution import Details, Solution
+from .._search.search import Opening, search
+from .solution import Solution
 
 
 class Problem(NamedTuple):
@@ -30,13 +33,26 @@ class Problem(NamedTuple):
     focus: Focus | None = None
     # A factor on the size of each block.
     factors: Vector | None = None
+    # With it, the blocks also cover every factor down to this one.
+    least_factor: Scalar | None = None
+
+    def posed(self) -> Question:
+        """The question at its `factors`. Without blocks, they are on the other sets."""
+        question, factors, least = self.question, self.factors, self.least_factor
+        if factors is None:
+            return question
+        if len(factors) > len(question.blocks):
+            sets = question.disturbance, question.initial
+            disturbance, initial = jax.tree.map(lambda size: factors[0] * size, sets)
+            return dataclasses.replace(question, disturbance=disturbance, initial=initial)
+        blocks = tuple(
+            block._scaled(factors[i]) if least is None else block._covering(least, factors[i])
+            for i, block in enumerate(question.blocks)
+        )
+        return dataclasses.replace(question, blocks=blocks)
 
     def family(self) -> Family:
-        question = self.question
-        if self.factors is not None:
-            blocks = tuple(b._scaled(self.factors[i]) for i, b in enumerate(question.blocks))
-            question = eqx.tree_at(lambda q: q.blocks, question, blocks) if blocks else question
-        return lower(self.plant, question, self.focus)
+        return lower(self.plant, self.posed(), self.focus)
 
 
 class Extras(NamedTuple):
@@ -55,17 +71,59 @@ def as_method(method: Method | None) -> Method:
     return CuttingPlane() if method is None else method
 
 
-def problem_gradient(problem: Problem, scales: Scales, mixture: Mixture, exists: Flag) -> Problem:
-    """The gradient of a mixture's cost, with `None` for leaves that are not floats.
+# The work is cut into kernels so that the large ones see only the family. Every kind of block,
+# metric and question then shares them, as do values and derivatives.
+@kernel
+def _open(problem: Problem, start: Vector) -> tuple[Family, Opening]:
+    family = problem.family()
+    return dataclasses.replace(family, plant=None), Opening.of(family, start)  # type: ignore[arg-type]
 
-    Unless it `exists` it is exactly zero, so that no NaN reaches the rest of a batch.
+
+def opened(problem: Problem, start: Vector) -> tuple[Family, Opening]:
+    # The plant is large, so it goes round the kernel and not through it.
+    family, opening = _open(problem, start)
+    return dataclasses.replace(family, plant=problem.plant), opening
+
+
+@partial(kernel, remembers=True)
+def _search(
+    memory: Vector,
+    family: Family,
+    opening: Opening,
+    method: Method,
+    rtol: Scalar,
+    sharpen: Flag,
+    history: bool,
+) -> tuple[Vector, Solution, Mixture, Scalar]:
+    """The memory, the solution, the cuts of its proof, and its derivative in their cost."""
+    memory, outcome, mixture = search(memory, family, opening, method, rtol, sharpen, history)
+    solution = Solution._of(outcome, family.plant.fault)
+    return memory, solution, mixture, jnp.where(solution.bound > 0, 0.5 / solution.bound, 0.0)
+
+
+@kernel
+def _data_gradient(family: Family, scales: Scales, mixture: Mixture, factor: Scalar) -> Data:
+    weights = jnp.where(factor > 0, factor * mixture.weights, 0.0)
+    return gradient_of(family, scales, mixture._replace(weights=weights))
+
+
+@kernel
+def _pull_back(problem: Problem, gradient: Data, factor: Scalar) -> Problem:
+    (moved,) = eqx.filter_vjp(lambda p: Data.of(p.family()), problem)[1](gradient)
+    return jax.tree.map(lambda leaf: jnp.where(factor > 0, leaf, 0.0), moved)
+
+
+_signals = kernel(worst_signals)
+
+
+def problem_gradient(
+    problem: Problem, family: Family, scales: Scales, mixture: Mixture, factor: Scalar
+) -> Problem:
+    """The gradient of `factor` times a mixture's cost, with `None` for leaves that are not floats.
+
+    With a factor of zero it is exactly zero, so that no NaN reaches the rest of a batch.
     """
-    _, pull_back, family = eqx.filter_vjp(
-        lambda p: (Data.of(family := p.family()), family), problem, has_aux=True
-    )
-    weights = jnp.where(exists, mixture.weights, 0.0)
-    (gradient,) = pull_back(gradient_of(family, scales, mixture._replace(weights=weights)))
-    return jax.tree.map(lambda leaf: jnp.where(exists, leaf, 0.0), gradient)
+    return _pull_back(problem, _data_gradient(family, scales, mixture, factor), factor)
 
 
 def directional(gradient: PyTree, tangent: PyTree) -> Scalar:
@@ -81,57 +139,64 @@ def _inner_product(pairs: list[tuple[Array, Array]]) -> Scalar:
     return sum((jnp.vdot(*pair) for pair in pairs), jnp.zeros(()))
 
 
-def no_tangent(tree: PyTree) -> PyTree:
-    return jax.tree.map(partial(zero_from_primal, symbolic_zeros=True), tree)
+def unknown_start(problem: Problem) -> Any:
+    return np.full(count_multipliers(problem.question), np.nan)
+
+
+def proven(problem: Problem, rtol: Scalar) -> tuple[Solution, Family, Opening, Mixture]:
+    """The solution by the default search, with cuts of its own, and what it was found from."""
+    family, opening = opened(problem, unknown_start(problem))
+    arguments = family, opening._replace(start=opening.guess), CuttingPlane(), rtol
+    _, solution, mixture, _ = _search(blank_memory(family), *arguments, np.False_, False)  # type: ignore[arg-type]
+    return solution, family, opening, mixture
+
+
+def first_memory(problem: Problem) -> Vector:
+    return blank_memory(opened(problem, unknown_start(problem))[0])
+
+
+def follow_on(
+    memory: Vector, problem: Problem, method: Method, rtol: Scalar
+) -> tuple[Vector, Solution]:
+    """One of a series of like problems. It has no derivative."""
+    family, opening = opened(problem, unknown_start(problem))
+    return _search(memory, family, opening, method, rtol, np.False_, False)[:2]  # type: ignore[arg-type]
 
 
 def run(
-    problem: Problem, method: Method, rtol: Scalar, extras: Extras, differentiate: bool = False
+    problem: Problem,
+    method: Method,
+    rtol: Scalar,
+    start: Vector,
+    extras: Extras = Extras(),  # noqa: B008
+    differentiate: bool = False,
 ) -> tuple[Solution, Problem | None]:
     """The solution, and the gradient of its bound if that is needed."""
-    family = problem.family()
-    scales = Scales.of(family)
-    sharpen = differentiate or extras.sensitivity or bool(extras.signals)
-    outcome = search(family, scales, method, rtol, extras.history, sharpen)
-    bound = jnp.sqrt(outcome.upper)
-    gradient = None
+    family, opening = opened(problem, start)
+    sharpen = np.bool_(differentiate or extras.sensitivity or bool(extras.signals))
+    arguments = family, opening, method, rtol, sharpen, extras.history
+    _, solution, mixture, factor = _search(blank_memory(family), *arguments)  # type: ignore[arg-type]
+    details, gradient = solution._details, None
     if differentiate or extras.sensitivity:
-        mixture = outcome.mixture._replace(weights=outcome.mixture.weights / (2 * bound))
-        gradient = problem_gradient(problem, scales, mixture, jnp.isfinite(bound) & (bound > 0))
-    details = Details(
-        gap=jnp.where(bound == 0, 0.0, bound / jnp.sqrt(outcome.lower) - 1),
-        multipliers=outcome.multipliers,
-        sensitivity=gradient.factors if gradient and extras.sensitivity else None,
-        signals=worst_signals(family, scales, outcome.mixture, extras.signals)
-        if extras.signals
-        else None,
-        history=outcome.history,
-        fault=problem.plant.fault,
-    )
-    return Solution(bound, as_result(outcome.code), outcome.stats, details, None), gradient
-
-
-# Compiled apart from the rule below, so that every mode of differentiation shares one program.
-@eqx.filter_jit
-def compiled_run(
-    problem: Problem, method: Method, rtol: Scalar, extras: Extras, differentiate: bool
-) -> tuple[Solution, Problem | None]:
-    def work() -> tuple[Solution, Problem | None]:
-        solution, gradient = run(problem, method, rtol, extras, differentiate)
-        return solution, gradient if differentiate else None
-
-    return per_member(work)
+        gradient = problem_gradient(problem, family, opening.scales, mixture, factor)
+        details = details._replace(sensitivity=gradient.factors if extras.sensitivity else None)
+    if extras.signals:
+        details = details._replace(
+            signals=_signals(family, opening.scales, mixture, extras.signals)
+        )
+    return dataclasses.replace(solution, _details=details), gradient
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def solve(extras: Extras, problem: Problem, method: Method, rtol: Scalar) -> Solution:
-    return compiled_run(problem, method, rtol, extras, False)[0]
+def solve(
+    extras: Extras, problem: Problem, method: Method, rtol: Scalar, start: Vector
+) -> Solution:
+    return run(problem, method, rtol, start, extras)[0]
 
 
 @partial(solve.defjvp, symbolic_zeros=True)
 def _solve_jvp(extras: Extras, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
-    problem, method, rtol = primals
-    solution, gradient = compiled_run(problem, method, rtol, extras, True)
+    solution, gradient = run(*primals, extras, True)  # type: ignore[call-arg]
     slope = directional(gradient, tangents[0])
     moved = no_tangent(solution)
     return solution, Solution(slope, moved.result, moved.stats, moved._details, None)

@@ -1,5 +1,6 @@
 """A function of one member, split into what all members share and what each needs."""
 
+from collections import deque
 from collections.abc import Callable, Hashable
 from functools import lru_cache
 from typing import Any
@@ -11,7 +12,9 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array
 
-from .._base.dense import pick, store
+from .._compiler.members import remembers
+from .._compiler.native import compiler_options
+from .._numerics.dense import pick, store
 
 
 def _size_in_bytes(variables: Any) -> int:
@@ -46,6 +49,45 @@ def _fingerprint(value: Any) -> Hashable:
     return inputs, steps, tuple(map(name, value.outvars))
 
 
+def _called(equation: JaxprEqn) -> Any:
+    """The program that a plain call runs, if something in it has a memory."""
+    key = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}.get(equation.primitive.name)
+    return equation.params[key] if key and _memories(equation.params[key].jaxpr) else None
+
+
+def _memories(jaxpr: Jaxpr) -> list[Any]:
+    """The shape of each memory that one member can hand to the next."""
+    found = []
+    for equation in jaxpr.eqns:
+        if remembers(equation):
+            found.append(equation.invars[0].aval)
+        elif (called := _called(equation)) is not None:
+            found += _memories(called.jaxpr)
+    return found
+
+
+def _evaluate(jaxpr: Jaxpr, arguments: list[Any], memories: deque[Array]) -> list[Array]:
+    """Each memory in turn is taken from the front, and its successor is put at the back."""
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], arguments, strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        inputs, primitive = list(map(read, equation.invars)), equation.primitive
+        if remembers(equation):
+            outputs = primitive.bind(memories.popleft(), *inputs[1:], **equation.params)
+            memories.append(outputs[0])
+        elif (called := _called(equation)) is not None:
+            outputs = _evaluate(called.jaxpr, [*called.consts, *inputs], memories)
+        else:
+            with equation.ctx.manager:
+                outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+        outputs = outputs if primitive.multiple_results else [outputs]
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
 class Member:
     """The equations that depend on the member. Equal ones share a compilation."""
 
@@ -61,6 +103,9 @@ class Member:
 
     def __call__(self, shared: list[Array], values: list[Array]) -> list[Array]:
         return jax.core.eval_jaxpr(self.jaxpr, (), *shared, *values)
+
+    def blank_memories(self) -> list[np.ndarray]:
+        return [np.zeros(shape.shape, shape.dtype) for shape in _memories(self.jaxpr)]
 
     @property
     def edge_bytes(self) -> int:
@@ -94,21 +139,38 @@ def split(closed: ClosedJaxpr) -> tuple[Member, list[Array]]:
     return Member(member, len(shared)), jax.core.eval_jaxpr(prelude, closed.consts)
 
 
-@lru_cache(maxsize=32)
-def chunk_program(member: Member, in_turn: bool) -> Callable[..., list[Array]]:
-    """Maps (shared, a chunk of values, how many of them count) to a chunk of results."""
+Arrays = list[Array]
 
-    def one_by_one(shared: list[Array], values: list[Array], count: Array) -> list[Array]:
-        def visit(i: Array, results: list[Array]) -> list[Array]:
-            found = member(shared, [pick(leaf, i) for leaf in values])
-            return [store(buffer, i, leaf) for buffer, leaf in zip(results, found, strict=True)]
+
+@lru_cache(maxsize=32)
+def chunk_program(member: Member, in_turn: bool) -> Callable[..., tuple[Arrays, Arrays]]:
+    """Maps (memories, shared, a chunk of values, how many count) to (memories, their results)."""
+
+    def one_by_one(memories: Arrays, shared: Arrays, values: Arrays, count: Array) -> Any:
+        def visit(i: Array, state: tuple[Arrays, Arrays]) -> tuple[Arrays, Arrays]:
+            memories, own = deque(state[0]), [pick(leaf, i) for leaf in values]
+            pairs = zip(state[1], _evaluate(member.jaxpr, shared + own, memories), strict=True)
+            return list(memories), [store(buffer, i, leaf) for buffer, leaf in pairs]
 
         shapes: list[Any] = [variable.aval for variable in member.jaxpr.outvars]
-        return lax.fori_loop(
-            0, count, visit, [jnp.zeros((len(values[0]), *s.shape), s.dtype) for s in shapes]
-        )
+        results = [jnp.zeros((len(values[0]), *s.shape), s.dtype) for s in shapes]
+        return lax.fori_loop(0, count, visit, (memories, results))
 
-    def all_at_once(shared: list[Array], values: list[Array], count: Array) -> list[Array]:
-        return jax.vmap(member, (None, 0))(shared, values)
+    def all_at_once(memories: Arrays, shared: Arrays, values: Arrays, count: Array) -> Any:
+        return memories, jax.vmap(member, (None, 0))(shared, values)
 
-    return jax.jit(one_by_one if in_turn else all_at_once)
+    return jax.jit(one_by_one if in_turn else all_at_once, compiler_options=compiler_options())
+
+
+def in_series(fn: Callable[[Any], Any], example: Any) -> Callable[[Any], Any]:
+    """`fn` for members that come one at a time. Each search starts where the last call's ended."""
+    closed, outputs = jax.make_jaxpr(fn, return_shape=True)(example)
+    member, shared = split(closed)
+    program, memories = chunk_program(member, True), jax.device_put(member.blank_memories())
+
+    def call(values: Any) -> Any:
+        chunk = [np.asarray(leaf)[None] for leaf in jax.tree.leaves(values)]
+        memories[:], found = program(memories, shared, chunk, np.int32(1))
+        return jax.tree.unflatten(jax.tree.structure(outputs), [leaf[0] for leaf in found])
+
+    return call

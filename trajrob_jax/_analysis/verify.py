@@ -1,8 +1,7 @@
-"""A check of a certificate that shares neither the search nor its integrator."""
+"""A check of a solution that shares no search, integrator, floor or scale with the solver."""
 
 import dataclasses
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -11,17 +10,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._base import checks
-from .._base.platform import per_member
+from .._base.results import Code
 from .._base.types import TINY, Flag, Index, Matrix, Scalar, Vector
-from .._lq.definiteness import Instant, input_weight
-from .._lq.family import Family, Weights
+from .._compiler.kernel import kernel
+from .._lq.definiteness import input_weight
+from .._lq.family import Family, Instant, Weights
 from .._lq.problem import count_multipliers
-from .._lq.riccati import final_outputs, piece_before
-from .._lq.scales import Scales, is_silent
-from .._model.linearize import as_ltv, sizes_of
-from .._model.ltv import LTV
-from .._model.model import Model
-from .._search.driver import opening_code
+from .._lq.recursion import last_step, stage
+from .._lq.structure import final_outputs, is_silent, opening_code
+from .._model.linearize import System, as_ltv, sizes_of
 from .._uncertainty.block import Uncertainty, as_blocks
 from .solution import Solution
 from .solve import Problem
@@ -46,12 +43,13 @@ class Verification(eqx.Module):
         return f"Verification(holds={self.holds}, value={self.value}, margin={self.margin})"
 
 
-def verify(system: Model | LTV, uncertainty: Uncertainty, solution: Solution) -> Verification:
+def verify(system: System, uncertainty: Uncertainty, solution: Solution) -> Verification:
     """Check a `Solution` of `worst_case` or `induced_gain` without trusting the search.
 
     This integrates the RDE again at the solution's multipliers, with `diffrax.diffeqsolve`
-    and Dopri8 (Kvaerno4 if stiff) at a tolerance of 1e-10, and samples R(t) on every
-    interval. The solution remembers the metric, disturbance, initial set and segments.
+    and Dopri8 (Kvaerno4 if stiff) at a relative tolerance of 1e-10 with no absolute one,
+    stopping at every sample, and checks R(t) on every interval. The solution remembers
+    the metric, disturbance, initial set and segments.
     """
     if not isinstance(solution, Solution):
         raise TypeError(f"`solution` must be a `Solution`, got {type(solution).__name__}.")
@@ -70,7 +68,13 @@ def verify(system: Model | LTV, uncertainty: Uncertainty, solution: Solution) ->
             f"`solution` has {len(multipliers)} multipliers, but `uncertainty` needs {expected}."
         )
     plant = as_ltv(system, checks.as_rtol(1e-6))._plant
-    return _verify(Problem(plant, question), multipliers, solution.bound)
+    family = dataclasses.replace(_lower(Problem(plant, question)), plant=plant)
+    return _verify(family, multipliers, solution.bound)
+
+
+@kernel
+def _lower(problem: Problem) -> Family:
+    return dataclasses.replace(problem.family(), plant=None)  # type: ignore[arg-type]
 
 
 def _is_definite(family: Family, weights: Weights) -> Flag:
@@ -87,42 +91,35 @@ def _is_definite(family: Family, weights: Weights) -> Flag:
     return lax.fori_loop(0, table.count, on_interval, jnp.asarray(True))
 
 
-def _riccati(family: Family, weights: Weights, floor: Vector, go: Flag) -> Matrix:
+def _riccati(family: Family, weights: Weights, go: Flag) -> Matrix:
     """Y(t0), or NaN."""
+    from .._numerics.relative import integrate_symmetric
+
     n, table = family.n + 1, family.plant.table
 
     def cross_piece(state: tuple[Scalar, Matrix]) -> tuple[Scalar, Matrix]:
         t, Y = state
-        at, stop = piece_before(family, t)
-        roots = jnp.sqrt(jnp.abs(jnp.diag(Y)) + floor)
-        unit = jnp.outer(roots, roots)
-        unit = jnp.where(unit > 0, unit, 1.0)
+        k = table.locate(t - family.margin)
+        segment = jnp.sum(family.boundaries[1:-1] <= t - family.margin)
+        stop = jnp.maximum(table.ts[k], family.boundaries[segment])
 
-        def field(fraction: Scalar, scaled: Matrix, _: None) -> Matrix:
-            time = t + fraction * (stop - t)
-            k = jnp.clip(table.locate(time), family.plant.span_start[at.interval], at.interval)
-            F, Z, E = family.system(table.on_interval(k, time))
-            cost = family.gram(Z, E, weights.M[at.segment], weights.running)
-            YF = (scaled * unit)[:, :-1] @ F
-            cross = YF[:, n:] + cost[:n, n:]
-            rate = (
-                YF[:, :n]
-                + YF[:, :n].T
-                + cost[:n, :n]
-                - cross @ jnp.linalg.solve(cost[n:, n:], cross.T)
+        def terms(fraction: Scalar) -> tuple[Matrix, Matrix, Matrix]:
+            """With the input eliminated, Y' = Y·A + Aᵀ·Y + Q + Y·G·Y."""
+            F, Z, E = family.system(table.on_interval(k, t + fraction * (stop - t)))
+            F, cost = (
+                jnp.pad(F, ((0, 1), (0, 0))),
+                family.gram(Z, E, weights.M[segment], weights.running),
             )
-            return (t - stop) * rate / unit
+            B, S = F[:, n:], cost[n:, :n]
+            gain, drive = jnp.split(jnp.linalg.solve(-cost[n:, n:], jnp.hstack([S, B.T])), 2, 1)
+            parts = F[:, :n] + B @ gain, cost[:n, :n] + S.T @ gain, B @ drive
+            return jax.tree.map(lambda part: (t - stop) * part, parts)
 
-        done = diffrax.diffeqsolve(
-            diffrax.ODETerm(field),  # type: ignore[arg-type]
-            diffrax.Kvaerno4() if family.plant.stiff else diffrax.Dopri8(),
-            0.0, 1.0, None, Y / unit,
-            stepsize_controller=diffrax.PIDController(1e-10, 1e-10, dtmin=1e-15, force_dtmin=False),
-            adjoint=diffrax.ForwardMode(), max_steps=2**20, throw=False,
-        )  # fmt: skip
-        return stop, jnp.where(
-            done.result == diffrax.RESULTS.successful, done.ys[0] * unit, jnp.nan
-        )
+        Y = integrate_symmetric(terms, Y, family.plant.stiff)
+        if family.plant.jumps is not None:
+            J = family.jump(k)
+            Y = jnp.where(stop <= table.ts[k] + family.margin, J.T @ Y @ J, Y)
+        return stop, Y
 
     E = final_outputs(family)[:, :n]
     return lax.while_loop(
@@ -132,25 +129,37 @@ def _riccati(family: Family, weights: Weights, floor: Vector, go: Flag) -> Matri
     )[1]
 
 
-@eqx.filter_jit
-def _verify(problem: Problem, multipliers: Vector, bound: Scalar) -> Verification:
-    def check() -> Verification:
-        family = problem.family()
-        scales, weights, L = Scales.of(family), family.weights(multipliers), family.initial
-        go = (opening_code(family, scales, jnp.isfinite(multipliers).all()) < 0) & _is_definite(
-            family, weights
-        )
-        go &= family.cone.worst_face(multipliers)[0] <= 0
-        Y = _riccati(family, weights, scales.value_floor(weights), go)
-        pivot = multipliers @ family.initial_weights * np.eye(L.shape[1]) - L.T @ Y[:-1, :-1] @ L
-        pull = jax.scipy.linalg.solve_triangular(
-            jnp.linalg.cholesky(pivot), L.T @ Y[:-1, -1], lower=True
-        )
-        cost = Y[-1, -1] + pull @ pull + multipliers @ family.offsets
-        # Where nothing reaches the metric, J falls to zero as these multipliers are scaled down.
-        value = jnp.where(is_silent(family, scales), 0.0, jnp.sqrt(jnp.maximum(cost, 0.0)))
-        value = jnp.where(jnp.isfinite(cost), value, jnp.inf)
-        margin = jnp.where(jnp.isfinite(value), (bound - value) / (bound + TINY), -jnp.inf)
-        return Verification(margin >= -1e-7, value, margin)
+def _recursion(family: Family, weights: Weights, go: Flag) -> Matrix:
+    """The same in discrete time, with LAPACK's Cholesky factor as the test of each pivot."""
+    n, last = family.n + 1, last_step(family)
 
-    return per_member(check)
+    def retreat(i: Index, Y: Matrix) -> Matrix:
+        *_, F, cost = stage(family, weights, last - i)
+        H = cost + F.T @ Y @ F
+        root = jax.scipy.linalg.solve_triangular(
+            jnp.linalg.cholesky(-H[n:, n:]), H[n:, :n], lower=True
+        )
+        return (H[:n, :n] + H[:n, :n].T) / 2 + root.T @ root
+
+    return lax.fori_loop(0, last + 1, retreat, jnp.full((n, n), jnp.where(go, 0.0, jnp.nan)))
+
+
+@kernel
+def _verify(family: Family, multipliers: Vector, bound: Scalar) -> Verification:
+    weights, L = family.weights(multipliers), family.initial
+    go = opening_code(family, jnp.isfinite(multipliers).all()) == Code.running
+    go &= family.cone.worst_face(multipliers)[0] <= 0
+    if family.plant.discrete:
+        Y = _recursion(family, weights, go)
+    else:
+        Y = _riccati(family, weights, go & _is_definite(family, weights))
+    pivot = jnp.diag(multipliers @ family.initial_weights) - L.T @ Y[:-1, :-1] @ L
+    pull = jax.scipy.linalg.solve_triangular(
+        jnp.linalg.cholesky(pivot), L.T @ Y[:-1, -1], lower=True
+    )
+    cost = Y[-1, -1] + pull @ pull + multipliers @ family.offsets
+    # Where nothing reaches the metric, J falls to zero as these multipliers are scaled down.
+    value = jnp.where(is_silent(family), 0.0, jnp.sqrt(jnp.maximum(cost, 0.0)))
+    value = jnp.where(jnp.isfinite(cost), value, jnp.inf)
+    margin = jnp.where(jnp.isfinite(value), (bound - value) / (bound + TINY), -jnp.inf)
+    return Verification(margin >= -1e-7, value, margin)

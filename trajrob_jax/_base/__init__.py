@@ -1,1 +1,1 @@
-"""Numerical and validation tools that know nothing of control."""
+"""Argument checks, array types, statuses and progress."""

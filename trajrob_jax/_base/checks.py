@@ -14,6 +14,8 @@ MAX_STIFF_STATES = 32
 MAX_CHANNELS = 128
 MAX_MULTIPLIERS = 256
 MAX_SAMPLES = 200_000
+MAX_EVENTS = 200_000
+MAX_SWITCHES = 100_000
 MAX_TABLE_ENTRIES = 2**27
 MIN_RTOL = 1e-8
 
@@ -99,8 +101,8 @@ def as_count(name: str, value: Any, minimum: int = 1) -> int:
     return count
 
 
-def as_times(name: str, value: Any, minimum: int = 2) -> Array:
-    """A strictly increasing vector."""
+def as_times(name: str, value: Any, minimum: int = 2, repeats: bool = False) -> Array:
+    """A strictly increasing vector. With `repeats`, an inner time may occur twice."""
     ts = as_finite(name, value)
     if ts.ndim != 1 or len(ts) < minimum:
         raise ValueError(
@@ -109,11 +111,16 @@ def as_times(name: str, value: Any, minimum: int = 2) -> Array:
     require_within(f"samples in `{name}`", len(ts), MAX_SAMPLES)
     if not is_traced(ts):
         times = np.asarray(ts)
-        for k in np.flatnonzero(np.diff(times) <= 0)[:1]:
+        steps = np.diff(times)
+        between = np.pad(steps > 0, 1)
+        twice = repeats & (steps == 0) & between[:-2] & between[2:]
+        for k in np.flatnonzero((steps <= 0) & ~twice)[:1]:
             fault = "repeated" if times[k] == times[k + 1] else "unsorted"
             raise ValueError(
                 f"`{name}` must be strictly increasing, but is {fault} at index {k + 1}: "
                 f"{times[k]} is followed by {times[k + 1]}."
+                + " Only a time inside the horizon may occur twice, for a jump."
+                * repeats
             )
     return ts
 

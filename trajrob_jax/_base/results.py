@@ -54,6 +54,51 @@ class RESULTS(eqx.Enumeration):
         "A traced argument is NaN, negative, out of order or out of range. Make the same "
         "call outside `jit` and `vmap` for an error that names it."
     )
+    not_differentiable = (
+        "The model has no linearisation here: the nominal rests on a kink or a jump, starts on "
+        "one that `initial` can move it across, meets two at once, or jumps where w or d "
+        "decides. Take the nonlinearity out as an uncertainty, such as a `Sector` block, or "
+        "smooth it."
+    )
+    grazing = (
+        "The nominal touches a switch or a guard without crossing it cleanly, so the smallest "
+        "change decides whether it fires. Move the trajectory clear of it or through it, or "
+        "cover the switch with a `Sector` block."
+    )
+    sliding = (
+        "The nominal slides or sticks on a switch, as under dry friction or a relay, and has no "
+        "linearisation there. Smooth the switch, as with `jnp.tanh(v / width)`, or cover it "
+        "with a `Sector` block."
+    )
+    unresolved_switch = (
+        "The dynamics change with the state too abruptly to follow, or inside a `while_loop` or "
+        "a callback, where a switch cannot be read. Write it with `jnp.where` or `lax.cond`, "
+        "whose crossings are located exactly, or make it wider."
+    )
+    too_many_events = (
+        "Events pile up, as when a ball comes to rest, or there are more than the mesh can "
+        "hold. End the horizon earlier, model the contact that follows, or raise "
+        "`max_intervals` in `linearize`."
+    )
+    not_a_trajectory = (
+        "`about` does not solve the dynamics, so a linearisation along it says nothing of the "
+        "model. Check its time stamps, its units and the input `d`, or leave `about` out."
+    )
+    not_affine = (
+        "The model is not affine in a signal that is bounded only in L2, and so may be as large "
+        "as it likes for an instant. Bound it at each instant, with `Sector`, `Slope` or "
+        "`Parameter` for w and a `Box` for d, or add it after the nonlinearity."
+    )
+    tube_escaped = (
+        "The nonlinear remainder outgrew the tube, so nothing is proved from then on. "
+        "`margin(..., nonlinear=True)` finds the size that can be proved. For a `Box` of "
+        "initial states, try more `splits`."
+    )
+    not_enclosed = (
+        "The model jumps, or is not defined, inside the tube, so its remainder has no bound. "
+        "Smooth it or take it out as a `Sector` block. `margin(..., nonlinear=True)` finds a "
+        "size whose tube stays clear of it."
+    )
 
 
 class Code(IntEnum):
@@ -70,6 +115,15 @@ class Code(IntEnum):
     nonfinite_jacobian = 7
     too_many_intervals = 8
     invalid_input = 9
+    not_differentiable = 10
+    grazing = 11
+    sliding = 12
+    unresolved_switch = 13
+    too_many_events = 14
+    not_a_trajectory = 15
+    not_affine = 16
+    tube_escaped = 17
+    not_enclosed = 18
 
 
 def first_code(*cases: tuple[ArrayLike, ArrayLike], default: ArrayLike) -> Int[Array, ""]:

@@ -4,23 +4,30 @@ import argparse
 import json
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 from .. import io
 from .._analysis.bounds import worst_case
+from .._analysis.certify import Certificate
+from .._analysis.solution import Solution
 from .._lq.problem import L2, Terminal
+from .._model.ltv import LTV
 from .._uncertainty.block import Block
 from .._uncertainty.dynamic import Delay, LTIDynamics, Parameter
+from .._uncertainty.slope import Slope
 from .._uncertainty.static import NormBounded, Sector, Zero
 from .report import as_json
 
 _BLOCKS: dict[str, Callable[..., Block]] = {
     "norm-bounded": NormBounded,
     "sector": Sector,
+    "slope": Slope,
     "lti-dynamics": LTIDynamics,
     "parameter": Parameter,
     "varying-parameter": partial(Parameter, constant=False),
+    "drifting-parameter": lambda beta, rate, size: Parameter(beta, size, rate=rate),
     "delay": Delay,
     "zero": Zero,
 }
@@ -35,8 +42,14 @@ def run(options: argparse.Namespace) -> bool:
         time_axis=options.time_axis,
         stiff=options.stiff,
     )
+    if not isinstance(system, LTV):  # A saved result is printed again.
+        return _report(system, options)
     if not blocks and options.disturbance is None and options.initial is None:
         raise ValueError("Nothing is uncertain. Give a block, such as `--norm-bounded 0.2`.")
+    if options.save and not Path(options.save).absolute().parent.is_dir():
+        raise ValueError(f"The folder of {options.save} does not exist.")
+    if options.save and Path(options.save).exists() and Path(options.save).samefile(options.file):
+        raise ValueError("`--save` would write over the model. Give it another name.")
     solution = worst_case(
         system,
         blocks,
@@ -46,5 +59,12 @@ def run(options: argparse.Namespace) -> bool:
         segments=options.segments,
         rtol=options.rtol,
     )
-    print(json.dumps(as_json(solution), indent=2) if options.json else solution)
-    return bool(np.isfinite(solution.bound))
+    found = _report(solution, options)
+    if options.save:
+        io.save(options.save, solution)
+    return found
+
+
+def _report(result: Solution | Certificate, options: argparse.Namespace) -> bool:
+    print(json.dumps(as_json(result), indent=2) if options.json else result)
+    return bool(np.isfinite(result.bound).all())

@@ -15,9 +15,11 @@ BOUND, NO_BOUND, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 BLOCKS = {
     "norm-bounded": (("BETA",), "any causal operator of gain at most BETA"),
     "sector": (("LOWER", "UPPER"), "a memoryless function in a sector"),
+    "slope": (("LOWER", "UPPER"), "a fixed memoryless function with slopes in a range"),
     "lti-dynamics": (("BETA",), "linear time-invariant dynamics of gain at most BETA"),
     "parameter": (("BETA",), "a constant real number of size at most BETA"),
     "varying-parameter": (("BETA",), "the same, varying in time"),
+    "drifting-parameter": (("BETA", "RATE"), "the same, varying at most at RATE"),
     "delay": (("MAX_DELAY",), "the error of a constant delay"),
     "zero": ((), "no uncertainty"),
 }
@@ -59,13 +61,17 @@ def _parser() -> argparse.ArgumentParser:
     )
     analyze = commands.add_parser(
         "analyze",
-        help="bound a linear system from a .npz or .mat file",
+        help="bound a linear system from a file, or print a saved result",
+        description="FILE is a .npz, .mat (v4 to v7.3) or HDF5 file with the variables ts, A, Bw, "
+        "Cv, Ce and vbar, and perhaps Dvw, Dew, Bd, Dvd and Ded. They may be in structs or cell "
+        "arrays. It may also be from `io.save` or `--save`: an LTV, with jumps or in discrete time "
+        "too, is analysed, and a Solution or a Certificate is printed.",
         usage="%(prog)s FILE [blocks] [options]",
         epilog="Exit codes: 0 a bound, 1 no bound, 2 bad input.",
     )
     # Before Python 3.14, argparse takes a number such as -1e-3 for an option.
     analyze._negative_number_matcher = re.compile(r"^-\.?\d")
-    analyze.add_argument("file", metavar="FILE", help="with variables ts, A, Bw, Cv, Ce, vbar, ...")
+    analyze.add_argument("file", metavar="FILE", help="the system, or a saved result")
     blocks = analyze.add_argument_group(
         "blocks", "In the order of v and w. SIZE is 1 by default; 2x3 means 2 of w and 3 of v."
     )
@@ -97,6 +103,8 @@ def _parser() -> argparse.ArgumentParser:
         "--time-axis", choices=("first", "last"), help="if the shapes leave it open"
     )
     analyze.add_argument("--stiff", action="store_true", help="for very fast poles")
+    analyze.add_argument("--save", metavar="NPZ", help="also write the solution, for `io.load`")
+    paper.add_argument("--save", metavar="DIR", help="also write each result there, for `io.load`")
     for command in (paper, analyze):
         command.add_argument(
             "--rtol", type=float, default=1e-3, help="the gap to prove (default 1e-3)"

@@ -12,7 +12,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from .. import io
 from .._analysis.bounds import worst_case
+from .._analysis.certify import certify
 from .._analysis.solution import Solution, rounded_up
 from .._base import checks
 from .._base.types import Scalar
@@ -24,6 +26,8 @@ from .report import as_json
 
 BETAS = np.arange(1, 9) / 20
 DIAGONAL = (0.05, 0.8)
+# At the full size the nonlinear tube escapes.
+CERTIFIED_SHARE = 0.75
 # The paper gives the sweeps only as curves, with the time that each took on a laptop.
 PUBLISHED: dict[str, Any] = {
     "bound": 0.139,
@@ -50,9 +54,11 @@ def run(options: argparse.Namespace) -> bool:
     if options.plot:  # Fail before the work, not after it.
         from .paper_figures import draw
 
-        Path(options.plot).mkdir(parents=True, exist_ok=True)
-    print("[1/5] the LQR gain and the linearisation (a first run compiles)", file=sys.stderr)
-    analyse = partial(worst_case, jax.block_until_ready(linearize(arm.model())), rtol=rtol)
+    for folder in filter(None, (options.plot, options.save)):
+        Path(folder).mkdir(parents=True, exist_ok=True)
+    print("[1/6] the LQR gain and the linearisation (a first run compiles)", file=sys.stderr)
+    model = arm.model()
+    analyse = partial(worst_case, jax.block_until_ready(linearize(model)), rtol=rtol)
     cases: dict[str, Callable[[], Solution]] = {
         name: partial(jax.vmap(lambda beta, blocks=blocks: analyse(blocks(beta))), BETAS)
         for name, blocks in SWEEPS.items()
@@ -60,19 +66,25 @@ def run(options: argparse.Namespace) -> bool:
     cases["diagonal"] = partial(analyse, [NormBounded(beta) for beta in DIAGONAL])
     solutions, seconds = {}, {}
     for number, (name, case) in enumerate(cases.items(), 2):
-        print(f"[{number}/5] {TITLES[name]}", file=sys.stderr)
+        print(f"[{number}/6] {TITLES[name]}", file=sys.stderr)
         jax.block_until_ready(case())
         start = time.perf_counter()
         solutions[name] = jax.block_until_ready(case())
         seconds[name] = time.perf_counter() - start
+    print("[6/6] the certificate for the nonlinear arm", file=sys.stderr)
+    certificate = certify(model, [NormBounded(CERTIFIED_SHARE * beta) for beta in DIAGONAL])
     if options.json:
         results = {
             name: {**as_json(found), "seconds": seconds[name]} for name, found in solutions.items()
         }
         results["diagonal"]["beta"] = DIAGONAL
+        results["certificate"] = {**as_json(certificate), "share": CERTIFIED_SHARE}
         print(json.dumps({"betas": BETAS.tolist(), **results, "paper": PUBLISHED}, indent=2))
     else:
         print(_table(solutions, seconds))
+        print(f"\nTwo IQCs at {CERTIFIED_SHARE:.0%} of that size\n\n{certificate}")
+    for name, found in {**solutions, "certificate": certificate}.items() if options.save else ():
+        io.save(Path(options.save, f"{name}.npz"), found)
     if options.plot:
         curves = {TITLES[name]: solutions[name] for name in SWEEPS}
         for path in draw(Path(options.plot), BETAS, curves):

@@ -1,25 +1,34 @@
-"""Solutions as JSON."""
+"""Results as JSON."""
 
 from typing import Any
 
 import numpy as np
 
+from .._analysis.certify import Certificate
 from .._analysis.solution import Solution, explain
 from .._base.results import Code, codes_of
 
 
-def as_json(solution: Solution) -> dict[str, Any]:
+def as_json(solution: Solution | Certificate) -> dict[str, Any]:
     """Strict JSON has no `inf` or NaN, so those are null."""
 
     def numbers(values: Any) -> Any:
         return np.where(np.isfinite(values), np.asarray(values, object), None).tolist()  # type: ignore[call-overload]
 
     codes = codes_of(solution.result)
+    names = np.vectorize(lambda code: Code(code).name)(codes).tolist()
+    if isinstance(solution, Certificate):
+        return {
+            "bound": numbers(solution.bound),
+            "linear": numbers(solution.linear),
+            "result": names,
+            "message": " ".join(explain(codes, solution._fault)),
+        }
     return {
         "bound": numbers(solution.bound),
         "gap": numbers(solution.gap),
         "multipliers": numbers(solution.multipliers),
-        "result": np.vectorize(lambda code: Code(code).name)(codes).tolist(),
+        "result": names,
         "message": " ".join(explain(codes, solution._details.fault)),
         "steps": np.asarray(solution.stats["num_steps"]).tolist(),
     }

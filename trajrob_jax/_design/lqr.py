@@ -3,22 +3,23 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jax.scipy.linalg import block_diag
+from jaxtyping import ArrayLike
 
 from .._base import checks
-from .._base.dense import symmetric_index
-from .._base.piecewise import Piecewise
-from .._base.results import Code, advice, first_code
-from .._base.types import Index, Matrix, Scalar, Signal, Vector
-from .._model.follow import follow
-from .._model.linearize import linearize, sizes_of
-from .._model.ltv import LTV, Plant, place
-from .._model.model import Model
-from .._model.timeline import Timeline
+from .._base.results import RESULTS, Code, advice, first_code
+from .._base.types import Index, Matrix, Signal
+from .._compiler.kernel import differentiable
+from .._model.linearize import System, linearize, sizes_of
+from .._model.ltv import LTV
+from .._model.plant import Plant
+from .._model.sizes import Sizes, place
+from .._numerics.piecewise import Piecewise
+from .riccati_flow import RICCATI_ADVICE, backward_gains
 
 
 def lqr(
-    system: Model | LTV,
+    system: System,
     Q: ArrayLike,
     R: ArrayLike,
     terminal: ArrayLike = 0.0,
@@ -30,6 +31,7 @@ def lqr(
 
     The cost is ∫ δxᵀQδx + δuᵀRδu dt + δx(t1)ᵀ·terminal·δx(t1). The control u is the input
     d of `system`. A weight is a matrix, the vector of its diagonal, or a scalar.
+    It accounts for the jumps of switches and events. In discrete time the integral is a sum.
 
     Args:
         system: The open loop. For a `Model`, its `d` is the feedforward ū.
@@ -57,7 +59,8 @@ def lqr(
     ltv = system if isinstance(system, LTV) else linearize(system, about=about)
     gain, code = _lqr(ltv._plant, *weights, intervals)
     if not checks.is_traced(code) and code != Code.successful:
-        raise RuntimeError(f"`lqr` failed with {Code(int(code)).name}. {advice(int(code))}")
+        reason = advice(int(code)) if ltv.result != RESULTS.successful else RICCATI_ADVICE
+        raise RuntimeError(f"`lqr` failed with {Code(int(code)).name}. {reason}")
     return gain
 
 
@@ -79,29 +82,21 @@ def _as_weight(name: str, value: ArrayLike, size: int, definite: bool) -> Matrix
     return jnp.asarray(matrix)
 
 
-@eqx.filter_jit
+@differentiable
 def _lqr(
     plant: Plant, Q: Matrix, R: Matrix, terminal: Matrix, intervals: int
 ) -> tuple[Piecewise, Index]:
-    sizes, table = plant.sizes, plant.table
-    upper, packing = np.triu_indices(sizes.x), symmetric_index(sizes.x)
-    inverse = jnp.linalg.inv(R)
+    gain, code = backward_gains(plant, _Regulator(Q, R, plant.sizes), terminal, intervals)
+    code = first_code((plant.fault.code == Code.successful, code), default=plant.fault.code)
+    coefficients = jnp.where(code == Code.successful, gain.coefficients, jnp.nan)
+    return Piecewise(gain.ts, coefficients, gain.count, gain.smooth), code
 
-    # Both take s = −t, and the upper triangle of the Riccati matrix P.
-    def gain(s: Scalar, packed: Vector) -> list[Array]:
-        return [inverse @ table(-s)[place(sizes, "Bd")].T @ packed[packing]]
 
-    def riccati(s: Scalar, packed: Vector) -> Vector:
-        P, matrices = packed[packing], table(-s)
-        PA, PB = (P @ matrices[place(sizes, name)] for name in ("A", "Bd"))
-        return (PA + PA.T + Q - PB @ inverse @ PB.T)[upper]
+class _Regulator(eqx.Module):
+    Q: Matrix
+    R: Matrix
+    sizes: Sizes = eqx.field(static=True)
 
-    jumps = jnp.where(table.rough_knots(jump=1e-4, kink=np.inf), -table.ts, jnp.inf)
-    timeline = Timeline.over(-table.ts[-1], -table.ts[0], jumps)
-    fitted = follow(
-        riccati, gain, terminal[upper], (timeline, timeline), jnp.asarray(1e-7),
-        intervals=intervals, steps=None, stiff=plant.stiff,
-    )  # fmt: skip
-    code = first_code((plant.fault.code == Code.successful, fitted.code), default=plant.fault.code)
-    coefficients = jnp.where(code == Code.successful, fitted.coefficients[1], jnp.nan)
-    return Piecewise(fitted.ts, coefficients, fitted.used).reversed(), code
+    def __call__(self, table: Matrix) -> tuple[Matrix, Matrix]:
+        A, B = (table[place(self.sizes, name)] for name in ("A", "Bd"))
+        return jnp.hstack([A, B]), block_diag(self.Q, self.R)

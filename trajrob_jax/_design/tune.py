@@ -1,6 +1,7 @@
 """An optax loop that only ever stands on points with a bound."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -10,6 +11,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, PyTree
 
+from .._analysis.sweep_program import in_series
 from .._base import checks
 from .._base.progress import progress_bar
 from .._base.types import Flag, Scalar
@@ -75,7 +77,8 @@ def tune(
     def propose(floats: PyTree, value: Scalar, gradient: PyTree, state: Any) -> tuple[PyTree, Any]:
         return rule.update(gradient, state, floats, value=value, grad=gradient, value_fn=objective)
 
-    value, gradient, usable = _measure(loss, current, fixed)
+    measure = in_series(partial(_measure, objective), current)
+    value, gradient, usable = measure(current)
     if not usable:
         raise ValueError(
             f"The loss at the start is {float(value)}, or its gradient is not finite, so there is "
@@ -96,7 +99,7 @@ def tune(
                 updates, state = propose(current, value, gradient, state)
                 for halved in range(_MAX_HALVINGS + 1):
                     trial = optax.apply_updates(current, optax.tree.scale(0.5**halved, updates))
-                    value, gradient, usable = _measure(loss, trial, fixed)
+                    value, gradient, usable = measure(trial)
                     if usable:
                         break
                 else:
@@ -115,10 +118,7 @@ def tune(
     )
 
 
-@eqx.filter_jit
-def _measure(
-    loss: Callable[[PyTree], Scalar], floats: PyTree, fixed: PyTree
-) -> tuple[Scalar, PyTree, Flag]:
-    value, gradient = jax.value_and_grad(lambda floats: loss(eqx.combine(floats, fixed)))(floats)
+def _measure(loss: Callable[[PyTree], Scalar], floats: PyTree) -> tuple[Scalar, PyTree, Flag]:
+    value, gradient = jax.value_and_grad(loss)(floats)
     finite = [jnp.isfinite(leaf).all() for leaf in (value, *jax.tree.leaves(gradient))]
     return value, gradient, jnp.stack(finite).all()

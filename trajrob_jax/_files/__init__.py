@@ -1,1 +1,1 @@
-"""Reading linear systems from the files that people save."""
+"""The files that people save, and those that this library writes."""

@@ -9,8 +9,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from .._model.ltv import LAYOUT
-from .readers import FileError
+from .._model.sizes import LAYOUT
+from .variables import FileError, Loaded
 
 TimeAxis = Literal["first", "last"]
 # An axis as long as `ts` is taken for time, if it can be, once `ts` is longer than this.
@@ -41,7 +41,7 @@ def _readings(
         long = [n for n in rest if n != 1]
         if len(long) > rank:
             continue
-        stretch = 2 * (count > _LONG and count in rest) + (
+        stretch = 2 * (count > _LONG and any(abs(n - count) <= 1 for n in rest)) + (
             time is not None and len(rest) < rank and unsqueezed
         )
         length = long[0] if long else 1
@@ -67,11 +67,21 @@ def _consistent(
 
 
 def arrange(
-    arrays: dict[str, np.ndarray], count: int, axis: TimeAxis | None
+    loaded: dict[str, Loaded], count: int, axis: TimeAxis | None, held: bool
 ) -> dict[str, np.ndarray]:
-    """The arrays as `LTV.from_samples` takes them, for `count` times."""
+    """The arrays for `LTV.from_samples`, at `count` times. `held` ones may lack the last."""
+    arrays = {name: one.array for name, one in loaded.items()}
     unsqueezed = axis is not None or any(a.ndim == 3 and 1 in a.shape for a in arrays.values())
-    readings = {n: list(_readings(n, a.shape, count, axis, unsqueezed)) for n, a in arrays.items()}
+
+    def readings_of(name: str, times: int) -> list[_Reading]:
+        array, stacked = loaded[name]
+        found = _readings(name, array.shape, times, "first" if stacked else axis, unsqueezed)
+        return [one for one in found if one.time or not (stacked or times < count)]
+
+    readings = {name: readings_of(name, count) for name in arrays}
+    if held and count > 2:
+        for name, some in readings.items():
+            some += [one._replace(stretch=one.stretch + 1) for one in readings_of(name, count - 1)]
     names = list(arrays)
     for end, name in enumerate(names, 1):
         if next(_consistent(names[:end], readings, {}), None) is None:

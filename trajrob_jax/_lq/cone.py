@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.dense import diagonal, top_eigenpair
 from .._base.types import TINY, Scalar, Vector
+from .._numerics.dense import diagonal, top_eigenpair
 
 
 class Cone(NamedTuple):

@@ -5,27 +5,20 @@ coefficients. If those are all negative definite, so is R; if not, the interval 
 """
 
 import math
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._base.dense import eliminate, pick
-from .._base.piecewise import bisect
-from .._base.types import Flag, Index, Matrix, Scalar, Vector
-from .family import Family, Weights
-
-
-class Instant(NamedTuple):
-    t: Scalar
-    interval: Index
-    segment: Index
+from .._base.types import Flag, Matrix, Scalar, Vector
+from .._numerics.dense import eliminate, pick
+from .._numerics.piecewise import bisect
+from .family import Family, Instant, Weights
 
 
 def input_columns(family: Family, at: Instant) -> tuple[Matrix, Matrix, Matrix]:
     """B, and the feedthrough to z and to e."""
-    F, Z, E = family.system(family.plant.table.on_interval(at.interval, at.t))
+    F, Z, E = family.system(family.plant.table.evaluated_once(at.interval, at.t))
     return F[:, family.n + 1 :], Z[:, family.n + 1 :], E[:, family.n + 1 :]
 
 

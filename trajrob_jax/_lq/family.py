@@ -3,7 +3,7 @@
 With the state ξ = (δx, filter states, 1) and the input u = (w, δd),
 
     J(λ) = sup  ∫ eᵀ·running·e + zᵀ·M(t, λ)·z dt + e(end)ᵀ·terminal·e(end)
-                + λ·(offsets − initial_weights·|ζ|²)
+                + λ·(offsets − initial_weights·ζ²)
 
 over u and over ζ, where δx(t0) = initial·ζ. Each J(λ) bounds the square of the metric.
 """
@@ -13,12 +13,19 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
-from .._base.stepping import resolution
-from .._base.types import Flag, Matrix, Scalar, Vector
-from .._model.ltv import Plant
+from .._base.types import Flag, Index, Matrix, Scalar, Vector
+from .._model.plant import Plant
+from .._numerics.dense import pick, take_columns
+from .._numerics.stepping import resolution
 from .cone import Cone
+
+
+class Instant(NamedTuple):
+    t: Scalar
+    interval: Index
+    segment: Index
 
 
 class System(NamedTuple):
@@ -50,19 +57,22 @@ class Family(eqx.Module):
     boundaries: Float[Array, " segments+1"]
     offsets: Float[Array, " m"]
     initial: Float[Array, "states _"]
-    initial_weights: Float[Array, " m"]
-    output_weights: Vector
+    initial_weights: Float[Array, "m _"]
+    running: Vector
+    terminal: Vector
+    # The factor on v̄.
+    forcing: Scalar
     cone: Cone
     # Multipliers that sum to a point inside the cone, and the columns of (u, ζ) they restrain.
     directions: Float[Array, "groups m"]
     restrains: Bool[Array, "groups _"]
     valid: Flag
-    # The ranges of the plant's columns that make up u.
-    inputs: tuple[tuple[int, int], ...] = eqx.field(static=True)
+    # Whether every block's constraints hold on every prefix of the horizon.
+    on_prefixes: Flag
+    # The plant's column for each entry of u, or −1 for an input that only a filter sees.
+    inputs: tuple[int, ...] = eqx.field(static=True)
     # The lengths of the blocks of z. No form couples two of them.
     z_blocks: tuple[int, ...] = eqx.field(static=True)
-    terminal: bool = eqx.field(static=True)
-    forced: bool = eqx.field(static=True)
 
     @property
     def n(self) -> int:
@@ -101,21 +111,24 @@ class Family(eqx.Module):
         """Augment the plant's table at one time."""
         n_x, n_v = self.plant.sizes.x, self.plant.sizes.v
         n_filter = self.n - n_x
-        parts = [table[:, :n_x], jnp.zeros((len(table), n_filter + (not self.forced)))]
-        parts += [table[:, n_x : n_x + 1]] if self.forced else []
-        parts += [table[:, start:stop] for start, stop in self.inputs]
-        wide = jnp.concatenate(parts, axis=1) * jnp.append(np.ones(self.n + 1), self.input_gains)
+        columns = [*range(n_x), *[-1] * n_filter, n_x, *self.inputs]
+        gains = jnp.concatenate([np.ones(self.n), self.forcing[None], self.input_gains])
+        wide = take_columns(table, columns) * gains
         filtered = self.from_v @ wide[n_x : n_x + n_v] + self.from_rest
         F = jnp.concatenate([wide[:n_x], filtered[:n_filter]])
         return System(F, filtered[n_filter:], wide[n_x + n_v :])
 
-    def weights(self, multipliers: Vector, emphasis: ArrayLike = 1.0) -> Weights:
+    def weights(self, multipliers: Vector, emphasis: Scalar | float = 1.0) -> Weights:
         """`emphasis` multiplies the metric. Above 1 it makes every result safer."""
         M = jnp.einsum("is,iab->sab", multipliers[:, None] * self.profiles, self.forms)
-        outputs = emphasis * self.output_weights
-        return Weights(M, *((0 * outputs, outputs) if self.terminal else (outputs, 0 * outputs)))
+        return Weights(M, emphasis * self.running, emphasis * self.terminal)
+
+    def jump(self, k: Index) -> Matrix:
+        """The map on ξ at the start of interval k. The filters' states do not jump."""
+        assert self.plant.jumps is not None
+        J, rest = pick(self.plant.jumps.matrices, k), self.n + 1 - self.plant.sizes.x
+        return jnp.pad(J, (0, rest)) + np.diag(np.arange(self.n + 1) >= len(J))
 
     def gram(self, Z: Matrix, E: Matrix, M: Matrix, running: Vector) -> Matrix:
         """The running cost on the given columns: all of [Q S; Sᵀ R], or a corner of it."""
-        cost = Z.T @ (M @ Z)
-        return cost if self.terminal else cost + E.T @ (running[:, None] * E)
+        return Z.T @ (M @ Z) + E.T @ (running[:, None] * E)

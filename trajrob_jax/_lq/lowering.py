@@ -3,20 +3,21 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
 from .._base.types import Matrix, Scalar, Vector
-from .._model.ltv import Plant, place
+from .._model.plant import Plant
+from .._model.sizes import Sizes
 from .._uncertainty.block import Constraint, Context, Layout, all_finite
 from .._uncertainty.dynamic import DEFAULT_POLE_COUNT
 from .._uncertainty.filters import Filter, side_by_side
 from .cone import Cone
 from .family import Family
-from .problem import Focus, Question, count_multipliers, pieces_of
+from .problem import Box, Focus, Question, count_multipliers, initial_shape, pieces_of
 
 
 class _Term(NamedTuple):
@@ -27,7 +28,12 @@ class _Term(NamedTuple):
     # Where its v starts, and the plant's first column for its input.
     v: int
     column: int
-    offset: Scalar | float = 0.0
+    # The budget of each multiplier: in all, or for each unit of time if it holds pointwise.
+    offset: Array | float = 0.0
+
+    @property
+    def columns(self) -> list[int]:
+        return [*range(self.column, self.column + self.layout.n_w), *[-1] * self.layout.n_own]
 
 
 def default_poles(plant: Plant) -> Vector:
@@ -36,7 +42,7 @@ def default_poles(plant: Plant) -> Vector:
     They are powers of two over the horizon, so they do not move with a small change of
     the plant, and derivatives agree with differences.
     """
-    horizon = plant.table.ts[-1] - plant.table.ts[0]
+    horizon = plant.t1 - plant.t0
     octaves = jnp.log2(jnp.maximum(lax.stop_gradient(plant.rate * horizon), 16.0))
     shares = np.arange(1, DEFAULT_POLE_COUNT + 1) / (DEFAULT_POLE_COUNT + 1)
     return jnp.exp2(jnp.round(shares * octaves)) / horizon
@@ -44,42 +50,62 @@ def default_poles(plant: Plant) -> Vector:
 
 def _terms(plant: Plant, question: Question) -> Iterator[_Term]:
     sizes, poles = plant.sizes, default_poles(plant)
-    start = plant.table.on_interval(jnp.zeros((), int), plant.table.ts[0])
-    initial_v = start[place(sizes, "vbar")][:, 0] * float(question.forced)
+    initial_v = plant.initial_v * question.forcing
     v, column = 0, sizes.x + 1
     for block in question.blocks:
         layout = block._layout
         if layout.m:
-            constraint = block._constraint(Context(initial_v[v : v + layout.n_v], poles))
+            constraint = block._constraint(
+                Context(initial_v[v : v + layout.n_v], poles, plant.discrete)
+            )
+            if plant.discrete and not constraint.discrete:
+                constraint = constraint._replace(filter=constraint.filter.bilinear())
             yield _Term(
                 layout, constraint._replace(valid=constraint.valid & all_finite(block)), v, column
             )
         v, column = v + layout.n_v, column + layout.n_w
     if question.disturbance is not None:
-        energy, identity = question.disturbance, jnp.eye(sizes.d)
-        valid = (energy >= 0) & jnp.isfinite(energy)
-        constraint = Constraint(Filter.gain(identity), -identity[None], energy > 0, valid)
-        layout = Layout.scalars(0, sizes.d, "horizon", np.ones((1, sizes.d), bool))
-        yield _Term(layout, constraint, 0, sizes.x + 1 + sizes.w, energy**2)
+        yield _disturbance(question.disturbance, sizes)
     if question.initial is not None:
-        shape = question.initial
-        valid = jnp.isfinite(shape).all() & ((shape >= 0).all() | (shape.ndim > 0))
-        constraint = Constraint(Filter.gain(np.zeros((0, 0))), jnp.zeros((1, 0, 0)), valid, valid)
-        restrains = np.ones((1, shape.shape[1] if shape.ndim else sizes.x), bool)
-        yield _Term(Layout.scalars(0, 0, "horizon", restrains), constraint, 0, 0, 1.0)
+        yield _initial(question.initial, sizes.x)
+
+
+def _disturbance(extent: Scalar | Box, sizes: Sizes) -> _Term:
+    identity = np.eye(sizes.d)
+    if isinstance(extent, Box):
+        size = extent.half_widths
+        layout = Layout.scalars(0, sizes.d, "pointwise", identity > 0)
+    else:
+        size = extent
+        layout = Layout.scalars(0, sizes.d, "horizon", np.ones((1, sizes.d), bool))
+    forms = jnp.asarray(-identity * layout.restrains[:, None])
+    valid = jnp.all((size >= 0) & jnp.isfinite(size))
+    constraint = Constraint(Filter.gain(identity), forms, size > 0, valid)
+    return _Term(layout, constraint, 0, sizes.x + 1 + sizes.w, size**2)
+
+
+def _initial(extent: Array | Box, states: int) -> _Term:
+    shape, box = initial_shape(extent, states), isinstance(extent, Box)
+    valid = jnp.isfinite(shape).all() & (
+        (shape >= 0).all() | (not isinstance(extent, Box) and extent.ndim > 0)
+    )
+    restrains = np.eye(states, dtype=bool) if box else np.ones((1, shape.shape[1]), bool)
+    nothing = Filter.gain(np.zeros((0, 0)))
+    constraint = Constraint(nothing, jnp.zeros((len(restrains), 0, 0)), valid, valid)
+    return _Term(Layout.scalars(0, 0, "horizon", restrains), constraint, 0, 0, 1.0)
 
 
 def _filters(terms: list[_Term], n_x: int, n_v: int) -> tuple[Matrix, Matrix, int]:
     """`from_v`, `from_rest` and the number of filter states."""
     bank = side_by_side(Filter.gain(np.zeros((0, 0))), *(term.constraint.filter for term in terms))
-    n_u, used = sum(term.layout.n_w for term in terms), 0
+    n_u, used = sum(len(term.columns) for term in terms), 0
     # The inputs of all the filters, from (v, 1, u).
     wiring: list[Any] = [jnp.zeros((0, n_v + 1 + n_u))]
     for layout, constraint, v, _, _ in terms:
         offset = jnp.broadcast_to(constraint.offset, (layout.n_v,))[:, None]
         wiring.append(np.eye(layout.n_v, n_v + 1 + n_u, v) - offset * np.eye(1, n_v + 1 + n_u, n_v))
-        wiring.append(jnp.eye(layout.n_w, n_v + 1 + n_u, n_v + 1 + used))
-        used += layout.n_w
+        wiring.append(jnp.eye(layout.n_w + layout.n_own, n_v + 1 + n_u, n_v + 1 + used))
+        used += layout.n_w + layout.n_own
     inputs = jnp.concatenate([bank.B, bank.D]) @ jnp.concatenate(wiring)
     rest = [jnp.zeros((len(inputs), n_x)), jnp.concatenate([bank.A, bank.C]), inputs[:, n_v:]]
     return inputs[:, :n_v], jnp.concatenate(rest, axis=1), len(bank.A)
@@ -118,6 +144,16 @@ def _multipliers(layouts: list[Layout], segments: int, m: int) -> _Multipliers:
 
 def lower(plant: Plant, question: Question, focus: Focus | None = None) -> Family:
     sizes, segments, m = plant.sizes, question.segments, count_multipliers(question)
+    t0, t1 = plant.t0, plant.t1
+    end, terminal = Focus(t1, question.terminal) if focus is None else focus
+    fractions = jnp.linspace(0, 1, segments + 1)
+    boundaries = (1 - fractions) * t0 + fractions * end
+    if plant.discrete:  # A segment holds whole steps. The last counts if its input reaches e.
+        boundaries = jnp.round(boundaries)
+        direct = plant.magnitude[sizes.x + sizes.v :, sizes.x + 1 :].sum(1) @ terminal > 0
+        durations = jnp.diff(boundaries).at[-1].add(direct * 1.0)
+    else:
+        durations = jnp.diff(boundaries)
     terms = list(_terms(plant, question))
     layouts = [term.layout for term in terms]
     from_v, from_rest, n_filter = _filters(terms, sizes.x, sizes.v)
@@ -138,11 +174,19 @@ def lower(plant: Plant, question: Question, focus: Focus | None = None) -> Famil
         for i, term in enumerate(terms)
     ]
     units = joined([jnp.broadcast_to(t.constraint.units, (t.layout.m,)) for t in terms])
-    gains = [jnp.broadcast_to(t.constraint.acts, (t.layout.n_w,)) for t in terms]
-    shape = jnp.zeros((sizes.x, 0)) if question.initial is None else question.initial
-    t0, t1 = plant.table.ts[0], plant.table.ts[-1]
-    end, outputs = Focus(t1, jnp.ones(sizes.e)) if focus is None else focus
-    fractions = jnp.linspace(0, 1, segments + 1)
+    gains = [jnp.broadcast_to(t.constraint.acts, (len(t.columns),)) for t in terms]
+    budgets = [
+        jnp.outer(
+            durations if t.layout.holds == "pointwise" else np.ones(pieces_of(t.layout, segments)),
+            jnp.broadcast_to(t.offset, (t.layout.m,)),
+        ).ravel()
+        for t in terms
+    ]
+    initial = jnp.pad(initial_shape(question.initial, sizes.x), ((0, n_filter), (0, 0)))
+    on_zeta = np.zeros((m, initial.shape[1]))
+    if question.initial is not None:
+        on_zeta[m - layouts[-1].m :] = layouts[-1].restrains
+    outputs = jnp.append(question.running, terminal)
     return Family(
         plant=plant,
         from_v=from_v,
@@ -150,17 +194,21 @@ def lower(plant: Plant, question: Question, focus: Focus | None = None) -> Famil
         input_gains=jnp.concatenate([jnp.zeros(0), *gains], dtype=float),
         forms=joined(forms, n_z, n_z),
         profiles=jnp.asarray(multipliers.profiles),
-        boundaries=(1 - fractions) * t0 + fractions * end,
-        offsets=joined([jnp.full(t.layout.m, t.offset) for t in terms]),
-        initial=jnp.pad(shape if shape.ndim else shape * np.eye(sizes.x), ((0, n_filter), (0, 0))),
-        initial_weights=jnp.asarray((np.arange(m) == m - 1) * float(question.initial is not None)),
-        output_weights=outputs,
+        boundaries=boundaries,
+        offsets=jnp.concatenate([jnp.zeros(0), *budgets]),
+        initial=initial,
+        initial_weights=jnp.asarray(on_zeta),
+        running=question.running,
+        terminal=terminal,
+        forcing=question.forcing,
         cone=Cone.of(multipliers.constraints, multipliers.diagonals, lax.stop_gradient(units)),
         directions=jnp.asarray(multipliers.directions),
-        restrains=block_diag(np.zeros((0, 0), bool), *(one.restrains for one in layouts)),
-        valid=jnp.array([end >= t0, end <= t1, *(term.constraint.valid for term in terms)]).all(),
-        inputs=tuple((t.column, t.column + t.layout.n_w) for t in terms),
+        restrains=jax.scipy.linalg.block_diag(
+            np.zeros((0, 0), bool), *(one.restrains for one in layouts)
+        ),
+        valid=jnp.array([end >= t0, end <= t1, *(term.constraint.valid for term in terms)]).all()
+        & jnp.all(jnp.isfinite(outputs) & (outputs >= 0)),
+        on_prefixes=jnp.asarray(all(b._layout.holds != "horizon" for b in question.blocks)),
+        inputs=tuple(column for term in terms for column in term.columns),
         z_blocks=tuple(z_blocks),
-        terminal=question.terminal,
-        forced=question.forced,
     )

@@ -1,12 +1,7 @@
 """J(λ) and a cut, wherever λ lies.
 
-Every cut comes from one signal of the system, whose constant state is c = 1 or c = 0:
-
-    c·J(α) ≥ objective + slope·α   for all α in the domain.
-
-With c = 1 the slope is a subgradient. With c = 0 it separates λ from the domain. Such a
-signal is an impulse where R is not negative definite, a kick into the direction in which
-Y escapes, or an initial state for which ν·I − LᵀY(t0)L is not positive definite.
+A separating signal is an impulse where R is not negative definite, a kick into the direction
+in which Y escapes, or an initial state for which ν·I − LᵀY(t0)L is not positive definite.
 """
 
 from typing import Any, NamedTuple
@@ -15,69 +10,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
 
-from .._base.dense import diagonal, pick, select, solve_definite, store, top_eigenpair
-from .._base.types import Flag, Index, Scalar, Vector
+from .._base.types import TINY, Flag, Index, Scalar, Vector
+from .._numerics.dense import diagonal, pick, select, store, top_eigenpair
 from . import riccati, rollout
-from .definiteness import Instant, find_violation, input_columns, input_weight
-from .family import Family, Weights
+from .cut import Cut, Observer, Point, Query, Witness, slope_of, table_error, worst_start
+from .definiteness import find_violation, input_columns, input_weight
+from .family import Family, Instant, Weights
+from .recursion import ask_discrete
 from .riccati import ESCAPED, FAILED, FINISHED, RUNNING, Accuracy, Progress
-from .rollout import Observer, Point, Rollout, Seed
+from .rollout import Rollout, Seed
 from .scales import Scales
 
 
-class Query(NamedTuple):
-    multipliers: Vector
-    tolerance: Scalar
-    # How many times faster than the dynamics Y must grow before it is taken to escape.
-    patience: Scalar
-    # The factor on the metric. Above 1, it keeps a feasible λ clear of the domain's edge.
-    emphasis: Scalar
-
-
-class Cut(NamedTuple):
-    feasible: Flag
-    # Whether λ is shown to lie outside the domain. If neither holds, ask again more patiently.
-    separates: Flag
-    impulsive: Flag
-    failed: Flag
-    objective: Scalar
-    slope: Vector
-    # The size of the terms that cancel in each entry of the slope.
-    size: Vector
-    # J(λ) from the RDE, with emphasis.
-    value: Scalar
-    # The difference between the RDE's cost and the rollout's, which are found independently.
-    discrepancy: Scalar
-    table_error: Scalar
-    steps: Index
-
-
-class Witness(NamedTuple):
-    """The parts of a cut's signal that an observer of the rollout does not see."""
-
-    moments: Float[Array, "segments z z"]
-    zeta: Vector
-    first_costate: Vector
-    # The impulse, or else the final state; and the output weights for it.
-    instant: Instant
-    point: Point
-    outputs: Vector
-    total: Any
-
-
 def _seed(
-    family: Family, weights: Weights, accuracy: Accuracy, nu: Scalar, end: Progress
+    family: Family, weights: Weights, accuracy: Accuracy, multipliers: Vector, end: Progress
 ) -> tuple[Seed, Scalar]:
     """The start of the rollout once the RDE has ended, and when a kick would begin."""
     n, L, Y = family.n, family.initial, end.Y
-    escaped, zeta, constant = end.status == ESCAPED, jnp.zeros(L.shape[1]), jnp.ones(())
-    if L.shape[1]:
-        curvature = L.T @ Y[:n, :n] @ L
-        top, direction = top_eigenpair(curvature, jnp.ones(len(zeta)))
-        best = solve_definite(nu * np.eye(len(zeta)) - curvature, L.T @ Y[:n, n])
-        zeta, constant = select(top < nu, (best, constant), (direction, 0 * constant))
+    escaped, (zeta, constant) = end.status == ESCAPED, worst_start(family, multipliers, Y)
     zeta, constant = select(escaped, (jnp.zeros_like(zeta), 0 * constant), (zeta, constant))
     state = jnp.append(L @ zeta, constant)
     energy = jnp.abs(state) @ jnp.abs(Y) @ jnp.abs(state)
@@ -108,7 +59,7 @@ def _sweep(
     family: Family,
     weights: Weights,
     accuracy: Accuracy,
-    nu: Scalar,
+    query: Query,
     skip: Flag,
     observer: Observer | None,
 ) -> _Sweep:
@@ -124,19 +75,19 @@ def _sweep(
         )
         turning = state.backward & (reached.status != RUNNING)
         backward, end = state.backward & ~turning, select(state.backward, reached, state.end)
-        seed, kick_start = _seed(family, weights, accuracy, nu, end)
+        seed, kick_start = _seed(family, weights, accuracy, query.multipliers, end)
         at, _ = riccati.piece_before(family, end.t)
         first = family.plant.table.locate(kick_start + family.margin)
         record = record.with_step(
             jnp.stack([kick_start, end.t]),
-            jnp.stack([jnp.minimum(first, at.interval), at.interval, at.segment]),
+            jnp.stack([jnp.minimum(first, at.interval), at.interval, at.segment, 0]),
             jnp.eye(record.paths.shape[1], 1) * end.Y.ravel(),
         )
         idle = backward | (end.status == FAILED)
         roll, total = rollout.roll_chunk(
             family, weights, accuracy, seed._replace(kicks=seed.kicks & turning),
             record._replace(used=jnp.where(idle, 0, record.used)),
-            select(turning, rollout.begin(family, seed, end.Y), state.roll),
+            select(turning, rollout.begin(family, seed, end.Y), state.roll), query.emphasis,
             observer and observer._replace(total=state.total),
         )  # fmt: skip
         chunk = jnp.where(end.status == FAILED, -1, state.chunk + jnp.where(backward, 1, -1))
@@ -170,13 +121,14 @@ def _impulse(family: Family, weights: Weights, at: Instant) -> Vector:
 def ask(
     family: Family, scales: Scales, query: Query, observer: Observer | None = None
 ) -> tuple[Cut, Witness]:
+    if family.plant.discrete:
+        return ask_discrete(family, query, observer)
     n, multipliers = family.n, query.multipliers
     weights = family.weights(multipliers, query.emphasis)
-    accuracy = Accuracy(query.tolerance, query.patience * scales.rate, scales.value_floor(weights))
+    floor = query.floor * scales.value_floor(weights)
+    accuracy = Accuracy(query.tolerance, query.patience * scales.rate, floor)
     impulsive, offending = find_violation(family, weights)
-    done = _sweep(
-        family, weights, accuracy, multipliers @ family.initial_weights, impulsive, observer
-    )
+    done = _sweep(family, weights, accuracy, query, impulsive, observer)
     seed, roll = done.seed, done.roll
     constant = seed.state[-1]
 
@@ -186,23 +138,17 @@ def ask(
     point = Point(jnp.concatenate([roll.x, constant[None], u]), jnp.zeros(n))
     M = jnp.where(impulsive, pick(weights.M, instant.segment), 0.0)
     outputs = jnp.where(impulsive, weights.running, weights.terminal)
-    _, Z, E = family.system(family.plant.table.on_interval(instant.interval, instant.t))
+    _, Z, E = family.system(family.plant.table.evaluated_once(instant.interval, instant.t))
     z, at_instant = Z @ point.signals, outputs @ (E @ point.signals) ** 2
     here = impulsive & (np.arange(len(weights.M)) == instant.segment)
     moments = rollout.unpack(family, roll.moments) + jnp.where(
         here[:, None, None], jnp.outer(z, z), 0.0
     )
 
-    def weigh(forms: Array, moments: Array) -> Vector:
-        return jnp.sum(forms * jnp.tensordot(family.profiles, moments, 1), axis=(1, 2))
-
-    roots = jnp.sqrt(jnp.abs(jax.vmap(diagonal)(moments)))
-    budget, spent = constant * family.offsets, family.initial_weights * (seed.zeta @ seed.zeta)
-    slope = weigh(family.forms, moments) + budget - spent
-    size = weigh(jnp.abs(family.forms), roots[:, :, None] * roots[:, None]) + budget + spent
+    slope, size, unseen = slope_of(family, moments, seed.zeta, constant)
     objective = roll.objective + at_instant / query.emphasis
     found = query.emphasis * objective + slope @ multipliers
-    value = jnp.where(impulsive, found, roll.predicted + (budget - spent) @ multipliers)
+    value = jnp.where(impulsive, found, roll.predicted + unseen @ multipliers)
     failed = (done.end.status == FAILED) | (roll.attempts >= rollout.attempt_limit(family))
     failed |= ~jnp.isfinite(found + value + size.sum())
     feasible = ~failed & (constant == 1) & (done.end.status == FINISHED)
@@ -216,16 +162,9 @@ def ask(
         size,
         value,
         jnp.abs(found - value),
-        roll.table_error + rollout.table_error(family, instant, M, outputs, point),
+        roll.table_error + table_error(family, instant, M, outputs, point),
+        jnp.where(failed, 0.0, roll.exposure / (objective + size @ jnp.abs(multipliers) + TINY)),
         done.end.attempts,
     )
     costate = done.end.Y[:n] @ seed.state
-    return cut, Witness(moments, seed.zeta, costate, instant, point, outputs, done.total)
-
-
-def reaches_end_directly(family: Family, scales: Scales) -> Flag:
-    """Whether an input feeds through to a terminal output, which no L2 constraint can bound."""
-    if not family.terminal:
-        return jnp.asarray(False)
-    excess = jnp.abs(riccati.final_outputs(family)) > 1e-13 * scales.typical.E
-    return jnp.any(excess[:, family.n + 1 :] & (family.output_weights[:, None] > 0))
+    return cut, Witness(moments, seed.zeta, costate, instant, point, done.total)

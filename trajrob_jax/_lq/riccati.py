@@ -2,6 +2,8 @@
 
     −Ẏ = AᵀY + YA + Q − (YB + S)·R⁻¹·(YB + S)ᵀ
 
+Across a jump ξ⁺ = J·ξ⁻, Y⁻ = Jᵀ·Y⁺·J.
+
 The steps are recorded for the rollout a chunk at a time, so memory does not grow with the
 horizon. An earlier chunk is integrated again from a checkpoint when the rollout gets there.
 """
@@ -12,14 +14,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._base.dense import diagonal, eliminate, pick, select, store
-from .._base.piecewise import bisect
-from .._base.platform import per_member
 from .._base.results import first_code
-from .._base.stepping import LOBATTO_NODES, Pace, take_step
 from .._base.types import Index, Matrix, Scalar, Vector
-from .definiteness import Instant, input_columns, input_weight
-from .family import Family, Weights
+from .._compiler.members import per_member
+from .._numerics.dense import diagonal, eliminate, pick, select, store
+from .._numerics.piecewise import bisect
+from .._numerics.stepping import LOBATTO_NODES, FirstStage, Pace, take_step
+from .definiteness import input_columns, input_weight
+from .family import Family, Instant, Weights
+from .structure import final_outputs
 
 RUNNING, FINISHED, ESCAPED, FAILED = range(4)
 
@@ -35,6 +38,7 @@ class Progress(NamedTuple):
     t: Scalar
     Y: Matrix
     pace: Pace
+    first_slope: FirstStage
     attempts: Index
     status: Index
 
@@ -45,8 +49,8 @@ class Record(NamedTuple):
     used: Index
     # The start and the end of each step.
     times: Float[Array, "steps 2"]
-    # Its first interval, last interval and segment.
-    places: Int[Array, "steps 3"]
+    # Its first interval, last interval and segment, and whether it starts with a jump.
+    places: Int[Array, "steps 4"]
     # Y over the step, at positions from −1 at its end to 1 at its start.
     paths: Float[Array, "steps 4 entries"]
 
@@ -54,7 +58,7 @@ class Record(NamedTuple):
     def empty(cls, family: Family) -> "Record":
         slots = chunk_length(family) + 1  # One more, for the start of an escaping rollout.
         paths = jnp.zeros((slots, len(LOBATTO_NODES), (family.n + 1) ** 2))
-        return cls(jnp.zeros((), int), jnp.zeros((slots, 2)), jnp.zeros((slots, 3), int), paths)
+        return cls(jnp.zeros((), int), jnp.zeros((slots, 2)), jnp.zeros((slots, 4), int), paths)
 
     def with_step(self, times: Vector, places: Array, path: Matrix) -> "Record":
         """Write the next slot, without counting it."""
@@ -63,7 +67,10 @@ class Record(NamedTuple):
 
 
 def chunk_length(family: Family) -> int:
-    return min(max(2**20 // (family.n + 1) ** 2, 128), 768)
+    # Only a plant with thousands of knots has so large a table, and it needs a step for each.
+    terms = family.plant.table.coefficients
+    wanted = 768 + len(terms) * (terms.size > 2**22)
+    return min(max(2**20 // (family.n + 1) ** 2, 128), wanted)
 
 
 def step_limit(family: Family) -> int:
@@ -79,18 +86,17 @@ def piece_before(family: Family, t: Scalar) -> tuple[Instant, Scalar]:
     return Instant(t, k, segment), jnp.maximum(stop, pick(family.boundaries, segment))
 
 
-def final_outputs(family: Family) -> Matrix:
-    """E at the end of the horizon."""
-    at, _ = piece_before(family, family.end)
-    return family.system(family.plant.table.on_interval(at.interval, at.t)).E
-
-
 def begin(family: Family, weights: Weights, accuracy: Accuracy) -> Progress:
     E = final_outputs(family)[:, : family.n + 1]
     status = first_code((family.end - family.t0 > family.margin, RUNNING), default=FINISHED)
     Y = E.T @ (weights.terminal[:, None] * E)
     return Progress(
-        family.end, Y, Pace.start(0.1 / accuracy.escape_rate), jnp.zeros((), int), status
+        family.end,
+        Y,
+        Pace.start(0.1 / accuracy.escape_rate),
+        FirstStage.unknown(Y.size),
+        jnp.zeros((), int),
+        status,
     )
 
 
@@ -123,14 +129,16 @@ def integrate_chunk(
         return tolerance * jnp.maximum(roots[:, None] * roots[None], jnp.abs(Ys[0])).ravel()
 
     def advance(state: tuple[Progress, Record]) -> tuple[Progress, Record]:
-        (t, Y, pace, attempts, _), record = state
+        (t, Y, pace, first_slope, attempts, _), record = state
         at, stop = piece_before(family, t)
+        span = pick(family.plant.span_start, at.interval)
+        pace = pace._replace(stride=jnp.minimum(pace.stride, pick(family.plant.longest, span)))
         t_next = -pace.target(-t, -stop)
-        first = bisect(table.ts, t_next, pick(family.plant.span_start, at.interval), at.interval)
+        first = bisect(table.ts, t_next, span, at.interval)
         M = pick(weights.M, at.segment)
 
         def field(s: Scalar, flat: Vector) -> Vector:
-            matrices = table.on_interval(bisect(table.ts, -s, first, at.interval), -s)
+            matrices = table.evaluated_once(bisect(table.ts, -s, first, at.interval), -s)
             return slope(family, matrices, M, weights.running, flat.reshape(Y.shape)).ravel()
 
         def escapes() -> Array:
@@ -141,7 +149,7 @@ def integrate_chunk(
         short = pace.stride * accuracy.escape_rate < 1
         escaped = lax.cond(short, escapes, lambda: False) if family.n_u else jnp.asarray(False)
         step = take_step(
-            field, -t, -t_next, Y.ravel(), allowed(Y, Y), tolerance, family.plant.stiff
+            field, -t, -t_next, Y.ravel(), allowed(Y, Y), tolerance, family.plant.stiff, first_slope
         )
         Y_next = step.end.reshape(Y.shape)
         accept, next_pace = pace.judge(t - t_next, step.error, allowed(Y, Y_next))
@@ -152,10 +160,21 @@ def integrate_chunk(
             (~(next_pace.stride > family.margin / 64) | (attempts >= step_limit(family)), FAILED),
             default=RUNNING,
         )
-        places = jnp.stack([first, at.interval, at.segment])
+        jumps = t_next <= pick(table.ts, span) + family.margin
+        if family.plant.jumps is not None:
+            J = family.jump(span)
+            before = J.T @ (Y_next @ J)
+            Y_next = jnp.where(jumps, (before + before.T) / 2, Y_next)
+        places = jnp.stack([first, at.interval, at.segment, jumps])
         record = record.with_step(jnp.stack([t_next, t]), places, step.path(LOBATTO_NODES))
         return (
-            Progress(*select(accept, (t_next, Y_next), (t, Y)), next_pace, attempts + 1, status),
+            Progress(
+                *select(accept, (t_next, Y_next), (t, Y)),
+                next_pace,
+                first_slope.after(accept, step, t_next > stop),
+                attempts + 1,
+                status,
+            ),
             record._replace(used=record.used + accept),
         )
 

@@ -4,22 +4,20 @@ Whatever the error in Y, the rollout is a real signal of the system, so the cut 
 gives is valid. An error in Y only makes it less tight, and by the square of that error.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._base.dense import accumulate, diagonal, pick, select, solve_definite
-from .._base.piecewise import bisect, horner
-from .._base.platform import per_member
-from .._base.stepping import LOBATTO_NODES, Pace, take_step
 from .._base.types import TINY, Flag, Index, Matrix, Scalar, Vector
-from .definiteness import Instant
-from .family import Family, Weights
+from .._compiler.members import per_member
+from .._numerics.dense import accumulate, diagonal, pick, solve_definite
+from .._numerics.piecewise import bisect, horner
+from .._numerics.stepping import LOBATTO_NODES, FirstStage, Pace, take_step
+from .cut import Observer, Point, Stretch, table_error
+from .family import Family, Instant, Weights
 from .riccati import Accuracy, Record, step_limit
 
 
@@ -37,44 +35,27 @@ class Seed(NamedTuple):
     energy: Scalar
 
 
-class Point(NamedTuple):
-    """The signals at one time: (ξ, u), and the costate p = Y·ξ."""
-
-    signals: Vector
-    costate: Vector
-
-
 class Rollout(NamedTuple):
     x: Vector
-    peak: Vector
     pace: Pace
-    # ∫ z_a·z_b dt for the family's pairs on each segment, and ∫ eᵀe dt.
+    # ∫ z_a·z_b dt for the family's pairs on each segment, and the running metric.
     moments: Float[Array, "segments pairs"]
     objective: Scalar
     # The cost that Y predicts, to compare with the one that the rollout finds.
     predicted: Scalar
     # A first-order bound on the effect of the error in the plant's table.
     table_error: Scalar
+    # The most that the floor of Y is worth anywhere along the signal.
+    exposure: Scalar
     attempts: Index
 
 
-class Observer(NamedTuple):
-    """Sees each step as (total, its start, its end, the signals at a time, whether accepted)."""
-
-    observe: Callable[[Any, Instant, Scalar, Callable[[Scalar], Point], Flag], Any]
-    total: Any
-
-
-def hamiltonian(family: Family, table: Matrix, M: Matrix, outputs: Vector, point: Point) -> Scalar:
-    """The running cost plus 2·pᵀẋ. Its partial derivatives integrate to those of J."""
-    rate, z, e = (matrix @ point.signals for matrix in family.system(table))
-    return z @ (M @ z) + outputs @ e**2 + 2 * point.costate @ rate
-
-
-def table_error(family: Family, at: Instant, M: Matrix, outputs: Vector, point: Point) -> Scalar:
-    table = family.plant.table.on_interval(at.interval, at.t)
-    sensitivity = jax.grad(hamiltonian, 1)(family, table, M, outputs, point)
-    return jnp.sum(jnp.abs(sensitivity) * pick(family.plant.errors, at.interval))
+class _State(NamedTuple):
+    slot: Index
+    t: Scalar
+    first_slope: FirstStage
+    roll: Rollout
+    observed: Any
 
 
 def begin(family: Family, seed: Seed, Y: Matrix) -> Rollout:
@@ -82,7 +63,7 @@ def begin(family: Family, seed: Seed, Y: Matrix) -> Rollout:
     moments = jnp.zeros((len(family.boundaries) - 1, len(family.pairs[0])))
     pace = Pace.start(family.end - family.t0)
     return Rollout(
-        x, jnp.abs(x), pace, moments, zero, seed.state @ Y @ seed.state, zero, jnp.zeros((), int)
+        x, pace, moments, zero, seed.state @ Y @ seed.state, zero, zero, jnp.zeros((), int)
     )
 
 
@@ -93,6 +74,7 @@ def roll_chunk(
     seed: Seed,
     record: Record,
     start: Rollout,
+    emphasis: Scalar,
     observer: Observer | None,
 ) -> tuple[Rollout, Any]:
     """Follow the recorded steps forward. With `seed.kicks`, the slot after them comes first."""
@@ -100,11 +82,12 @@ def roll_chunk(
     on_diagonal = np.flatnonzero(rows == columns)
     tolerance, floor = accuracy.tolerance, 1e-2 * seed.energy
 
-    State = tuple[Index, Scalar, Rollout, Any]
-
-    def advance(state: State) -> State:
-        slot, t, roll, total = state
-        (left, right), (first, last, segment) = pick(record.times, slot), pick(record.places, slot)
+    def advance(state: _State) -> _State:
+        slot, t, slope, roll, total = state
+        (left, right), (first, last, segment, jumps) = (pick(x, slot) for x in record[1:3])
+        n_x, x0, jumps = family.plant.sizes.x, roll.x, (jumps > 0) & (t == left)
+        if family.plant.jumps is not None:
+            x0 = jnp.where(jumps, family.jump(first)[:n, :n] @ x0, x0)
         stop, M, kicking = right, pick(weights.M, segment), slot == record.used
         if observer is not None:  # It needs each step to lie in one interval.
             first = bisect(table.ts, t + family.margin, first, last)
@@ -116,7 +99,7 @@ def roll_chunk(
             return horner(pick(record.paths, slot), position).reshape(n + 1, n + 1)
 
         def optimal(time: Scalar, x: Vector) -> tuple[Point, Vector, Vector, Vector]:
-            F, Z, E = family.system(table.on_interval(bisect(table.ts, time, first, last), time))
+            F, Z, E = family.system(table.evaluated_once(bisect(table.ts, time, first, last), time))
             xi = jnp.append(x, seed.state[-1])
             costate = jnp.where(kicking, seed.kick_costate, value(time)[:n] @ xi)
             Zu, Eu = Z[:, n + 1 :], E[:, n + 1 :]
@@ -128,20 +111,22 @@ def roll_chunk(
 
         def field(time: Scalar, y: Vector) -> Vector:
             _, rate, z, e = optimal(time, y[:n])
-            objective = 0.0 if family.terminal else family.output_weights @ e**2
+            objective = family.running @ e**2
             return jnp.concatenate([rate, z[rows] * z[columns], jnp.full(1, objective)])
 
         def allowed(y: Vector) -> Vector:
             states = jnp.sqrt(floor / (jnp.abs(diagonal(value(t))) + accuracy.floor + TINY))[:n]
-            states += jnp.maximum(roll.peak, jnp.abs(y[:n]))
+            states += jnp.maximum(jnp.abs(x0), jnp.abs(y[:n]))
             weight = jnp.where(diagonal(M) == 0, jnp.abs(M).sum(1), jnp.abs(diagonal(M)))
             squares = jnp.abs(roll.moments.sum(0) + y[n:-1])[on_diagonal] + floor / (weight + TINY)
             roots = jnp.sqrt(jnp.minimum(squares, 1 / TINY))
             objective = roll.objective + jnp.abs(y[-1:]) + floor
             return tolerance * jnp.concatenate([states, roots[rows] * roots[columns], objective])
 
-        y = jnp.pad(roll.x, (0, len(rows) + 1))
-        step = take_step(field, t, t_next, y, allowed(y), tolerance, family.plant.stiff)
+        y = jnp.pad(x0, (0, len(rows) + 1))
+        changes = jumps | (t <= pick(family.boundaries, segment) + family.margin)
+        slope = slope._replace(known=slope.known & ~changes)
+        step = take_step(field, t, t_next, y, allowed(y), tolerance, family.plant.stiff, slope)
         accept, pace = roll.pace.judge(t_next - t, step.error, allowed(step.end))
         accept &= jnp.isfinite(step.end).all()
         x, gained = step.end[:n], jnp.where(accept, step.end[n:], 0.0)
@@ -151,36 +136,46 @@ def roll_chunk(
         )
         # A kick has no constant, and one segment.
         cost = (M[rows, columns] * (2 - (rows == columns))) @ pick(moments, segment)
-        predicted = cost + objective * weights.running.max(initial=0.0) + x @ value(t)[:n, :n] @ x
+        predicted = cost + emphasis * objective + x @ value(t)[:n, :n] @ x
         at_end = Instant(t_next, last, segment)
-        error = table_error(family, at_end, M, weights.running, optimal(t_next, x)[0])
+        point = optimal(t_next, x)[0]
+        error = (t_next - t) * table_error(family, at_end, M, weights.running, point)
+        if family.plant.jumps is not None:
+            costate = value(t)[:n] @ jnp.append(x0, seed.state[-1])
+            error += 2 * family.plant.jumps.doubt * jnp.abs(costate) @ jnp.abs(x0 - roll.x)
         if observer is not None:
             path = step.path(LOBATTO_NODES)[:, :n]
 
             def point_at(time: Scalar) -> Point:
                 return optimal(time, horner(path, 2 * (time - t) / (t_next - t) - 1))[0]
 
-            total = observer.observe(total, Instant(t, first, segment), t_next, point_at, accept)
+            at, before = Instant(t, first, segment), jnp.where(jumps, roll.x[:n_x], 0.0)
+            stretch = Stretch(at, t_next, point_at, accept, M, jnp.array(False), before)
+            total = observer.observe(total, stretch)
         stuck = ~(pace.stride > family.margin / 64)
         roll = Rollout(
-            *select(accept, (x, jnp.maximum(roll.peak, jnp.abs(x))), (roll.x, roll.peak)),
+            jnp.where(accept, x, roll.x),
             pace,
             moments,
             objective,
             jnp.where(accept & kicking, predicted, roll.predicted),
-            roll.table_error + jnp.where(accept, (t_next - t) * error, 0.0),
+            roll.table_error + jnp.where(accept, error, 0.0),
+            jnp.maximum(roll.exposure, jnp.where(accept, accuracy.floor[:n] @ x**2, 0.0)),
             jnp.where(stuck, attempt_limit(family), roll.attempts + 1),
         )
-        return slot - (accept & (t_next >= right)), jnp.where(accept, t_next, t), roll, total
+        slot, slope = slot - (accept & (t_next >= right)), slope.after(accept, step, ~kicking)
+        return _State(slot, jnp.where(accept, t_next, t), slope, roll, total)
 
     slot = record.used - 1 + seed.kicks
     t = pick(record.times, jnp.maximum(slot, 0))[0]
 
-    def unfinished(state: State) -> Flag:
-        return (state[0] >= 0) & (state[2].attempts < attempt_limit(family))
+    def unfinished(state: _State) -> Flag:
+        return (state.slot >= 0) & (state.roll.attempts < attempt_limit(family))
 
-    first = slot, t, start, None if observer is None else observer.total
-    return per_member(lambda: lax.while_loop(unfinished, advance, first)[2:])
+    slope, observed = FirstStage.unknown(n + len(rows) + 1), observer and observer.total
+    first = _State(slot, t, slope, start, observed)
+    end = per_member(lambda: lax.while_loop(unfinished, advance, first))
+    return end.roll, end.observed
 
 
 def attempt_limit(family: Family) -> int:

@@ -5,15 +5,16 @@ They set where the search starts and what counts as a small error. No bound reli
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.dense import growth_rate, path_sum
-from .._base.types import TINY, Flag, Matrix, Scalar, Vector
+from .._base.types import TINY, Matrix, Scalar, Vector
+from .._numerics.dense import growth_rate, path_sum
+from .amplification import amplification
 from .family import Family, System, Weights
+from .structure import typical_system
 
 _TIMES = (np.arange(3) + 0.5) / 3
 _FREQUENCIES = np.linspace(0, 1, 7)
@@ -27,34 +28,31 @@ class Scales(NamedTuple):
     # How large z and e get in a time of 1/rate, from a unit of each entry of ξ.
     z_reach: Matrix
     e_reach: Matrix
+    # The share of the natural size of Y that is its floor.
+    negligible: Scalar
 
     @classmethod
     def of(cls, family: Family) -> "Scales":
-        n, plant = family.n, family.plant
-        positive = eqx.tree_at(lambda f: (f.from_v, f.from_rest), family, replace_fn=jnp.abs)
-        typical = positive.system(plant.magnitude)
+        n, plant, typical = family.n, family.plant, typical_system(family)
         A = jnp.pad(typical.F[:, : n + 1], ((0, 1), (0, 0)))
         rate = growth_rate(A) + 1 / (plant.table.ts[-1] - plant.table.ts[0])
         paths = path_sum(A / (2 * rate))
-        return cls(rate, typical, typical.Z[:, : n + 1] @ paths, typical.E[:, : n + 1] @ paths)
+        z_reach, e_reach = typical.Z[:, : n + 1] @ paths, typical.E[:, : n + 1] @ paths
+        return cls(rate, typical, z_reach, e_reach, jnp.full((), 1e-4, float))
+
+    def allowing_for_growth(self, family: Family, multipliers: Vector) -> "Scales":
+        if family.plant.discrete:  # Its recursion has no floor.
+            return self
+        weights = family.weights(multipliers)
+        growth = amplification(family, weights, self.value_floor(weights))
+        share = jnp.where(growth < 1e62, jnp.minimum(100 / growth, 1.0), 1e-60)
+        return self._replace(negligible=self.negligible * share)
 
     def value_floor(self, weights: Weights) -> Vector:
         """For each diagonal entry of Y, a size below which its digits do not matter."""
         from_z = (self.z_reach * (jnp.abs(weights.M).max(0) @ self.z_reach)).sum(0)
         from_e = (weights.running + weights.terminal * self.rate) @ self.e_reach**2
-        return 1e-4 * (from_z + from_e) / self.rate
-
-
-def is_silent(family: Family, scales: Scales) -> Flag:
-    """Whether no chain of nonzero entries leads from a source of deviation to the metric."""
-    n, (F, Z, E) = family.n, scales.typical
-    weighed = jnp.einsum("gi,iab->ga", family.directions, jnp.abs(family.forms))
-    through_blocks = family.restrains[:, : family.n_u].T.astype(float) @ (weighed > 0) @ (Z > 0)
-    links = jnp.concatenate([F > 0, jnp.zeros((1, F.shape[1]), bool), through_blocks > 0])
-    budgeted = (family.directions @ family.offsets) @ family.restrains[:, : family.n_u]
-    sources = jnp.concatenate([jnp.abs(family.initial).sum(1), jnp.ones(1), budgeted]) > 0
-    reached = path_sum(links / (n + 1.0 + family.n_u)) @ sources > 0
-    return ~jnp.any(family.output_weights @ E * reached > 0)
+        return self.negligible * (from_z + from_e) / self.rate
 
 
 def _responses(family: Family, scales: Scales) -> tuple[Array, Float[Array, "samples columns"]]:
@@ -73,16 +71,16 @@ def _responses(family: Family, scales: Scales) -> tuple[Array, Float[Array, "sam
         duration = jnp.concatenate(
             [horizon[None], jnp.ones(family.n_u), jnp.full(family.initial.shape[1], frequency / 2)]
         )
-        metric = family.output_weights @ jnp.abs(system.E @ columns) ** 2 * duration
-        return system.Z @ columns * jnp.sqrt(duration), metric * (
-            frequency / 2 if family.terminal else 1
-        )
+        weights = family.running + family.terminal * frequency / 2
+        metric = weights @ jnp.abs(system.E @ columns) ** 2 * duration
+        return system.Z @ columns * jnp.sqrt(duration), metric
 
     def sample(t: Scalar, frequency: Scalar) -> tuple[Matrix, Vector]:
         system = family.system(table(t))
         A, drive = system.F[:, :n], jnp.concatenate([system.F[:, n:], family.initial], axis=1)
         # The real part keeps an undamped mode finite. Its odd value avoids round unstable poles.
-        shift = (0.83 / horizon + 1j * frequency) * np.eye(n)
+        s = 0.83 / horizon + 1j * frequency
+        shift = (jnp.exp(s) if family.plant.discrete else s) * np.eye(n)
         return respond(system, jnp.linalg.solve(shift - A, drive.astype(complex)), frequency)
 
     times, grid = jnp.meshgrid(family.t0 + horizon * _TIMES, frequencies)

@@ -17,14 +17,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._base.dense import accumulate, pick
-from .._base.piecewise import horner
-from .._base.stepping import LOBATTO_NODES, LOBATTO_WEIGHTS
 from .._base.types import Flag, Index, Matrix, Scalar, Vector
-from .definiteness import Instant
+from .._numerics.dense import accumulate, pick
+from .._numerics.piecewise import horner
+from .._numerics.stepping import LOBATTO_NODES, LOBATTO_WEIGHTS
+from .cut import Observer, Point, Query, Stretch, hamiltonian
 from .family import Family
-from .oracle import Query, ask
-from .rollout import Observer, Point, hamiltonian
+from .oracle import ask
 from .scales import Scales
 
 T = TypeVar("T")
@@ -44,19 +43,21 @@ class Data(NamedTuple):
 
     coefficients: Array
     ts: Vector
+    jumps: Array | None
     from_v: Matrix
     from_rest: Matrix
     forms: Array
     boundaries: Vector
     offsets: Vector
     initial: Matrix
+    running: Vector
+    terminal: Vector
 
     @classmethod
     def of(cls, family: Family) -> "Data":
-        table = family.plant.table
-        return cls(
-            table.coefficients, table.ts, *(getattr(family, name) for name in cls._fields[2:])
-        )
+        table, jumps = family.plant.table, family.plant.jumps
+        own = (getattr(family, name) for name in cls._fields[3:])
+        return cls(table.coefficients, table.ts, jumps and jumps.matrices, *own)
 
 
 def fold_mixture(mixture: Mixture, visit: Callable[[Query, Scalar, T], T], total: T) -> T:
@@ -71,26 +72,32 @@ def fold_mixture(mixture: Mixture, visit: Callable[[Query, Scalar, T], T], total
     return lax.while_loop(lambda state: (state[0] > 0).any(), next_cut, (mixture.weights, total))[1]
 
 
+_Local = tuple[Array, Matrix, Matrix, Vector]
+
+
 def _local(
     family: Family, k: Index, t: Scalar, M: Matrix, outputs: Vector, point: Point
-) -> tuple[Scalar, tuple[Array, Matrix, Matrix], Scalar]:
-    """The Hamiltonian, its gradient in (the interval's coefficients, the filters), and its ∂/∂t."""
+) -> tuple[Scalar, _Local, Scalar]:
+    """The Hamiltonian; its gradient in the table, the filters and the output weights; its ∂/∂t."""
     table = family.plant.table
 
-    def value(coefficients: Array, from_v: Matrix, from_rest: Matrix, t: Scalar) -> Scalar:
+    def value(local: _Local, t: Scalar) -> Scalar:
+        coefficients, from_v, from_rest, outputs = local
         moved = eqx.tree_at(lambda f: (f.from_v, f.from_rest), family, (from_v, from_rest))
         return hamiltonian(moved, horner(coefficients, table.position(k, t)), M, outputs, point)
 
-    arguments = pick(table.coefficients, k), family.from_v, family.from_rest, t
-    H, (*gradient, rate) = jax.value_and_grad(value, (0, 1, 2, 3))(*arguments)
-    return H, tuple(gradient), rate
+    local = pick(table.coefficients, k), family.from_v, family.from_rest, outputs
+    H, (gradient, rate) = jax.value_and_grad(value, (0, 1))(local, t)
+    return H, gradient, rate
 
 
-def _add(total: Data, k: Index, gradient: tuple[Array, Matrix, Matrix]) -> Data:
+def _add(total: Data, k: Index, gradient: _Local, final: Flag) -> Data:
     return total._replace(
         coefficients=accumulate(total.coefficients, k, gradient[0]),
         from_v=total.from_v + gradient[1],
         from_rest=total.from_rest + gradient[2],
+        running=total.running + jnp.where(final, 0.0, gradient[3]),
+        terminal=total.terminal + jnp.where(final, gradient[3], 0.0),
     )
 
 
@@ -99,14 +106,19 @@ def _add_cut(
 ) -> Data:
     weights, table = family.weights(query.multipliers, query.emphasis), family.plant.table
 
-    def observe(
-        total: Data, at: Instant, end: Scalar, point_at: Callable[[Scalar], Point], accept: Flag
-    ) -> Data:
-        k, M, width = at.interval, pick(weights.M, at.segment), end - at.t
-        H, gradients, _ = lax.map(
-            lambda t: _local(family, k, t, M, weights.running, point_at(t)),
-            at.t + width * LOBATTO_NODES,
-        )
+    def observe(total: Data, step: Stretch) -> Data:
+        at, end, accept = step.start, step.end, step.accepted
+        k, width = at.interval, end - at.t
+        outputs = jnp.where(step.final, weights.terminal, weights.running)
+
+        def visit(t: Scalar) -> tuple[Scalar, _Local, Vector]:
+            point = step.point_at(t)
+            return *_local(family, k, t, step.M, outputs, point)[:2], point.costate
+
+        H, gradients, costates = lax.map(visit, at.t + width * LOBATTO_NODES)
+        if total.jumps is not None:
+            kick = 2 * weight * jnp.outer(costates[0, : len(step.before_jump)], step.before_jump)
+            total = total._replace(jumps=accumulate(total.jumps, k, jnp.where(accept, kick, 0.0)))
         H, gradients = jax.tree.map(lambda x: jnp.where(accept, weight * x, 0.0), (H, gradients))
         integral, gradient = jax.tree.map(
             lambda x: width * jnp.tensordot(LOBATTO_WEIGHTS, x, 1), (H, gradients)
@@ -119,15 +131,17 @@ def _add_cut(
         closes = end >= pick(family.boundaries, at.segment + 1) - family.margin
         boundaries = accumulate(total.boundaries, at.segment, -H[0] * opens)
         boundaries = accumulate(boundaries, at.segment + 1, H[-1] * closes)
-        return _add(total._replace(ts=ts, boundaries=boundaries), k, gradient)
+        return _add(total._replace(ts=ts, boundaries=boundaries), k, gradient, step.final)
 
     cut, seen = ask(family, scales, query, Observer(observe, total))
     at = seen.instant
     # An impulse has no costate to tie it to its query, which may be far from the optimum.
     multipliers = jnp.where(cut.impulsive, optimum, query.multipliers)
     M = cut.impulsive * pick(family.weights(multipliers).M, at.segment)
-    _, gradient, rate = _local(family, at.interval, at.t, M, seen.outputs, seen.point)
-    total = _add(seen.total, at.interval, jax.tree.map(lambda x: weight * x, gradient))
+    outputs = jnp.where(cut.impulsive, weights.running, weights.terminal)
+    _, gradient, rate = _local(family, at.interval, at.t, M, outputs, seen.point)
+    gradient = jax.tree.map(lambda x: weight * x, gradient)
+    total = _add(seen.total, at.interval, gradient, ~cut.impulsive)
     shares = weight * multipliers
     return total._replace(
         forms=total.forms + jnp.tensordot(shares[:, None] * family.profiles, seen.moments, 1),

@@ -1,6 +1,5 @@
 """The worst-case signals of the LQ problem, from the cuts that prove its optimum."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,13 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._base.dense import pick, store
-from .._base.types import TINY, Flag, Index, Matrix, Scalar, Vector
-from .._model.ltv import place
-from .definiteness import Instant
+from .._base.types import TINY, Index, Matrix, Scalar, Vector
+from .._model.sizes import place
+from .._numerics.dense import pick, store, take_columns
+from .cut import Observer, Query, Stretch
 from .family import Family
-from .oracle import Query, ask
-from .rollout import Observer, Point
+from .oracle import ask
 from .scales import Scales
 from .sensitivity import Mixture, fold_mixture
 
@@ -38,14 +36,12 @@ def worst_signals(family: Family, scales: Scales, mixture: Mixture, count: int) 
     ts = jnp.linspace(family.t0, family.end, count)
     blank = jnp.zeros((count, family.n + 1 + family.n_u))
 
-    def observe(
-        samples: Matrix, at: Instant, end: Scalar, point_at: Callable[[Scalar], Point], accept: Flag
-    ) -> Matrix:
+    def observe(samples: Matrix, step: Stretch) -> Matrix:
         def sample(i: Index, samples: Matrix) -> Matrix:
-            return store(samples, i, point_at(pick(ts, i)).signals)
+            return store(samples, i, step.point_at(pick(ts, i)).signals)
 
-        first, last = (ts < at.t).sum(), (ts <= end + family.margin).sum()
-        return lax.fori_loop(first, jnp.where(accept, last, first), sample, samples)
+        first, last = (ts < step.start.t).sum(), (ts <= step.end + family.margin).sum()
+        return lax.fori_loop(first, jnp.where(step.accepted, last, first), sample, samples)
 
     Totals = tuple[Matrix, Matrix, Scalar, Scalar]
 
@@ -69,12 +65,11 @@ def worst_signals(family: Family, scales: Scales, mixture: Mixture, count: int) 
 
 def _in_plant_terms(family: Family, ts: Vector, samples: Matrix) -> Signals:
     sizes, n = family.plant.sizes, family.n
-    columns = jnp.zeros((len(ts), sizes.x + 1 + sizes.w + sizes.d))
-    columns = (
-        columns.at[:, : sizes.x].set(samples[:, : sizes.x]).at[:, sizes.x].set(float(family.forced))
-    )
-    inputs = [column for start, stop in family.inputs for column in range(start, stop)]
-    columns = columns.at[:, jnp.array(inputs, int)].set(samples[:, n + 1 :] * family.input_gains)
+    ones, inputs = jnp.ones((len(ts), 1)), samples[:, n + 1 :] * family.input_gains
+    wanted = range(sizes.x + 1, sizes.x + 1 + sizes.w + sizes.d)
+    places = [1 + family.inputs.index(c) if c in family.inputs else -1 for c in wanted]
+    given = take_columns(jnp.concatenate([family.forcing * ones, inputs], axis=1), [0, *places])
+    columns = jnp.concatenate([samples[:, : sizes.x], given], axis=1)
     outputs = jax.vmap(jnp.matmul)(family.plant.table(ts), columns)
     (v, w), (e, d) = place(sizes, "Dvw"), place(sizes, "Ded")
     return Signals(

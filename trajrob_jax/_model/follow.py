@@ -1,5 +1,6 @@
 """Follow an ODE and fit functions along it: differentiable, with error estimates."""
 
+import abc
 import math
 from collections.abc import Callable
 from functools import partial
@@ -8,103 +9,99 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Array
 
-from .._base.dense import growth_rate, select
-from .._base.piecewise import Piecewise
-from .._base.platform import per_member
 from .._base.results import Code, first_code
-from .._base.tracing import hoist, jacobian
-from .._base.types import Index, Matrix, Scalar, Vector
-from .fit import Fit, Probes, fit
-from .tangent import CHUNK, coefficient_tangents, mesh_tangent
+from .._base.types import Matrix, Scalar, Vector
+from .._compiler.members import per_member
+from .._compiler.tracing import no_tangent, split_moving
+from .._numerics.dense import growth_rate, select
+from .fit import Fit, Probes, Scrutiny, fit
+from .tangent import CHUNK, mesh_tangent, tangents_of
 from .timeline import Timeline
-from .trajectory import Field, integrate, measure_floor, scattered_times
+from .trajectory import Flow, Path, integrate, measure_floor, scattered_times
 
 # Together these see any feature that is at least a thousandth of the horizon wide.
 _PROBES = 1280
 _FEWEST_STEPS = (600, 800)
 
 
-class _Setup(NamedTuple):
-    field: Callable[[Any, Scalar, Vector], Vector]
-    outputs: Callable[[Any, Scalar, Vector], list[Array]]
-    shapes: list[tuple[int, ...]]
+class Followed(Flow):
+    @abc.abstractmethod
+    def outputs(self, t: Scalar, y: Vector, modes: Vector | None) -> list[Array]:
+        """What to fit. The first is y itself."""
+
+    def scrutiny(self, modes_at: Callable[[Scalar], Vector]) -> Scrutiny | None:
+        return None
+
+
+class Room(NamedTuple):
     intervals: int
-    steps: int
+    steps: int | None
     stiff: bool
 
 
-def follow(
-    field: Field,
-    outputs: Callable[[Scalar, Vector], list[Array]],
-    y0: Vector,
-    timelines: tuple[Timeline, Timeline],
-    tolerance: Scalar,
-    *,
-    intervals: int,
-    steps: int | None,
-    stiff: bool,
-) -> Fit:
-    """Solve ẏ = field(t, y), and fit y and each of `outputs(t, y)` on one mesh.
+class Course(NamedTuple):
+    fitted: Fit
+    path: Path
+    # How far two solutions differ in each state.
+    doubt: Vector
 
-    The second timeline is used in place of the first under differentiation. It lists the
-    knots at which the solution is smooth although its derivative in a parameter is not.
-    """
-    t0 = timelines[0].t0
-    pure_field, field_constants = hoist(field, t0, y0)
-    pure_outputs, output_constants = hoist(lambda t, y: [y, *outputs(t, y)], t0, y0)
-    setup = _Setup(
-        lambda constants, t, y: pure_field(constants[0], t, y),
-        lambda constants, t, y: pure_outputs(constants[1], t, y),
-        [out.shape for out in jax.eval_shape(pure_outputs, output_constants, t0, y0)],
-        CHUNK * math.ceil(intervals / CHUNK),
-        steps or min(max(2**19 // max(len(y0), 1), 2**13), 2**17) + len(timelines[1].breaks),
-        stiff,
-    )
-    constants = (field_constants, output_constants)
-    return _follow(setup, constants, y0, timelines, lax.stop_gradient(tolerance))
+
+def follow(flow: Followed, y0: Vector, timeline: Timeline, tolerance: Scalar, room: Room) -> Course:
+    """Solve the flow's ODE, and fit its outputs on one mesh. Only the fit has a derivative."""
+    usual = min(max(2**19 // max(len(y0), 1), 2**13), 2**17)
+    steps = room.steps or usual + len(timeline.breaks)
+    room = Room(CHUNK * math.ceil(room.intervals / CHUNK), steps, room.stiff)
+    return _follow(room, flow, y0, timeline, lax.stop_gradient(tolerance))
 
 
 def _solve(
-    setup: _Setup, constants: Any, y0: Vector, timeline: Timeline, tolerance: Scalar, fine: bool
-) -> Fit:
-    field = partial(setup.field, constants)
-
-    @jax.jit
-    def entries(t: Scalar, y: Vector) -> Vector:
-        return jnp.concatenate([out.ravel() for out in setup.outputs(constants, t, y)])
-
+    room: Room, flow: Followed, y0: Vector, timeline: Timeline, tolerance: Scalar, fine: bool
+) -> Course:
     ends = jnp.stack([timeline.t0, timeline.t1])
     ts = jnp.concatenate([ends[:1], scattered_times(timeline, _PROBES - 2), ends[1:]])
-    path, ys, code, reached = _two_solutions(setup, field, y0, timeline, tolerance, ts)
+    path, ys = _two_solutions(room, flow, y0, timeline, tolerance, ts)
+    code, modes_at = path.code, path.log.modes_at
+
+    @jax.jit
+    def outputs(t: Scalar, y: Vector, modes: Vector) -> list[Array]:
+        return flow.outputs(t, y, modes)
+
+    def entries(t: Scalar, y: Vector) -> Vector:
+        return jnp.concatenate([out.ravel() for out in outputs(t, y, modes_at(t))])
+
     probes, nonfinite, fault_time = _probe(entries, timeline, ts, ys)
     probe_fault = (code == Code.successful) & nonfinite.any()
 
     longest = timeline.length / 16
     if fine:  # A perturbation excites modes that the solution does not: resolve those too.
         every = slice(1, None, _PROBES // 8)
-        slopes = jax.vmap(lambda t, y: jacobian(partial(field, t), y)[0])(ts[every], ys[1, every])
+        slopes = lax.map(lambda at: jax.jacfwd(flow.rate, 1)(*at, None), (ts[every], ys[1, every]))
         resolving = 4 / growth_rate(jnp.abs(slopes).max(0)) if len(y0) else jnp.inf
         longest = jnp.clip(
-            jnp.nan_to_num(resolving), 4 * timeline.length / setup.intervals, timeline.length / 126
+            jnp.nan_to_num(resolving), 4 * timeline.length / room.intervals, timeline.length / 126
         )
     fitted = fit(
-        lambda t: entries(t, path(t)),
-        setup.shapes,
-        timeline,
+        lambda t: entries(t, path.solution(t) if len(y0) else y0),
+        flow.scrutiny(modes_at),
+        [out.shape for out in jax.eval_shape(outputs, ts[0], y0, modes_at(ts[0]))],
+        timeline.with_times(path.log.times) if flow.n_modes else timeline,
         probes,
         tolerance=tolerance,
         longest=longest,
-        capacity=setup.intervals,
+        capacity=room.intervals,
         code=first_code((probe_fault, Code.nonfinite_jacobian), default=code),
     )
-    reached = jnp.where(code == Code.successful, fitted.reached, reached)
-    return fitted._replace(
+    reached = jnp.where(code == Code.successful, fitted.reached, path.reached)
+    fitted = fitted._replace(
         reached=jnp.where(probe_fault, fault_time, reached),
         nonfinite=jnp.where(probe_fault, nonfinite, fitted.nonfinite),
     )
+    doubt = jnp.abs(ys[1] - ys[0]).max(0)
+    # Without guards nothing reads the steps again, and they are large.
+    kept = path if flow.n_modes else path._replace(solution=None)  # type: ignore[arg-type]
+    return Course(fitted, kept, jnp.where(code == Code.successful, doubt, 0.0))
 
 
 def _probe(
@@ -134,92 +131,72 @@ def _probe(
 
 
 def _two_solutions(
-    setup: _Setup, field: Field, y0: Vector, timeline: Timeline, tolerance: Scalar, ts: Vector
-) -> tuple[Callable[[Scalar], Vector], Array, Index, Scalar]:
+    room: Room, flow: Flow, y0: Vector, timeline: Timeline, tolerance: Scalar, ts: Vector
+) -> tuple[Path, Array]:
     """The solution, and its values at `ts` after those of a looser one.
 
     Their difference measures the global error, which local error control does not bound
     when the trajectory is unstable or long.
     """
+    capacity, changes = room.steps or 0, min(room.intervals, 2**22 // max(flow.n_modes, 1))
+    blank = Path.blank(flow, y0, timeline, capacity if len(y0) else 1, changes)
+    blank = blank._replace(code=first_code((blank.code < 0, Code.successful), default=blank.code))
     if not len(y0):
-        code = first_code((timeline.length > 0, Code.successful), default=Code.invalid_input)
-        return lambda _: y0, jnp.zeros((2, len(ts), 0)), code, timeline.t0
-    floor = measure_floor(field, y0, timeline)
+        return blank, jnp.zeros((2, len(ts), 0))
+    floor = measure_floor(lambda t, y: flow.rate(t, y, None), y0, timeline)
 
-    def solve(last: tuple[Piecewise, Index, Scalar], run: Vector) -> tuple[Any, Matrix]:
-        path, code, reached = integrate(
-            lambda t, y, _: field(t, y),
+    def solve(last: Path, run: Vector) -> tuple[Path, Matrix]:
+        path = integrate(
+            flow,
             y0,
             timeline,
             tolerance=jnp.maximum(run[0] * tolerance, 1e-13),
             floor=floor,
             longest=timeline.length / run[1],
-            capacity=setup.steps,
-            stiff=setup.stiff,
+            capacity=capacity,
+            changes=changes,
+            stiff=room.stiff,
         )
-        code, reached = select(last[1] == Code.successful, (code, reached), last[1:])
-        return (path, code, reached), jnp.concatenate([y0[None], lax.map(path, ts[1:])])
+        ends = select(
+            last.code == Code.successful, (path.code, path.reached), (last.code, last.reached)
+        )
+        # The probes at the two ends are read just inside.
+        inside = timeline.inside(ts, timeline.t0, timeline.t1)
+        return path._replace(code=ends[0], reached=ends[1]), lax.map(path.solution, inside)
 
     runs = jnp.array([[0.1, _FEWEST_STEPS[0]], [0.02, _FEWEST_STEPS[1]]])
-    blank = Piecewise(
-        jnp.zeros(setup.steps + 1), jnp.zeros((setup.steps, 5, len(y0))), jnp.ones((), int)
-    )
-    start = (blank, first_code(default=Code.successful), timeline.t0)
-    (path, code, reached), ys = lax.scan(solve, start, runs)
+    path, ys = lax.scan(solve, blank, runs)
     # Past this the error estimates, which are of first order, mean nothing.
     apart = jnp.abs(ys[1] - ys[0]) > 1e-2 * floor.size(jnp.abs(ys[1]).max(0)) + 1e6 * floor.rounding
-    lost = (code == Code.successful) & apart.any()
-    reached = jnp.where(lost, ts[jnp.argmax(apart.any(1))], reached)
-    return path, ys, first_code((lost, Code.tolerance_not_met), default=code), reached
+    lost = (path.code == Code.successful) & apart.any()
+    return path._replace(
+        code=first_code((lost, Code.tolerance_not_met), default=path.code),
+        reached=jnp.where(lost, ts[jnp.argmax(apart.any(1))], path.reached),
+    ), ys
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _follow(
-    setup: _Setup,
-    constants: Any,
-    y0: Vector,
-    timelines: tuple[Timeline, Timeline],
-    tolerance: Scalar,
-) -> Fit:
-    return per_member(lambda: _solve(setup, constants, y0, timelines[0], tolerance, fine=False))
+    room: Room, flow: Followed, y0: Vector, timeline: Timeline, tolerance: Scalar
+) -> Course:
+    return per_member(lambda: _solve(room, flow, y0, timeline, tolerance, fine=False))
 
 
 @partial(_follow.defjvp, symbolic_zeros=True)
-def _follow_jvp(setup: _Setup, primals: Any, tangents: Any) -> tuple[Fit, Fit]:
-    constants, y0, (_, timeline), tolerance = primals
-    fitted = per_member(lambda: _solve(setup, constants, y0, timeline, tolerance, fine=True))
+def _follow_jvp(room: Room, primals: Any, tangents: Any) -> tuple[Course, Course]:
+    flow, y0, timeline, tolerance = primals
+    found = per_member(lambda: _solve(room, flow, y0, timeline, tolerance, fine=True))
+    fitted, good = found.fitted, found.fitted.code == Code.successful
 
-    def masked(tangent: Any) -> Array:
-        # On the inputs, so that a failed member sends no NaN back to shared parameters.
-        if isinstance(tangent, SymbolicZero):
-            return jnp.zeros(tangent.shape)
-        return jnp.where(fitted.code == Code.successful, tangent, 0.0)
+    def masked(primal: Array, tangent: Any) -> Array:
+        return sum(split_moving(primal, tangent, good)[1][1], jnp.zeros(primal.shape))
 
-    structure: Any
-    leaves, structure = jax.tree.flatten(constants)
-    moved = structure.flatten_up_to(tangents[0])
-    moving = [i for i, tangent in enumerate(moved) if not isinstance(tangent, SymbolicZero)]
-
-    def of_moving(fn: Callable[..., Any]) -> Callable[..., Any]:
-        def wrapped(values: list[Array], t: Scalar, y: Vector) -> Any:
-            given = dict(zip(moving, values, strict=True))
-            return fn(structure.unflatten(given.get(i, x) for i, x in enumerate(leaves)), t, y)
-
-        return wrapped
-
-    moved_ts = mesh_tangent(fitted.ts, timeline.breaks, masked(tangents[2][1].breaks))
-    parameters = [leaves[i] for i in moving], [masked(moved[i]) for i in moving]
-    moved_y0 = masked(tangents[1])
-    coefficients = per_member(
-        lambda: coefficient_tangents(
-            of_moving(setup.field),
-            of_moving(setup.outputs),
-            parameters,
-            timeline,
-            fitted,
-            moved_ts,
-            moved_y0,
-        )
+    moved_ts = mesh_tangent(fitted.ts, timeline.breaks, masked(timeline.breaks, tangents[2].breaks))
+    moving, moved_y0 = split_moving(flow, tangents[0], good), masked(y0, tangents[1])
+    moved_ts, coefficients = per_member(
+        lambda: tangents_of(*moving, timeline, fitted, found.path.log, moved_ts, (y0, moved_y0))
     )
-    still = jax.tree.map(partial(zero_from_primal, symbolic_zeros=True), fitted)
-    return fitted, still._replace(ts=moved_ts, coefficients=coefficients)
+    still = no_tangent(found)
+    return found, still._replace(
+        fitted=still.fitted._replace(ts=moved_ts, coefficients=coefficients)
+    )

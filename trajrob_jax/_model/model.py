@@ -1,45 +1,84 @@
 """The nonlinear system and its nominal input."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import ArrayLike, PyTree
 
 from .._base import checks
 from .._base.types import Scalar, Signal, Vector
+from .._program.code import Program
+from .events import Event, When
+from .reading import Origin, Reading, arrays_of, read_event, read_flow
+from .sizes import Sizes
+from .state import Packing, at_least_vector, readings_of
 
 
-class Sizes(NamedTuple):
-    x: int
-    w: int
-    d: int
-    v: int
-    e: int
+class Traced(eqx.Module):
+    """The programs of a model, without the arrays that the model itself holds."""
 
-    def require_within_limits(self, stiff: bool) -> None:
-        if stiff:
-            checks.require_within("states for `stiff=True`", self.x, checks.MAX_STIFF_STATES)
-        checks.require_within("states", self.x, checks.MAX_STATES)
-        for name in "wdve":
-            checks.require_within(f"entries in {name}", getattr(self, name), checks.MAX_CHANNELS)
+    flow: Program
+    events: tuple[tuple[Program, ...], ...]
+    origin: Origin = eqx.field(static=True)
+    packing: Packing = eqx.field(static=True)
+    sizes: Sizes = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, parts: PyTree, packing: Packing, n_w: int, discrete: bool) -> "Traced":
+        """`parts` are the dynamics, d, `args` and the events."""
+        Sizes(packing.size, n_w, 0, 0, 0).require_within_limits(stiff=False)
+        flow, sizes = read_flow("step" if discrete else "dynamics", parts, packing, n_w, discrete)
+        events = tuple(read_event(i, parts, packing) for i in range(len(parts[-1])))
+        return cls(flow, events, Origin(parts), packing, sizes)
+
+    @classmethod
+    def first(cls, parts: PyTree, x0: PyTree, n_w: int, discrete: bool) -> tuple["Traced", Vector]:
+        *fallible, last = readings_of(x0)
+        for as_tree in fallible:
+            packing, vector = Packing.of(x0, as_tree)
+            try:
+                return cls.of(parts, packing, n_w, discrete), vector
+            except (TypeError, ValueError, AttributeError):
+                continue
+        packing, vector = Packing.of(x0, last)
+        return cls.of(parts, packing, n_w, discrete), vector
+
+    def bound(self, parts: PyTree, discrete: bool) -> tuple[Program, tuple[Event, ...]]:
+        """The dynamics and the events, as programs that hold the model's present arrays."""
+        parts = checks.floats_as_arrays(parts)
+        current = self.flow.code is not None and self.origin == Origin(parts)
+        traced = self if current else self.of(parts, self.packing, self.sizes.w, discrete)
+        arrays = arrays_of(parts)
+        events = (
+            eqx.tree_at(
+                lambda e: (e.update, e.guard) if isinstance(e, When) else (e.update,),
+                event,
+                [program.given(arrays) for program in programs],
+            )
+            for event, programs in zip(parts[-1], traced.events, strict=True)
+        )
+        return traced.flow.given(arrays), tuple(events)
 
 
 class Model(eqx.Module):
     """A nonlinear system with an uncertainty w = Δ(v) and an output e.
 
+    Its functions are traced here, once, so the model holds what they meant at this moment.
+
     Args:
-        dynamics: `(t, x, w, d, args) -> (xdot, v, e)`, all vectors. The nominal trajectory
-            is the one with w = 0.
-        x0: The initial state.
+        dynamics: `(t, x, w, d, args) -> (xdot, v, e)`. The nominal trajectory is the one with
+            w = 0. Switches such as `jnp.where`, `clip` and `lax.cond` are found and located.
+        x0: The initial state: a vector, or a pytree. Results order a pytree's entries as
+            `jax.flatten_util.ravel_pytree` does.
         t1: The end of the horizon.
         n_w: The length of w.
         d: The nominal input, a function of time. With `None`, `dynamics` gets an empty array.
-        args: Any pytree. Its floats and arrays are traced and can be differentiated.
+        args: Anything. The floats and arrays of a pytree can be differentiated.
         t0: The start of the horizon.
-        jump_ts: Times at which the dynamics or `d` jump.
+        jump_ts: Times that no step may cross, such as the ends of a very narrow smooth pulse.
         stiff: Use implicit solvers, for poles some 10,000 times faster than the horizon.
+        events: A list of `Every`, `At` and `When`. Timed events at one instant apply in this order.
     """
 
     dynamics: Callable[..., Any]
@@ -49,14 +88,16 @@ class Model(eqx.Module):
     d: Signal | None
     args: PyTree
     jump_ts: Vector
+    events: tuple[Event, ...]
     n_w: int = eqx.field(static=True)
     stiff: bool = eqx.field(static=True)
-    _sizes: Sizes = eqx.field(static=True, repr=False)
+    _traced: Traced = eqx.field(repr=False)
+    _slots: tuple[int, ...] = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
         dynamics: Callable[..., Any],
-        x0: ArrayLike,
+        x0: PyTree,
         t1: ArrayLike,
         *,
         n_w: int,
@@ -65,6 +106,7 @@ class Model(eqx.Module):
         t0: ArrayLike = 0.0,
         jump_ts: ArrayLike | None = None,
         stiff: bool = False,
+        events: Sequence[Event] = (),
     ):
         if not callable(dynamics):
             raise TypeError(f"`dynamics` must be a function, got {type(dynamics).__name__}.")
@@ -73,63 +115,31 @@ class Model(eqx.Module):
                 f"`d` must be a function of time, got {type(d).__name__}. For samples, use "
                 "`interpolate(ts, values)`."
             )
-        self.x0 = _at_least_vector(checks.as_finite("x0", x0))
-        if self.x0.ndim != 1 or not self.x0.size:
-            raise ValueError(f"`x0` must be a vector, got shape {self.x0.shape}.")
+        events = tuple(events) if isinstance(events, list | tuple) else (events,)  # type: ignore[assignment]
+        if not all(isinstance(event, Event) for event in events):
+            raise TypeError("`events` must be a list of `Every`, `At` and `When`.")
         self.t0, self.t1 = checks.as_scalar("t0", t0), checks.as_scalar("t1", t1)
         if not checks.is_traced(self.t0):
             start = float(self.t0)
             checks.require("t1", self.t1, lambda t: t > start, f"later than t0 = {start}")
-        jumps = _at_least_vector(checks.as_real("jump_ts", () if jump_ts is None else jump_ts))
+        jumps = at_least_vector(checks.as_real("jump_ts", () if jump_ts is None else jump_ts))
         self.jump_ts = checks.as_times("jump_ts", jumps, minimum=0)
-        self.dynamics, self.d, self.args = checks.floats_as_arrays((dynamics, d, args))
+        parts = checks.floats_as_arrays((dynamics, d, args, events))
+        self.dynamics, self.d, self.args, self.events = parts
         self.n_w, self.stiff = checks.as_count("n_w", n_w, minimum=0), bool(stiff)
-        Sizes(len(self.x0), self.n_w, 0, 0, 0).require_within_limits(self.stiff)
-        shapes = eqx.filter_eval_shape(
-            _first_call, self.dynamics, self.d, self.args, self.t0, self.x0, self.n_w
+        self._traced, self.x0 = Traced.first(parts, x0, self.n_w, discrete=False)
+        self._traced.sizes.require_within_limits(self.stiff)
+        self._slots = self._room_for_events()
+
+    def _room_for_events(self) -> tuple[int, ...]:
+        return tuple(e._slots(self.t0, self.t1) for e in self.events if not isinstance(e, When))
+
+    def _read(self) -> Reading:
+        flow, events = self._traced.bound((self.dynamics, self.d, self.args, self.events), False)
+        slots = self._room_for_events()
+        if checks.is_traced(self) and len(slots) == len(self._slots):
+            slots = self._slots  # It may have been built from concrete values.
+        sizes = self._traced.sizes
+        return Reading(
+            flow, events, self.x0, self.t0, self.t1, self.jump_ts, sizes, self.stiff, slots, None
         )
-        self._sizes = Sizes(len(self.x0), self.n_w, *(shape.size for shape in shapes))
-        self._sizes.require_within_limits(self.stiff)
-
-
-def nominal_input(d: Signal | None, t: Scalar) -> Vector:
-    return jnp.zeros(0) if d is None else as_vector("d(t)", d(t))
-
-
-def call_dynamics(
-    dynamics: Callable[..., Any], t: Scalar, x: Vector, w: Vector, d: Vector, args: PyTree
-) -> tuple[Vector, Vector, Vector]:
-    """`dynamics`, with its outputs checked and made float64 vectors."""
-    outputs = dynamics(t, x, w, d, args)
-    if not isinstance(outputs, tuple | list) or len(outputs) != 3:
-        got = f"{len(outputs)} values" if isinstance(outputs, tuple | list) else "a single value"
-        raise ValueError(f"`dynamics` must return the three values (xdot, v, e), got {got}.")
-    xdot, v, e = map(as_vector, ("xdot", "v", "e"), outputs)
-    if xdot.shape != x.shape:
-        raise ValueError(
-            f"`dynamics` returned xdot of shape {xdot.shape}, but `x0` has shape {x.shape}."
-        )
-    return xdot, v, e
-
-
-def as_vector(name: str, value: Any) -> Vector:
-    array = _at_least_vector(jnp.asarray(value))
-    if array.ndim != 1 or jnp.iscomplexobj(array):
-        raise ValueError(
-            f"`{name}` must be a real scalar or vector, got {array.dtype} of shape {array.shape}."
-        )
-    return array.astype(float)
-
-
-def _at_least_vector(array: Array) -> Array:
-    return array[None] if array.ndim == 0 else array
-
-
-# Jitted for its cache: the dynamics are traced once, however many models share them.
-@eqx.filter_jit
-def _first_call(
-    dynamics: Callable[..., Any], d: Signal | None, args: PyTree, t: Scalar, x: Vector, n_w: int
-) -> tuple[Vector, Vector, Vector]:
-    inputs = nominal_input(d, t)
-    _, v, e = call_dynamics(dynamics, t, x, jnp.zeros(n_w), inputs, args)
-    return inputs, v, e

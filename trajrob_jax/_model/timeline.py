@@ -6,10 +6,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._base.dense import pick
-from .._base.piecewise import bisect
-from .._base.stepping import resolution
-from .._base.types import Scalar, Vector
+from .._base.types import Flag, Scalar, Vector
+from .._numerics.dense import pick
+from .._numerics.piecewise import bisect
+from .._numerics.stepping import resolution
+
+
+def _sorted(times: Vector) -> Vector:
+    # The barrier keeps XLA from sorting constants while it compiles, which is very slow.
+    return jnp.sort(lax.optimization_barrier(times)) if len(times) > 1 else times
 
 
 class Timeline(NamedTuple):
@@ -21,7 +26,7 @@ class Timeline(NamedTuple):
         """Keep those of `times` that lie inside the horizon."""
         margin = 100 * resolution(t0, t1)
         inside = (times > t0 + margin) & (times < t1 - margin)
-        return cls(jnp.concatenate([t0[None], jnp.sort(jnp.where(inside, times, t1)), t1[None]]))
+        return cls(jnp.concatenate([t0[None], _sorted(jnp.where(inside, times, t1)), t1[None]]))
 
     @property
     def t0(self) -> Scalar:
@@ -39,6 +44,19 @@ class Timeline(NamedTuple):
     def margin(self) -> Scalar:
         """How far to stay from a jump, to be on the right side however it was rounded."""
         return 4 * resolution(self.t0, self.t1)
+
+    @property
+    def gap(self) -> Scalar:
+        """The least time between two changes of mode."""
+        return 2500 * self.margin
+
+    def falls_on(self, knot: Scalar, t: Scalar) -> Flag:
+        """Whether the break at t is one of those that count as this knot."""
+        reach = jnp.where(knot == self.t0, 25, 4) * self.margin
+        return (t > knot - self.margin / 2) & (t <= knot + reach)
+
+    def with_times(self, times: Vector) -> "Timeline":
+        return Timeline.over(self.t0, self.t1, jnp.concatenate([self.breaks[1:-1], times]))
 
     def next_break(self, t: Scalar) -> Scalar:
         last = jnp.asarray(len(self.breaks) - 2, int)

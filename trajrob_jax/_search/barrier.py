@@ -14,11 +14,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._base.dense import eliminate, select, solve_normal_equations
 from .._base.types import TINY, Flag, Index, Matrix, Scalar, Vector
 from .._lq.cone import Cone
+from .._numerics.dense import eliminate, select, solve_normal_equations
 
 _MAX_NEWTON_STEPS = 250
+# The anchor is the reference with so many times its diagonal added to each matrix. Tied to the
+# reference itself, a matrix that is nearly singular could turn only by tiny steps.
+_ROUNDING = 3.0
 
 
 class Program(NamedTuple):
@@ -104,7 +107,8 @@ def solve(program: Program, cone: Cone, reference: Vector) -> Optimum:
     bases = [jnp.pad(stack * size, ((0, 0), (0, 0), (0, 0), (0, 1))) for stack in cone.matrices]
     matrix_offsets = [stack @ reference for stack in cone.matrices]
     degree = fixed_weights.sum() + cone_weight * sum(len(b) * b.shape[1] for b in bases)
-    at_reference = _matrix_terms(bases, matrix_offsets, jnp.zeros(m + 1))
+    rounded = [X * (1 + _ROUNDING * np.eye(X.shape[1])) for X in matrix_offsets]
+    at_reference = _matrix_terms(bases, rounded, jnp.zeros(m + 1))
     tether = program.anchor * ((1 / cone_offsets) @ cone_normals + _traces(at_reference, m + 1))
 
     def newton(state: _State) -> _State:

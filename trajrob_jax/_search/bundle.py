@@ -1,6 +1,6 @@
 """The cuts that a search keeps, and what they prove."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,11 +8,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._base.dense import select, store
-from .._base.platform import per_member
 from .._base.types import TINY, Flag, Index, Scalar, Vector
+from .._compiler.members import per_member
 from .._lq.cone import Cone
-from .._lq.oracle import Cut, Query
+from .._lq.cut import Cut, Query, Witness
+from .._lq.family import Family
+from .._numerics.dense import select, store
 from . import barrier
 
 # The discrepancy of a cut estimates its error; this many times it is allowed for.
@@ -22,9 +23,13 @@ SAFETY = 3.0
 _OPTIMALITY_RANGE = 1e8
 _FEASIBILITY_RANGE = 1e12
 _STEP_RANGE = 30.0
+_MOST_MOMENTS = 2**20
 # Weights in the analytic centre: of staying near the best point, and of moving away from a
 # point that was just found infeasible. The number of steps depends little on either.
-_ANCHOR, _RECOIL = 6.0, 3.0
+_ANCHOR, _RECOIL = 3.0, 3.0
+# How far to go from the best point toward the centre; and after a point that was infeasible.
+# A cut on the way often rules out the centre too, and a feasible one is the deeper.
+_STRIDE, _WARY_STRIDE = 0.75, 0.5
 
 
 class Bundle(NamedTuple):
@@ -44,14 +49,25 @@ class Bundle(NamedTuple):
     tilts: Float[Array, " cuts"]
     # Infinite for the newest cut.
     relevance: Float[Array, " cuts"]
+    # The signal behind each cut. Wide blocks on many segments have too many moments to keep.
+    moments: Float[Array, "cuts segments z z"]
+    zetas: Float[Array, "cuts _"]
 
     @classmethod
-    def empty(cls, m: int) -> "Bundle":
-        column, table = jnp.zeros(24 + 6 * m), jnp.zeros((24 + 6 * m, m))
-        queries = Query(table, column, column, column)
-        return cls(queries, column > 0, column > 0, column, table, table, *[column] * 5)
+    def empty(cls, family: Family) -> "Bundle":
+        def zeros(*shape: int, zero: Any = 0.0) -> Any:
+            return np.broadcast_to(zero, (24 + 6 * family.m, *shape))
 
-    def add(self, query: Query, cut: Cut, keep: Index) -> tuple["Bundle", Index]:
+        column, table, none = zeros(), zeros(family.m), zeros(zero=False)
+        moments = zeros(len(family.boundaries) - 1, *family.forms.shape[1:])
+        return cls(
+            Query(table, column, column, column, column), none, none, column, table, table,
+            column, column, column, column, column,
+            moments if moments.size <= _MOST_MOMENTS else moments[:, :0],
+            zeros(family.initial.shape[1]),
+        )  # fmt: skip
+
+    def add(self, query: Query, cut: Cut, signal: Witness, keep: Index) -> tuple["Bundle", Index]:
         """Put a cut in place of the least relevant one, other than `keep`."""
         protected = np.arange(len(self.used)) == keep
         row = jnp.argmin(jnp.where(protected, jnp.inf, jnp.where(self.used, self.relevance, -1.0)))
@@ -72,10 +88,12 @@ class Bundle(NamedTuple):
             lifts=jnp.where(cut.feasible, cut.value - at_query, short)
             + (query.emphasis - 1) * cut.objective,
             depths=jnp.maximum(at_query, 0.0) * ~(cut.feasible | cut.impulsive),
-            tilts=short / (cut.size @ jnp.abs(query.multipliers) + TINY),
+            tilts=jnp.minimum(short / (cut.size @ jnp.abs(query.multipliers) + TINY), 1e-2),
             relevance=jnp.full((), jnp.inf),
+            moments=signal.moments[: self.moments.shape[1]],
+            zetas=signal.zeta,
         )
-        entry = select(cut.failed, jax.tree.map(jnp.zeros_like, entry), entry)
+        entry = select(cut.failed | cut.floor_too_high, jax.tree.map(jnp.zeros_like, entry), entry)
         return jax.tree.map(lambda buffer, value: store(buffer, row, value), self, entry), row
 
 
@@ -96,6 +114,8 @@ class Plan(NamedTuple):
     lower: Scalar
     duals: Float[Array, " cuts"]
     relevance: Float[Array, " cuts"]
+    # Whether the point lies on the way to a far one, which is all that the cuts leave.
+    distant: Flag
 
 
 _NEAR, _PROVE, _FAR, _DONE = range(4)
@@ -110,11 +130,13 @@ def plan(
     shortfall: Scalar,
     natural: Vector,
     must_prove: Flag,
+    leash: Scalar,
 ) -> Plan:
     """Choose the next point and, if none nearby can help, prove a lower bound.
 
     `value` is J at `reference`, or `inf` while no point is feasible. A point helps if it
     can be lower by the fraction `shortfall`. `natural` holds the multipliers' natural sizes.
+    A far point is drawn in to within `leash` times the size of the reference.
     """
     size, started = cone.size(reference), jnp.isfinite(value)
     slopes, moved = bundle.slopes * size, bundle.slopes @ reference
@@ -154,7 +176,7 @@ def plan(
             radius=jnp.where(stage == _NEAR, jnp.where(cone.free, 2.0, _STEP_RANGE), far),
             level=jnp.where(started, jnp.where(proving, -jnp.inf, 1 - shortfall), 0.0),
             pull=jnp.where(proving, 0.0, 1.0),
-            anchor=jnp.where(proving, 0.0, _ANCHOR),
+            anchor=jnp.where(proving, 0.0, _ANCHOR / jnp.where(stage == _FAR, leash**2, 1.0)),
             first_gap=jnp.where(started, jnp.minimum(300 * shortfall, 1.0), 1.0),
             last_gap=jnp.where(started, jnp.where(proving, 2e-3, 2e-2) * shortfall, 1e-3),
         )
@@ -162,14 +184,22 @@ def plan(
     def run(state: tuple[Index, Plan]) -> tuple[Index, Plan]:
         stage, so_far = state
         found = barrier.solve(program(stage), cone, reference)
-        point = reference + size * found.y
+        stride = jnp.where(just_separated.any(), _WARY_STRIDE, _STRIDE)
+        drawn_in = jnp.minimum(leash / (jnp.abs(found.y).max(initial=0.0) + TINY), 1.0)
+        stride *= jnp.where(stage == _FAR, drawn_in, 1.0)
+        point = reference + size * found.y * jnp.where(started, stride, 1.0)
         proof = so_far._replace(
             proved=started & jnp.isfinite(found.lower),
             infeasible=~started & (found.lower > 0),
             lower=found.lower * value,
             duals=found.duals / (found.duals @ bundle.feasible + TINY),
         )
-        step = so_far._replace(point=point, promising=found.below_level, relevance=found.relevance)
+        step = so_far._replace(
+            point=point,
+            promising=found.below_level,
+            relevance=found.relevance,
+            distant=stage == _FAR,
+        )
         after_near = jnp.where(started & found.below_level & ~must_prove, _DONE, _PROVE)
         after_proof = jnp.where(
             started & ~so_far.promising & (found.lower < 1 - 1.25 * shortfall), _FAR, _DONE
@@ -180,7 +210,7 @@ def plan(
         return following, select(stage == _PROVE, proof, step)
 
     no, zeros = jnp.asarray(False), jnp.zeros(len(active))
-    start = Plan(reference, no, no, no, jnp.zeros(()), zeros, zeros)
+    start = Plan(reference, no, no, no, jnp.zeros(()), zeros, zeros, no)
     return per_member(
         lambda: lax.while_loop(lambda s: s[0] != _DONE, run, (jnp.full((), _NEAR), start))[1]
     )

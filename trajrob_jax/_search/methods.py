@@ -1,4 +1,4 @@
-"""Search methods. Each only chooses the next point; the driver certifies and proves."""
+"""Search methods. Each only chooses the next point; the driver bounds and proves."""
 
 import abc
 from typing import Any, NamedTuple
@@ -9,10 +9,10 @@ from jax import lax
 from jaxtyping import ArrayLike
 
 from .._base import checks
-from .._base.dense import select, solve_definite
 from .._base.types import TINY, Flag, Index, Matrix, Scalar, Vector
 from .._lq.cone import Cone
-from .._lq.oracle import Cut
+from .._lq.cut import Cut
+from .._numerics.dense import select, solve_definite
 
 MAX_STEPS = 1_000_000
 

@@ -11,9 +11,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .._base import checks
-from .._base.piecewise import Piecewise
 from .._base.types import Scalar, Signal, Vector
-from .._model.model import as_vector
+from .._model.reading import read_function
+from .._model.state import as_vector
+from .._numerics.piecewise import Piecewise
 from .._uncertainty.filters import Filter, as_filter
 from .._uncertainty.static import Size, as_size, states_of
 
@@ -34,8 +35,31 @@ class Delta(eqx.Module):
         """The filter on v whose state this block carries."""
         return None
 
+    def _count_states(self) -> int:
+        return states_of(self._filter())
+
+    def _rate(self, t: Scalar, state: Vector, v: Vector, w: Vector) -> Vector:
+        """The rate of its state; in discrete time, the next one."""
+        system = self._filter()
+        return state if system is None else system.A @ state + system.B @ v
+
     def _lag(self) -> Array | None:
         return None
+
+    def _read(self, n_v: int) -> "Delta":
+        """The same, with programs for the user's functions."""
+        shapes = [(n_v,)] if isinstance(self, Memoryless) else []
+        return jax.tree.map(
+            lambda part: read_function("delta", part, *shapes) if callable(part) else part,
+            self,
+            is_leaf=callable,
+        )
+
+    def _in_discrete_time(self) -> "Delta":
+        def is_filter(part: Any) -> bool:
+            return isinstance(part, Filter)
+
+        return jax.tree.map(lambda x: x.bilinear() if is_filter(x) else x, self, is_leaf=is_filter)
 
 
 class Gain(Delta):
@@ -72,6 +96,83 @@ class Gain(Delta):
         gain = self._at(t)
         shaped = v if self.weight is None else self.weight.C @ state + self.weight.D @ v
         return gain @ shaped if gain.ndim == 2 else gain * shaped
+
+
+class Storing(Gain):
+    """A Δ with memory. It saves the energy that it may spend, and releases it later.
+
+        w = gain(t)·u + release(t)·√E,   Ė = beta²·‖u‖² − ‖w‖²,   E(t0) = 0,   u = weight·v.
+
+    While ‖gain‖ ≤ `beta`, E cannot fall below zero, so Δ is in `NormBounded(beta)`.
+
+    Args:
+        beta: The bound on the L2 gain.
+        release: A vector as long as w, or a function of time that returns one.
+        gain: As for `Gain`; so is `weight`.
+    """
+
+    beta: Scalar
+    release: Array | Signal
+
+    def __init__(
+        self,
+        beta: ArrayLike,
+        release: ArrayLike | Signal,
+        gain: ArrayLike | Signal = 0.0,
+        *,
+        weight: Any = None,
+    ):
+        super().__init__(gain, weight=weight)
+        self.beta = checks.as_nonnegative("beta", beta)
+        self.release = release if callable(release) else checks.as_finite("release", release)
+
+    def _count_states(self) -> int:
+        return states_of(self.weight) + 1
+
+    def _output(self, t: Scalar, state: Vector, v: Vector, delayed: Vector) -> Vector:
+        release, saved = self.release(t) if callable(self.release) else self.release, state[-1] > 0
+        root = jnp.where(saved, jnp.sqrt(jnp.where(saved, state[-1], 1.0)), 0.0)
+        return super()._output(t, state[:-1], v, delayed) + release * root
+
+    def _rate(self, t: Scalar, state: Vector, v: Vector, w: Vector) -> Vector:
+        u = v if self.weight is None else self.weight.C @ state[:-1] + self.weight.D @ v
+        return jnp.append(super()._rate(t, state[:-1], v, w), self.beta**2 * u @ u - w @ w)
+
+    def _in_discrete_time(self) -> Delta:
+        raise ValueError(
+            "`delta.Storing` is for continuous time. Use a `Gain` with a `DiscreteModel`."
+        )
+
+
+class Feedback(Gain):
+    """w = gain·(ξ, v), where ξ is the state of a filter on (v, w), as that of an `IQC` is.
+
+    Args:
+        gain: A matrix, or a function of time that returns one.
+        filter: As `(A, B, C, D)` or a python-control system.
+    """
+
+    def __init__(self, gain: ArrayLike | Signal, filter: Any):
+        super().__init__(gain, weight=filter)
+
+    def _shape(self) -> Shape | None:
+        shape, states = jax.eval_shape(lambda t: self._at(t), 0.0).shape, self._count_states()
+        assert self.weight is not None
+        if len(shape) != 2 or sum(shape) != states + self.weight.D.shape[1]:
+            raise ValueError(
+                f"`gain` must have a row for each w, and a column for each of the {states} "
+                f"states of the filter and each v, got shape {shape}."
+            )
+        return shape[0], shape[1] - states
+
+    def _output(self, t: Scalar, state: Vector, v: Vector, delayed: Vector) -> Vector:
+        return self._at(t) @ jnp.append(state, v)
+
+    def _rate(self, t: Scalar, state: Vector, v: Vector, w: Vector) -> Vector:
+        return super()._rate(t, state, jnp.append(v, w), w)
+
+    def _in_discrete_time(self) -> Delta:
+        raise ValueError("`delta.Feedback` is for continuous time, and not for a `DiscreteModel`.")
 
 
 class LTI(Delta):
@@ -114,6 +215,9 @@ class Delay(Delta):
 
     def _output(self, t: Scalar, state: Vector, v: Vector, delayed: Vector) -> Vector:
         return jnp.where(self.delay > 0, delayed - v, 0.0)
+
+    def _in_discrete_time(self) -> Delta:
+        return Delay(jnp.floor(self.delay))
 
 
 class Memoryless(Delta):
@@ -170,4 +274,4 @@ def shapes_of(deltas: tuple[Delta, ...], n_w: int, n_v: int) -> list[Shape]:
 
 
 def state_counts(deltas: tuple[Delta, ...]) -> list[int]:
-    return [states_of(delta._filter()) for delta in deltas]
+    return [delta._count_states() for delta in deltas]

@@ -1,15 +1,17 @@
 """A rough simulation on a fixed grid, cheap to differentiate. It only steers `falsify`."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._base.dense import store
-from .._base.tracing import jacobian
 from .._base.types import Index, Matrix, Scalar, Vector
+from .._compiler.tracing import jacobian
+from .._numerics.dense import store
+from .._program.run import run
 from .loop import Loop
 
 Field = Callable[[Scalar, Vector], Vector]
@@ -33,6 +35,32 @@ def _rosenbrock(field: Field, t: Scalar, h: Scalar, y: Vector) -> Vector:
     return y + h * (1.5 * first + 0.5 * second)
 
 
+def _with_events(
+    loop: Loop, advance: Callable[..., Vector], t: Scalar, h: Scalar, y: Vector
+) -> Vector:
+    """One step, after the timed events at its start. A guard is crossed along a straight line."""
+    model, n = loop.model, loop.model.sizes.x
+    y = jnp.append(model.at_time(t, y[:n]), y[n:])
+    end = advance(t, h, y)
+    if not model.guarded:
+        return end
+    before, after = (
+        jnp.stack([run(e.guard, s, z[:n])[0] for e in model.guarded])
+        for s, z in ((t, y), (t + h, end))
+    )
+    directions = np.array([event.direction for event in model.guarded])
+    fires = (before * after < 0) & (directions * after >= 0)
+    shares = jnp.where(fires, before / jnp.where(fires, before - after, 1.0), 1.0)
+    share = shares.min()
+    at, time = y + share * (end - y), t + share * h
+    x, _ = model.updated(
+        model.guarded,
+        [(f & (s == share), time) for f, s in zip(fires, shares, strict=True)],
+        at[:n],
+    )
+    return advance(time, (1 - share) * h, jnp.append(x, at[n:]))
+
+
 def outputs_on_grid(loop: Loop, offset: Vector | None, ts: Vector, implicit: bool) -> Matrix:
     """e at the end of each step."""
     lags, advance = loop.lags(), _rosenbrock if implicit else _runge_kutta
@@ -53,7 +81,9 @@ def outputs_on_grid(loop: Loop, offset: Vector | None, ts: Vector, implicit: boo
             return jnp.where(t - lags > ts[0], before + share * (after - before), held)
 
         h = ts[k + 1] - ts[k]
-        y = advance(lambda t, y: loop(t, y, delayed(t)).rate, ts[k], h, y)
+        y = _with_events(
+            loop, partial(advance, lambda t, y: loop(t, y, delayed(t)).rate), ts[k], h, y
+        )
         end = loop(ts[k + 1] - 1e-9 * h, y, delayed(ts[k + 1]))
         return (y, None if past is None else store(past, k + 1, end.v)), end.e
 

@@ -9,24 +9,28 @@ import numpy as np
 from jax import lax
 from jax.interpreters import partial_eval
 
-from .._base.tracing import jacobian
 from .._base.types import Index, Scalar, Signal, Vector
-from .._model.model import Model, as_vector, call_dynamics, nominal_input
+from .._compiler.tracing import jacobian
+from .._model.reading import Reading
+from .._model.state import as_vector
+from .._numerics.dense import solve_general
+from .._program.run import Switches
 from .deltas import Delta, shapes_of, state_counts
 
 _MAX_NEWTON_STEPS = 50
 
 
-class Instant(NamedTuple):
+class Snapshot(NamedTuple):
     # The rate of the plant's state, then of the states of Δ.
     rate: Vector
     w: Vector
     v: Vector
     e: Vector
+    switches: Switches
 
 
 class Loop(NamedTuple):
-    model: Model
+    model: Reading
     deltas: tuple[Delta, ...]
     disturbance: Signal | None
 
@@ -44,32 +48,32 @@ class Loop(NamedTuple):
             [jnp.zeros(n_v) + (0 if lag is None else lag) for lag, (_, n_v) in pairs]
         )
 
-    def nominal(self, t: Scalar, x: Vector) -> Instant:
-        model, w = self.model, jnp.zeros(self.model.n_w)
-        rate, v, e = call_dynamics(model.dynamics, t, x, w, nominal_input(model.d, t), model.args)
-        return Instant(rate, w, v, e)
+    def nominal(self, t: Scalar, x: Vector, *held: Vector | None) -> Snapshot:
+        (rate, v, e, _), switches = self.model.evaluate(t, self.model.point(x), *held)
+        return Snapshot(rate, jnp.zeros(self.model.sizes.w), v, e, switches)
 
-    def __call__(self, t: Scalar, y: Vector, delayed: Vector) -> Instant:
-        model, n_x = self.model, len(self.model.x0)
-        d = nominal_input(model.d, t)
+    def __call__(self, t: Scalar, y: Vector, delayed: Vector, *held: Vector | None) -> Snapshot:
+        """`held` are the modes, and their allowance."""
+        model, (n_x, n_w, n_d, _, _) = self.model, self.model.sizes
+        d = jnp.zeros(n_d)
         if self.disturbance is not None:
-            extra = as_vector("disturbance(t)", self.disturbance(t))
-            if extra.shape != d.shape:
+            d = as_vector("disturbance(t)", self.disturbance(t))
+            if d.shape != (n_d,):
                 raise ValueError(
-                    f"`disturbance(t)` must have the shape {d.shape} of d, got {extra.shape}."
+                    f"`disturbance(t)` must have the shape {(n_d,)} of d, got {d.shape}."
                 )
-            d += extra
         cuts = np.cumsum([n_v for _, n_v in self._shapes()], dtype=int)[:-1]
+        w_cuts = np.cumsum([n for n, _ in self._shapes()], dtype=int)[:-1]
         states = jnp.split(y[n_x:], np.cumsum(state_counts(self.deltas), dtype=int)[:-1])
 
-        def plant(w: Vector) -> tuple[Vector, Vector, Vector]:
-            return call_dynamics(model.dynamics, t, y[:n_x], w, d, model.args)
+        def plant(w: Vector) -> tuple[list[Vector], Switches]:
+            return model.evaluate(t, jnp.concatenate([y[:n_x], w, d]), *held)
 
         def around(w: Vector) -> Vector:
             parts = zip(
                 self.deltas,
                 states,
-                jnp.split(plant(w)[1], cuts),
+                jnp.split(plant(w)[0][1], cuts),
                 jnp.split(delayed, cuts),
                 strict=True,
             )
@@ -80,16 +84,16 @@ class Loop(NamedTuple):
                 )
             return result
 
-        w = _fixed_point(around, jnp.zeros(model.n_w)) if self.deltas else jnp.zeros(model.n_w)
-        rate, v, e = plant(w)
-        filters = zip(
-            (delta._filter() for delta in self.deltas), states, jnp.split(v, cuts), strict=False
-        )
-        rates = [system.A @ state + system.B @ part for system, state, part in filters if system]
-        return Instant(jnp.concatenate([rate, *rates]), w, v, e)
+        w = jnp.zeros(n_w)
+        if self.deltas:
+            w = _fixed_point(around, w) if model.v_reads_w else around(w)
+        (rate, v, e, _), switches = plant(w)
+        parts = zip(self.deltas, states, jnp.split(v, cuts), jnp.split(w, w_cuts), strict=False)
+        rates = [delta._rate(t, *signals) for delta, *signals in parts]
+        return Snapshot(jnp.concatenate([rate, *rates]), w, v, e, switches)
 
     def _shapes(self) -> list[tuple[int, int]]:
-        return shapes_of(self.deltas, self.model.n_w, self.model._sizes.v)
+        return shapes_of(self.deltas, self.model.sizes.w, self.model.sizes.v)
 
 
 def _fixed_point(around: Callable[[Vector], Vector], zero: Vector) -> Vector:
@@ -119,6 +123,6 @@ def _fixed_point(around: Callable[[Vector], Vector], zero: Vector) -> Vector:
         return jnp.where(end[1] < _MAX_NEWTON_STEPS, end[0], jnp.nan)
 
     def linear_solve(fn: Callable[[Vector], Vector], value: Vector, at: Vector = zero) -> Vector:
-        return jnp.linalg.solve(jacobian(fn, at)[0], value)
+        return solve_general(jacobian(fn, at)[0], jnp.eye(len(at))) @ value
 
     return lax.custom_root(residual, zero, solve, linear_solve)

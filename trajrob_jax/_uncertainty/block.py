@@ -32,6 +32,8 @@ class Layout(NamedTuple):
     # For each direction, the entries of w that it restrains.
     restrains: np.ndarray
     filter_states: int = 0
+    # Further inputs after w, which only the filter sees. `restrains` covers them too.
+    n_own: int = 0
 
     @classmethod
     def scalars(
@@ -53,6 +55,7 @@ class Context(NamedTuple):
 
     initial_v: Vector
     default_poles: Vector
+    discrete: bool = False
 
 
 class Constraint(NamedTuple):
@@ -66,6 +69,16 @@ class Constraint(NamedTuple):
     offset: ArrayLike = 0.0
     # The units of each multiplier, relative to its diagonals.
     units: ArrayLike = 1.0
+    # Whether the filter is in discrete time already.
+    discrete: bool = False
+
+
+class Peak(NamedTuple):
+    """|w| ≤ gain·|v| at each instant."""
+
+    gain: Float[Array, "w v"]
+    # Then the root of gain²·Σ v² over the past comes on top, and only discrete time has a bound.
+    remembers: bool = False
 
 
 class Block(eqx.Module):
@@ -81,6 +94,18 @@ class Block(eqx.Module):
     @abc.abstractmethod
     def _scaled(self, factor: Scalar) -> Self:
         """The same block, `factor` times as large."""
+
+    @property
+    def _is_nested(self) -> bool:
+        """Whether the set at each factor is known to hold those at all smaller ones."""
+        return True
+
+    def _covering(self, least: Scalar, most: Scalar) -> Self:
+        """A block that holds this one at every factor from `least` to `most`."""
+        return self._scaled(most)
+
+    def _peak_gain(self) -> Peak | None:
+        return None
 
     def _with(self, **changes: object) -> Self:
         # Not `dataclasses.replace`, which would check concrete values again.

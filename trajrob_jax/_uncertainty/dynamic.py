@@ -8,16 +8,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .._base import checks
-from .._base.dense import symmetric_index
 from .._base.types import Scalar, Vector
-from .block import Block, Constraint, Context, Layout
+from .._numerics.dense import symmetric_index
+from .block import Block, Constraint, Context, Layout, Peak
 from .filters import Filter, as_weight, basis, delay_cover, side_by_side
 from .static import Size, as_size, as_square_size, states_of, weight_or_identity
 
 DEFAULT_POLE_COUNT = 2
 
 
-def _as_poles(poles: Any) -> Vector | None:
+def as_poles(poles: Any) -> Vector | None:
     if poles is None:
         return None
     array = checks.as_finite("poles", poles)
@@ -28,7 +28,7 @@ def _as_poles(poles: Any) -> Vector | None:
     return array
 
 
-def _terms(poles: Vector | None) -> int:
+def count_terms(poles: Vector | None) -> int:
     return 1 + (DEFAULT_POLE_COUNT if poles is None else poles.shape[-1])
 
 
@@ -82,13 +82,13 @@ class LTIDynamics(Block):
 
     def __init__(self, beta: ArrayLike, size: Size = 1, poles: Any = None, *, weight: Any = None):
         self.beta, self.size = checks.as_nonnegative("beta", beta), as_size(size)
-        self.poles, self.weight = _as_poles(poles), as_weight(weight, self.size[1])
+        self.poles, self.weight = as_poles(poles), as_weight(weight, self.size[1])
 
     @property
     def _layout(self) -> Layout:
         n_w, n_v = self.size
         weighted = n_v if self.weight is None else self.weight.D.shape[-2]
-        return _lti_layout(n_v, n_w, _terms(self.poles), weighted, states_of(self.weight))
+        return _lti_layout(n_v, n_w, count_terms(self.poles), weighted, states_of(self.weight))
 
     def _constraint(self, context: Context) -> Constraint:
         n_w, n_v = self.size
@@ -97,6 +97,9 @@ class LTIDynamics(Block):
 
     def _scaled(self, factor: Scalar) -> Self:
         return self._with(beta=factor * self.beta)
+
+    def _peak_gain(self) -> Peak | None:
+        return Peak(jnp.full(self.size, self.beta), True) if self.weight is None else None
 
 
 class Delay(Block):
@@ -117,11 +120,11 @@ class Delay(Block):
 
     def __init__(self, max_delay: ArrayLike, size: int = 1, poles: Any = None):
         self.max_delay = checks.as_nonnegative("max_delay", max_delay)
-        self.size, self.poles = as_square_size(size), _as_poles(poles)
+        self.size, self.poles = as_square_size(size), as_poles(poles)
 
     @property
     def _layout(self) -> Layout:
-        return _lti_layout(self.size, self.size, _terms(self.poles), self.size, 2 * self.size)
+        return _lti_layout(self.size, self.size, count_terms(self.poles), self.size, 2 * self.size)
 
     def _constraint(self, context: Context) -> Constraint:
         acts = self.max_delay > 0
@@ -144,50 +147,126 @@ class Parameter(Block):
         beta: The bound on |δ|.
         size: The number of channels that δ repeats on.
         constant: Whether δ is constant. Otherwise it may vary at any rate.
-        poles: As for `LTIDynamics`. Only a constant parameter has any.
+        poles: As for `LTIDynamics`. Only a parameter that is constant or has a `rate` has any.
+        rate: With it δ varies, and |dδ/dt| ≤ `rate`; in discrete time, for each step.
     """
 
     beta: Scalar
     poles: Vector | None
+    rate: Scalar | None
     size: int = eqx.field(static=True)
     constant: bool = eqx.field(static=True)
 
-    def __init__(self, beta: ArrayLike, size: int = 1, constant: bool = True, poles: Any = None):
+    def __init__(
+        self,
+        beta: ArrayLike,
+        size: int = 1,
+        constant: bool = True,
+        poles: Any = None,
+        rate: ArrayLike | None = None,
+    ):
         self.beta, self.size = checks.as_nonnegative("beta", beta), as_square_size(size)
-        self.constant = bool(constant)
-        self.poles = _as_poles(() if poles is None and not constant else poles)
-        if not constant and _terms(self.poles) > 1:
+        self.rate = None if rate is None else checks.as_nonnegative("rate", rate)
+        self.constant, free = bool(constant) and rate is None, not constant and rate is None
+        self.poles = as_poles(() if poles is None and free else poles)
+        if free and count_terms(self.poles) > 1:
             raise ValueError(
                 "`poles` with `constant=False` would be unsound: a parameter that varies in "
-                "time does not commute with a filter. Leave `poles` out."
+                "time does not commute with a filter. Leave `poles` out, or give its `rate`."
             )
 
     @property
     def _layout(self) -> Layout:
-        terms = _terms(self.poles)
-        n = terms * self.size
-        index = _multiplier_index(n)
-        rows, columns = np.concatenate([np.triu_indices(n), np.triu_indices(n, 1)], axis=1)
-        diagonals = np.diag(index)[np.stack([rows, columns], axis=1)]
-        channels = np.arange(self.size)[:, None]
-        directions = ((rows == columns) & (rows % self.size == channels)).astype(float)
-        return Layout(
-            self.size, self.size, "pointwise", [index], diagonals, directions,
-            np.eye(self.size, dtype=bool), 2 * (terms - 1) * self.size,
-        )  # fmt: skip
+        terms = count_terms(self.poles)
+        layout, lagged = _scalings_layout(terms, self.size), (terms - 1) * self.size
+        layout = layout._replace(filter_states=2 * lagged)
+        if self.rate is None or not lagged:
+            return layout
+        drift = _scalings_layout(terms - 1, self.size)
+        return layout._replace(
+            semidefinite=[*layout.semidefinite, drift.semidefinite[0] + layout.m],
+            diagonals=np.concatenate([layout.diagonals, drift.diagonals + layout.m]),
+            directions=_corners(layout.directions, drift.directions),
+            restrains=_corners(layout.restrains, np.tile(drift.restrains, terms - 1)),
+            n_own=lagged,
+        )
 
     def _constraint(self, context: Context) -> Constraint:
         poles = context.default_poles if self.poles is None else self.poles
-        psi, acts = basis(poles).on_each(self.size), self.beta > 0
-        X = _symmetric_basis(len(psi.D))
-        above = np.triu(X, 1)
-        Y = (above - above.mT)[above.any((1, 2))]
+        psi = basis(poles).on_each(self.size)
+        forms, units = _scalings(self.beta, len(psi.D))
+        valid, acts = (self.beta >= 0) & (poles > 0).all(), self.beta > 0
+        if self.rate is None or not len(poles):
+            return Constraint(side_by_side(psi, psi), forms, acts, valid, units=units)
+        drift, drift_units = _scalings(self.rate, len(psi.A))
         forms = jnp.concatenate(
-            [_forms(self.beta**2 * X, 0 * X, -X), _forms(jnp.zeros(Y.shape), acts * Y, 0 * Y)]
+            [
+                jnp.pad(forms, ((0, 0), *[(0, drift.shape[1])] * 2)),
+                jnp.pad(drift, ((0, 0), *[(forms.shape[1], 0)] * 2)),
+            ]
         )
-        units = jnp.append(np.ones(len(X)), jnp.full(len(Y), jnp.where(acts, self.beta, 1.0)))
-        valid = (self.beta >= 0) & (poles > 0).all()
-        return Constraint(side_by_side(psi, psi), forms, acts, valid, units=units)
+        acting = jnp.append(jnp.full(self.size, acts), jnp.full(len(psi.A), acts & (self.rate > 0)))
+        system, units = _drifting(psi, context.discrete), jnp.append(units, drift_units)
+        return Constraint(
+            system, forms, acting, valid & (self.rate >= 0), units=units, discrete=context.discrete
+        )
 
     def _scaled(self, factor: Scalar) -> Self:
-        return self._with(beta=factor * self.beta)
+        scaled = self._with(beta=factor * self.beta)
+        return scaled if self.rate is None else scaled._with(rate=factor * self.rate)
+
+    def _peak_gain(self) -> Peak:
+        return Peak(self.beta * np.eye(self.size))
+
+
+def _corners(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.vstack(
+        [
+            np.pad(first, ((0, 0), (0, second.shape[1]))),
+            np.pad(second, ((0, 0), (first.shape[1], 0))),
+        ]
+    )
+
+
+def _scalings_layout(terms: int, size: int) -> Layout:
+    n = terms * size
+    index = _multiplier_index(n)
+    rows, columns = np.concatenate([np.triu_indices(n), np.triu_indices(n, 1)], axis=1)
+    diagonals = np.diag(index)[np.stack([rows, columns], axis=1)]
+    directions = ((rows == columns) & (rows % size == np.arange(size)[:, None])).astype(float)
+    return Layout(size, size, "pointwise", [index], diagonals, directions, np.eye(size, dtype=bool))
+
+
+def _scalings(bound: Scalar, n: int) -> tuple[Array, Vector]:
+    """The forms on (y, δ·y) for a real |δ| ≤ `bound`, and the units of their multipliers."""
+    X, acts = _symmetric_basis(n), bound > 0
+    above = np.triu(X, 1)
+    Y = (above - above.mT)[above.any((1, 2))]
+    forms = [_forms(bound**2 * X, 0 * X, -X), _forms(jnp.zeros(Y.shape), acts * Y, 0 * Y)]
+    return jnp.concatenate(forms), jnp.append(
+        np.ones(len(X)), jnp.full(len(Y), jnp.where(acts, bound, 1.0))
+    )
+
+
+def _drifting(psi: Filter, discrete: bool) -> Filter:
+    """From (v, w, q) to (y, δ·y, y′, q), where y = ψv, y′ is its lagged part and q = δ̇·y′.
+
+    δ·y′ obeys the filter's own equation driven by w, plus q. In discrete time y′ is that of the
+    next step, and δ̇ the change of δ until then.
+    """
+    A, B, C, D = psi
+    if discrete:
+        kept = jnp.diag(jnp.exp(jnp.diag(A)))
+        A, B = kept, (kept - jnp.eye(len(A))) @ (B / jnp.diag(A)[:, None])
+    n, size = len(A), D.shape[1]
+    lag, identity = Filter(A, B, C, D), jnp.eye(n)
+    both = side_by_side(lag, Filter(A, jnp.hstack([B, identity]), C, jnp.pad(D, ((0, 0), (0, n)))))
+    from_state, from_v = (A, B) if discrete else (identity, 0 * B)
+    return Filter(
+        both.A,
+        both.B,
+        jnp.vstack([both.C, jnp.pad(from_state, ((0, n), (0, n)))]),
+        jnp.vstack(
+            [both.D, jnp.pad(from_v, ((0, 0), (0, size + n))), jnp.eye(n, 2 * size + n, 2 * size)]
+        ),
+    )

@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag
 from jaxtyping import ArrayLike
 
 from .._base import checks
@@ -36,13 +36,23 @@ class Filter(NamedTuple):
             other.D @ self.D,
         )
 
+    def bilinear(self) -> "Filter":
+        """The same frequency response in discrete time, by s = 2·(z − 1)/(z + 1)."""
+        if not len(self.A):
+            return self
+        inverse = jnp.linalg.inv(jnp.eye(len(self.A)) - self.A / 2)
+        B = inverse @ self.B
+        return Filter(2 * inverse - jnp.eye(len(B)), B, self.C @ inverse, self.D + self.C @ B / 2)
+
     def on_each(self, channels: int) -> "Filter":
         """This filter on each of several channels, which is the fastest index."""
         return Filter(*(jnp.kron(matrix, np.eye(channels)) for matrix in self))
 
 
 def side_by_side(*filters: Filter) -> Filter:
-    return Filter(*(block_diag(*matrices) for matrices in zip(*filters, strict=True)))
+    return Filter(
+        *(jax.scipy.linalg.block_diag(*matrices) for matrices in zip(*filters, strict=True))
+    )
 
 
 def basis(poles: Vector) -> Filter:
@@ -67,12 +77,41 @@ def delay_cover(delay: Scalar) -> Filter:
     )
 
 
+def _realisation(name: str, numerators: Any, denominators: Any) -> tuple[np.ndarray, ...]:
+    """(A, B, C, D), entry by entry. SciPy gives a constant a state, and python-control needs
+    Slycot for a matrix of transfer functions."""
+    if np.isscalar(denominators[0]):  # SciPy's: one input, and one denominator.
+        numerators = [[row] for row in np.atleast_2d(numerators)]
+        denominators = [[denominators]] * len(numerators)
+    outputs, inputs = len(numerators), len(numerators[0])
+    A, B, C = np.zeros((0, 0)), np.zeros((0, inputs)), np.zeros((outputs, 0))
+    D = np.zeros((outputs, inputs))
+    for i, j in np.ndindex(outputs, inputs):
+        top, bottom = (
+            np.trim_zeros(np.asarray(p[i][j], float), "f") for p in (numerators, denominators)
+        )
+        if len(top) > len(bottom):
+            raise ValueError(f"`{name}` must be proper, but has more zeros than poles.")
+        if not len(top):
+            continue
+        n, top, bottom = len(bottom) - 1, top / bottom[0], bottom / bottom[0]
+        top = np.pad(top, (n + 1 - len(top), 0))
+        D[i, j], first = top[0], np.eye(n, 1)
+        companion = np.eye(n, k=-1) - first * bottom[1:]
+        A = np.block([[A, np.zeros((len(A), n))], [np.zeros((n, len(A))), companion]])
+        B = np.vstack([B, first * np.eye(inputs)[j]])
+        C = np.hstack([C, np.outer(np.eye(outputs)[i], top[1:] - top[0] * bottom[1:])])
+    return A, B, C, D
+
+
 def as_filter(name: str, system: Any, *, stable: bool = True) -> Filter:
     """Read `(A, B, C, D)`, or a continuous-time system of python-control or SciPy."""
     if getattr(system, "dt", None):
         raise ValueError(f"`{name}` must be a continuous-time system, got dt = {system.dt}.")
-    if not hasattr(system, "A") and hasattr(system, "to_ss"):
-        system = system.to_ss()
+    if not hasattr(system, "A") and hasattr(system, "to_tf") and not hasattr(system, "num"):
+        system = system.to_tf()
+    if not hasattr(system, "A") and hasattr(system, "den"):
+        system = _realisation(name, system.num, system.den)
     if all(hasattr(system, letter) for letter in "ABCD"):
         system = [getattr(system, letter) for letter in "ABCD"]
     if not isinstance(system, tuple | list) or len(system) != 4:

@@ -1,16 +1,18 @@
 """Blocks whose multipliers are nonnegative numbers."""
 
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._base import checks
 from .._base.types import Scalar, Vector
-from .block import Block, Constraint, Context, Holds, Layout
+from .block import Block, Constraint, Context, Holds, Layout, Peak
 from .filters import Filter, as_filter, as_weight, side_by_side
+from .soft import hardened
 
 Size = int | tuple[int, int]
 
@@ -69,17 +71,12 @@ class NormBounded(Block):
     def _scaled(self, factor: Scalar) -> Self:
         return self._with(beta=factor * self.beta)
 
+    def _peak_gain(self) -> Peak | None:
+        return Peak(jnp.full(self.size, self.beta), True) if self.weight is None else None
 
-class Sector(Block):
-    """A memoryless function on each channel, with w/v between `lower` and `upper`.
 
-    It may vary in time. A saturation is in [0, 1], or in [−1, 0] as a departure from linear.
-
-    Args:
-        lower: The least slope: a scalar, or one for each channel.
-        upper: The greatest slope, likewise.
-        size: The number of channels. Each has its own function and multiplier.
-    """
+class Between(Block):
+    """A block with a least and a greatest slope on each channel."""
 
     lower: Vector
     upper: Vector
@@ -97,6 +94,35 @@ class Sector(Block):
             if np.any(np.asarray(self.lower) > np.asarray(self.upper)):
                 raise ValueError(f"`lower` must not exceed `upper`, got {lower} and {upper}.")
 
+    def _scaled(self, factor: Scalar) -> Self:
+        return self._with(lower=factor * self.lower, upper=factor * self.upper)
+
+    @property
+    def _is_nested(self) -> bool:
+        return False
+
+    def _covering(self, least: Scalar, most: Scalar) -> Self:
+        lower = jnp.minimum(least * self.lower, most * self.lower)
+        return self._with(lower=lower, upper=jnp.maximum(least * self.upper, most * self.upper))
+
+    def _peak_gain(self) -> Peak:
+        return Peak(jnp.maximum(-self.lower, self.upper) * np.eye(self.size))
+
+
+class Sector(Between):
+    """A memoryless function on each channel, with w/v between `lower` and `upper`.
+
+    It may vary in time. A saturation is in [0, 1], or in [−1, 0] as a departure from linear.
+
+    Args:
+        lower: The least slope: a scalar, or one for each channel.
+        upper: The greatest slope, likewise.
+        size: The number of channels. Each has its own function and multiplier.
+    """
+
+    def __init__(self, lower: ArrayLike, upper: ArrayLike, size: int = 1):
+        super().__init__(lower, upper, size)
+
     @property
     def _layout(self) -> Layout:
         return Layout.scalars(self.size, self.size, "pointwise", np.eye(self.size, dtype=bool))
@@ -111,9 +137,6 @@ class Sector(Block):
         return Constraint(
             Filter.gain(shift), forms, (centre != 0) | (radius > 0), (radius >= 0).all()
         )
-
-    def _scaled(self, factor: Scalar) -> Self:
-        return self._with(lower=factor * self.lower, upper=factor * self.upper)
 
 
 class Zero(Block):
@@ -136,6 +159,9 @@ class Zero(Block):
     def _scaled(self, factor: Scalar) -> Self:
         return self
 
+    def _peak_gain(self) -> Peak:
+        return Peak(jnp.zeros(self.size))
+
 
 class IQC(Block):
     """Any Δ with ∫ zᵀ·Mᵢ·z dt ≥ 0 for each given Mᵢ, where z = [v; w], or z = filter·[v; w].
@@ -146,7 +172,9 @@ class IQC(Block):
         filter: A stable filter from rest, as `(A, B, C, D)` or a python-control system.
         holds: Where the inequality is known to hold: over the whole `"horizon"`, over each
             `"prefix"` [t0, t], or `"pointwise"`. Only the last two allow `tube`, or
-            multipliers that vary with `segments`.
+            multipliers that vary with `segments`. A `"soft"` one holds only over infinite time,
+            for a causal Δ. It is replaced by an equivalent that holds on every prefix, so its
+            matrices and filter must be concrete.
     """
 
     matrices: Float[Array, "count z z"]
@@ -154,9 +182,16 @@ class IQC(Block):
     n_v: int = eqx.field(static=True)
     holds: Holds = eqx.field(static=True)
 
-    def __init__(self, matrices: Any, n_v: int, *, filter: Any = None, holds: Holds = "horizon"):
-        checks.require_choice("holds", holds, ("horizon", "prefix", "pointwise"))
-        self.n_v, self.holds = checks.as_count("n_v", n_v), holds
+    def __init__(
+        self,
+        matrices: Any,
+        n_v: int,
+        *,
+        filter: Any = None,
+        holds: Holds | Literal["soft"] = "horizon",
+    ):
+        checks.require_choice("holds", holds, ("horizon", "prefix", "pointwise", "soft"))
+        self.n_v, self.holds = checks.as_count("n_v", n_v), "prefix" if holds == "soft" else holds
         forms = checks.as_finite("matrices", matrices)
         if forms.ndim not in (2, 3) or forms.shape[-1] != forms.shape[-2] or not forms.size:
             raise ValueError(f"`matrices` must be square matrices, got shape {forms.shape}.")
@@ -172,6 +207,17 @@ class IQC(Block):
             raise ValueError(f"`n_v` = {n_v} leaves none of the block's {inputs} inputs for w.")
         if not checks.is_traced((forms, self.filter.D)):
             _require_constraint(np.asarray(stack), np.asarray(self.filter.D)[:, self.n_v :])
+        if holds == "soft":
+            if checks.is_traced((forms, self.filter)):
+                raise TypeError(
+                    "A soft `IQC` is factorised when it is built, so build it outside `jit`, "
+                    "`vmap` and `grad`, from concrete `matrices` and `filter`."
+                )
+            hard, system = hardened(np.asarray(stack), self.filter, self.n_v)
+            self.matrices, self.filter = (
+                checks.as_real("matrices", hard),
+                as_filter("filter", system),
+            )
 
     @property
     def _layout(self) -> Layout:
@@ -186,6 +232,33 @@ class IQC(Block):
     def _scaled(self, factor: Scalar) -> Self:
         gains = jnp.where(np.arange(self.filter.D.shape[1]) < self.n_v, factor, 1.0)
         return self._with(filter=Filter.gain(jnp.diag(gains)).then(self.filter))
+
+    @property
+    def _is_nested(self) -> bool:
+        return False
+
+    def _covering(self, least: Scalar, most: Scalar) -> Self:
+        """At a factor f the form is f²·q(v) + 2f·s(v, w) + r(w), with r ≤ 0.
+
+        Dividing by f shows that the form at `most` holds for every f in the range, once the
+        negative part of q is scaled by `least`/`most`.
+        """
+        A, B, C, D = (scaled := self._scaled(most)).filter
+        on_v = np.arange(D.shape[1]) < self.n_v
+        if len(A):
+            alone, forms = Filter(A, B * on_v, C, D * on_v), self.matrices
+        else:
+            alone, forms = (
+                Filter.gain(np.diag(on_v * 1.0)),
+                (D * on_v).T @ self.matrices @ (D * on_v),
+            )
+        values, vectors = jnp.linalg.eigh(forms)
+        relief = (1 - least / most) * (vectors * jnp.maximum(-values, 0.0)[:, None]) @ vectors.mT
+        both = Filter.gain(np.tile(np.eye(len(on_v)), (2, 1))).then(
+            side_by_side(scaled.filter, alone)
+        )
+        matrices = jax.vmap(jax.scipy.linalg.block_diag)(self.matrices, relief)
+        return self._with(filter=both, matrices=matrices)
 
 
 def _symmetric(forms: Any) -> Any:

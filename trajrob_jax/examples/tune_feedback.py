@@ -1,4 +1,4 @@
-"""Tune the arm's LQR weights for a lower certified bound, at the paper's size of gain.
+"""Tune the arm's LQR weights for a lower bound, at the paper's size of gain.
 
 Run it with `python -m trajrob_jax.examples.tune_feedback`.
 """

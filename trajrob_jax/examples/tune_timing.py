@@ -1,4 +1,4 @@
-"""Reshape the pace along the arm's path for a lower certified bound.
+"""Reshape the pace along the arm's path for a lower bound.
 
 The curve, its two ends, the speeds there and the duration stay the same. So does the paper's
 gain, which is scheduled on the position along the curve. Run it with

@@ -1,30 +1,49 @@
-"""Closure conversion, jaxpr inspection, and derivatives that must fail loudly."""
+"""Jaxpr inspection, helpers for derivative rules, and derivatives that must fail loudly."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NoReturn
 
 import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.dtypes import float0
 from jax.extend.core import Jaxpr, JaxprEqn, Primitive, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 
-def hoist(fn: Callable[..., Any], *example: PyTree) -> tuple[Callable[..., Any], list[Any]]:
-    """Return `(pure, constants)` with `pure(constants, *args) == fn(*args)`.
+def with_constants_as_inputs(closed: Any) -> Jaxpr:
+    """An open jaxpr whose first inputs are the constants of `closed`."""
+    jaxpr = closed.jaxpr
+    names = jaxpr.debug_info.with_unknown_names()
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    return Jaxpr((), inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, names, jaxpr.is_high)
 
-    A custom derivative rule sees only its arguments, so all that `fn` closes over has to
-    become one.
+
+def split_moving(tree: PyTree, tangents: PyTree, keep: Any = True) -> tuple[Any, tuple[Any, Any]]:
+    """The leaves that have a tangent, those tangents, and what puts other values in their place.
+
+    Unless `keep`, the tangents are zero. That is done on the inputs, so that a failed member
+    sends no NaN back to parameters that it shares.
     """
-    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*example)
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
+    structure: Any
+    leaves, structure = jax.tree.flatten(tree)
+    moved = structure.flatten_up_to(tangents)
+    moving = [
+        i for i, x in enumerate(moved) if not isinstance(x, SymbolicZero) and x.dtype != float0
+    ]
 
-    def pure(constants: list[Any], *args: PyTree) -> PyTree:
-        return jax.tree.unflatten(
-            structure, jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(args))
-        )
+    def with_moving(values: list[Array]) -> PyTree:
+        given = dict(zip(moving, values, strict=True))
+        return structure.unflatten(given.get(i, x) for i, x in enumerate(leaves))
 
-    return pure, list(closed.consts)
+    masked = [jnp.where(keep, moved[i], 0.0) for i in moving]
+    return with_moving, ([leaves[i] for i in moving], masked)
+
+
+def no_tangent(tree: PyTree) -> PyTree:
+    return jax.tree.map(partial(zero_from_primal, symbolic_zeros=True), tree)
 
 
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:

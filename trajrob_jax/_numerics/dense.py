@@ -1,5 +1,8 @@
 """Linear algebra on small matrices, in operations that XLA can keep inside a native loop."""
 
+import itertools
+from collections.abc import Sequence
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -8,14 +11,29 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from .native import LARGEST_REDUCTION
-from .types import TINY, Matrix, Scalar, Vector
+from .._base.types import TINY, Matrix, Scalar, Vector
+from .._compiler.native import LARGEST_REDUCTION
 
 T = TypeVar("T")
+# Beyond this, a call to LAPACK costs little beside the work that it does.
+LARGEST_INVERSE = 44
 
 
 def diagonal(a: Matrix) -> Vector:
     return a.reshape(-1)[:: len(a) + 1]
+
+
+def take_columns(table: Matrix, columns: Sequence[int]) -> Matrix:
+    """Those columns, with zeros for −1. It is made of slices, which XLA fuses."""
+    runs = itertools.groupby(enumerate(columns), lambda x: None if x[1] < 0 else x[1] - x[0])
+    parts = []
+    for shift, run in runs:
+        places = [place for place, _ in run]
+        if shift is None:
+            parts.append(jnp.zeros((len(table), len(places))))
+        else:
+            parts.append(table[:, places[0] + shift : places[-1] + shift + 1])
+    return jnp.concatenate(parts, axis=1)
 
 
 def symmetric_index(n: int) -> np.ndarray:
@@ -44,6 +62,38 @@ def eliminate(A: Matrix, B: Matrix) -> tuple[Vector, Matrix]:
 def solve_definite(A: Matrix, b: Vector) -> Vector:
     pivots, reduced = eliminate(A, jnp.concatenate([b[:, None], np.eye(len(A))], axis=1))
     return reduced[:, 1:].T @ (reduced[:, 0] / pivots)
+
+
+def solve_general(A: Matrix, b: Array) -> Array:
+    """`linalg.solve`. A small one is Gauss-Jordan elimination with partial pivoting, unrolled."""
+    n, rows = len(A), np.arange(len(A))
+    if n > 8:
+        return jnp.linalg.solve(A, b)
+    table = jnp.concatenate([A, jnp.reshape(b, (n, -1))], axis=1)
+    for j in range(n):
+        row = table[j]
+        if j < n - 1:
+            best = (rows == j + jnp.argmax(jnp.abs(table[j:, j])))[:, None]
+            row, table = jnp.where(best, table, 0.0).sum(0), jnp.where(best, row, table)
+        row = row / row[j]
+        table = jnp.where((rows == j)[:, None], row, table - table[:, j : j + 1] * row)
+    return table[:, n:].reshape(jnp.shape(b))
+
+
+def invert(A: Matrix) -> Matrix:
+    """`linalg.inv`. A small one is Gauss-Jordan elimination with partial pivoting, as a loop."""
+    n, rows = len(A), np.arange(len(A))
+    if n > LARGEST_INVERSE:
+        return jnp.linalg.inv(A)
+
+    def clear_column(j: Array, table: Matrix) -> Matrix:
+        best = jnp.argmax(jnp.where(rows >= j, jnp.abs(column_of(table, j)), -1.0))
+        row = pick(table, best)
+        table, row = store(table, best, pick(table, j)), row / pick(row, j)
+        return store(table - column_of(table, j)[:, None] * row, j, row)
+
+    column_of = partial(lax.dynamic_index_in_dim, axis=1, keepdims=False)
+    return lax.fori_loop(0, n, clear_column, jnp.concatenate([A, np.eye(n)], axis=1))[:, n:]
 
 
 def solve_normal_equations(rows: Matrix, b: Vector) -> Vector:
@@ -104,6 +154,32 @@ def growth_rate(magnitude: Matrix) -> Scalar:
 
     power, exponent = lax.fori_loop(0, 5, square, (magnitude, jnp.zeros(())))
     return jnp.exp((exponent + jnp.log(jnp.sum(diagonal(power)))) / 32)
+
+
+def abscissa(A: Matrix, horizon: Scalar) -> Scalar:
+    """The largest real part of an eigenvalue, roughly: how fast exp(A·t) grows in the end."""
+    step = 0.05 / (growth_rate(jnp.abs(A)) + 1 / horizon)
+
+    def square(_: Array, state: tuple[Matrix, Scalar, Scalar]) -> tuple[Matrix, Scalar, Scalar]:
+        power, exponent, _ = state
+        norm = jnp.max(jnp.abs(power), initial=TINY)
+        exponent += jnp.log(norm)
+        return (power / norm) @ (power / norm), 2 * exponent, exponent
+
+    short = np.eye(len(A)) + step * A + (step * A) @ (step * A) / 2
+    power, exponent, half = lax.fori_loop(0, 14, square, (short, jnp.zeros(()), jnp.zeros(())))
+    return (exponent + jnp.log(jnp.max(jnp.abs(power), initial=TINY)) - half) / (2**13 * step)
+
+
+def exponential(A: Matrix) -> Matrix:
+    """exp(A) to a few digits, by scaling and squaring."""
+    size = 32 * jnp.abs(A).sum(1).max() + TINY
+    squarings = jnp.clip(jnp.ceil(jnp.log(size) / np.log(2)), 0, 100)
+    small = A * 0.5**squarings
+    short = small + small @ (small + small @ small / 3) / 2
+    # Less the identity, beside which the change of a slow state would be lost to rounding.
+    change = lax.fori_loop(0, squarings.astype(int), lambda _, X: 2 * X + X @ X, short)
+    return change + np.eye(len(A))
 
 
 def path_sum(step: Matrix) -> Matrix:

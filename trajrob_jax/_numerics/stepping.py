@@ -3,37 +3,39 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import diffrax
 import jax.numpy as jnp
 import numpy as np
-import optimistix
 from jaxtyping import Array, ArrayLike, Float
 
+from .._base.types import TINY, Flag, Matrix, Scalar, Vector
 from .piecewise import fitting_matrix
-from .types import TINY, Flag, Matrix, Scalar, Vector
 
 LOBATTO_NODES = (1 + np.array([-1, -(0.2**0.5), 0.2**0.5, 1])) / 2
 LOBATTO_WEIGHTS = np.array([1, 5, 5, 1]) / 12
 
 
+class FirstStage(NamedTuple):
+    """The field at the start of a step, which is the last stage of the step before it."""
+
+    known: Flag
+    value: Vector
+
+    @classmethod
+    def unknown(cls, size: int) -> "FirstStage":
+        return cls(jnp.array(False), jnp.zeros(size))
+
+    def after(self, accepted: Flag, step: "Step", smooth: Flag) -> "FirstStage":
+        """For the next attempt. The field is `smooth` unless it changes where this step ends."""
+        known = jnp.where(accepted, smooth, self.known)
+        return FirstStage(known, jnp.where(accepted, step.last_slope, self.value))
+
+
 class Step(NamedTuple):
     end: Vector
+    last_slope: Vector
     error: Vector
     # Coefficients of the solution over the step, in the convention of `Piecewise`.
     path: Callable[[np.ndarray], Float[Array, "order state"]]
-
-
-class _Chord(diffrax.VeryChord):
-    """Also stops once its correction is negligible.
-
-    `VeryChord` judges by the ratio of two corrections. At a tight tolerance both can be
-    rounding noise, which it takes for divergence however short the step.
-    """
-
-    def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
-        stop, result = super().terminate(fn, y, args, options, state, tags)
-        small = (state.step > 0) & (state.diffsize < self.kappa)
-        return stop | small, optimistix.RESULTS.where(small, optimistix.RESULTS.successful, result)
 
 
 def take_step(
@@ -44,20 +46,27 @@ def take_step(
     allowed: Vector,
     tolerance: Scalar,
     stiff: bool,
+    first: FirstStage | None = None,
 ) -> Step:
     """Step from `t0` to `t1` by Tsit5, or by Kvaerno5 if `stiff`.
 
     `allowed` (absolute) and `tolerance` (relative) end the implicit solver's iteration.
     """
+    # Imported here, since a process that finds its programs stored never needs them.
+    import diffrax
+
+    from .chord import chord
+
     width = t1 - t0
     term = diffrax.ODETerm(lambda fraction, y, _: width * field(t0 + fraction * width, y))
     solver: Any = diffrax.Tsit5()
     if stiff:
-        chord = _Chord(rtol=tolerance, atol=allowed + TINY)  # type: ignore[arg-type]
-        solver = diffrax.Kvaerno5(root_finder=chord)
+        solver = diffrax.Kvaerno5(root_finder=chord(tolerance, allowed + TINY))
     zero, one = jnp.zeros(()), jnp.ones(())
     state = solver.init(term, zero, one, y, None)
-    end, error, dense, _, result = solver.step(term, zero, one, y, None, state, False)
+    if first is not None and not stiff:  # An implicit last stage is only as good as its iteration.
+        state = ~first.known, jnp.where(first.known, width * first.value, 0.0)
+    end, error, dense, (_, last), result = solver.step(term, zero, one, y, None, state, False)
     interpolant = solver.interpolation_cls(t0=zero, t1=one, **dense)
 
     def path(fractions: np.ndarray) -> Matrix:
@@ -66,7 +75,7 @@ def take_step(
         return change + np.eye(len(fractions), 1) * y[None]
 
     converged = result == diffrax.RESULTS.successful
-    return Step(end, jnp.where(converged, jnp.abs(error), jnp.inf), path)
+    return Step(end, last / width, jnp.where(converged, jnp.abs(error), jnp.inf), path)
 
 
 class Pace(NamedTuple):

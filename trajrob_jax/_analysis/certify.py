@@ -1,0 +1,253 @@
+"""A bound that holds for the nonlinear model itself."""
+
+import dataclasses
+import itertools
+from functools import partial
+from typing import Any, NoReturn
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .._base import checks
+from .._base.results import RESULTS, Code, as_result, codes_of, first_code
+from .._base.types import Matrix, Scalar, Vector
+from .._certificate.march import CELLS, NEAR
+from .._certificate.profile import profile_of
+from .._certificate.prove import Linear, Proof, prove
+from .._compiler.kernel import is_eager, scan, together
+from .._lq.problem import (
+    L2,
+    Box,
+    Extent,
+    Metric,
+    Question,
+    pose,
+    require_prefixes,
+)
+from .._model.linearize import Nonlinear, linearize, sizes_of
+from .._model.ltv import LTV
+from .._model.plant import Fault
+from .._model.reading import Reading
+from .._numerics.dense import select
+from .._uncertainty.block import Uncertainty
+from .solution import batch_summary, explain, rounded_up
+from .solve import Problem, proven
+from .tube import require_on_horizon
+
+MAX_STATES = 48
+MAX_PIECES = 16384
+_RTOL: Any = np.array(1e-3)
+
+
+class Certificate(eqx.Module):
+    """A bound on the nonlinear model.
+
+    Attributes:
+        bound: Holds for every Δ, disturbance and initial state in the sets, or is `inf`.
+        linear: The bound for the linearised model, to compare with.
+        result: `RESULTS.successful` if `bound` is finite.
+    """
+
+    bound: Float[Array, "..."]
+    linear: Float[Array, "..."]
+    result: RESULTS
+    # A bound on |δe| for each of some equal cells of the horizon, and then at its end.
+    _widths: Float[Array, "... cells+1 n_e"]
+    _horizon: Float[Array, "... 2"]
+    _fault: Fault
+    _discrete: bool = eqx.field(static=True)
+
+    def tube(self, ts: ArrayLike) -> Float[Array, "... times n_e"]:
+        """Half-widths about the nominal e: |δe_j(ts[k])| ≤ `tube(ts)[k, j]`, at any times.
+
+        At a jump it covers both sides. It is `inf` from where the proof ended.
+        """
+        times = checks.as_finite("ts", ts)
+        if self._horizon.ndim == 1:
+            require_on_horizon(times, *self._horizon)
+        if self._discrete:
+            checks.require("ts", times, lambda t: t == np.round(t), "whole numbers of steps")
+        read: Any = partial(_read_tube, ts=times, discrete=self._discrete)
+        for _ in self._horizon.shape[:-1]:
+            read = jax.vmap(read)
+        return read(self._widths, self._horizon)
+
+    def __repr__(self) -> str:
+        if checks.is_traced(self) or not hasattr(self.bound, "__array__"):
+            return "Certificate(traced)"
+        bound, codes = np.asarray(self.bound), codes_of(self.result)
+        if bound.ndim:
+            title = f"Certificate of shape {bound.shape} (for the nonlinear model)"
+            return batch_summary(title, bound, codes, self._fault)
+        lines = [
+            f"bound   {rounded_up(float(bound))} (nonlinear model)",
+            f"linear  {rounded_up(float(self.linear))} (linearised model)",
+            f"result  {Code(int(codes)).name}",
+        ]
+        return "\n  ".join(["Certificate", *lines, *explain(codes, self._fault)])
+
+
+@partial(jax.jit, static_argnames="discrete")
+def _read_tube(widths: Matrix, horizon: Vector, ts: Array, discrete: bool) -> Array:
+    cells, share = len(widths) - 1, (ts - horizon[0]) / (horizon[1] - horizon[0])
+    sides = [jnp.round(share * cells)] * 2
+    if not discrete:
+        sides = [jnp.floor((share + side * 2 * NEAR) * cells) for side in (-1, 1)]
+    found = jnp.maximum(*(widths[jnp.clip(side, 0, cells).astype(int)] for side in sides))
+    return jnp.where((jnp.abs(share - 0.5) <= 0.5 + NEAR)[..., None], found, jnp.inf)
+
+
+def certify(
+    model: Nonlinear,
+    uncertainty: Uncertainty = (),
+    *,
+    metric: Metric = L2(),
+    disturbance: Extent = None,
+    initial: Extent = None,
+    splits: int = 1,
+) -> Certificate:
+    """Bound how far the output e of the nonlinear model can stray from its nominal value.
+
+    It runs under `jit`, `vmap` and `sweep`, and has no derivative.
+
+    Args:
+        model: A `Model`, which may have `Every` and `At` events, or a `DiscreteModel`.
+        uncertainty: As for `worst_case`; so are `metric`, `disturbance` and `initial`.
+        splits: Cut an initial `Box` into this many pieces along each axis that has a width.
+            Each piece has its own nominal, so the bound is tighter and takes longer.
+
+    Raises:
+        ValueError: The model has an operation or an event that cannot be enclosed.
+    """
+    question = pose_nonlinear(model, uncertainty, metric, disturbance, initial)
+    splits = checks.as_count("splits", splits)
+    centres = None if splits == 1 else _centres(question.initial, splits)
+    return together(partial(_certify, splits), model, question, centres)
+
+
+def pose_nonlinear(
+    model: Nonlinear, uncertainty: Uncertainty, metric: Metric, disturbance: Extent, initial: Extent
+) -> Question:
+    if not isinstance(model, Nonlinear):
+        raise TypeError(
+            f"A certificate needs a `Model` or a `DiscreteModel`, got {type(model).__name__}."
+        )
+    sizes, _ = sizes_of(model)
+    question = pose(
+        sizes, False, uncertainty, metric=metric, disturbance=disturbance, initial=initial
+    )
+    require_prefixes(question, "A certificate")
+    checks.require_within("states for a certificate", sizes.x, MAX_STATES)
+    if model._read().guarded:
+        raise ValueError(
+            "A model with `When` events cannot be certified: the trajectories in a tube meet the "
+            "guard at different times. Use `worst_case`, which aligns the events, and `falsify`; "
+            "or end the horizon before the first of them."
+        )
+    return question
+
+
+def _centres(initial: Any, splits: int) -> Matrix:
+    """Those of the pieces, as shares of the half-widths."""
+    if not isinstance(initial, Box):
+        raise ValueError("`splits` divides an initial `Box`, and `initial` is not one.")
+    sizes = initial.half_widths
+    wide = np.ones(len(sizes), bool) if checks.is_traced(sizes) else np.asarray(sizes) > 0
+    checks.require_within("pieces for `splits`", splits ** int(wide.sum()), MAX_PIECES)
+    along = (2 * np.arange(splits) + 1) / splits - 1
+    return checks.as_real("centres", [*itertools.product(*(along if x else [0.0] for x in wide))])
+
+
+def _certify(
+    splits: int, model: Nonlinear, question: Question, centres: Matrix | None
+) -> Certificate:
+    model, question = without_gradient(model, question)
+    ltv = linearize(model)
+    if centres is None:
+        return certify_along(model._read(), ltv, Problem(ltv._plant, question))
+    assert isinstance(question.initial, Box)
+    sizes = question.initial.half_widths
+    smaller = dataclasses.replace(question, initial=Box(sizes / splits))
+
+    def piece(worst: Certificate, centre: Vector) -> tuple[Certificate, None]:
+        moved = eqx.tree_at(lambda m: m.x0, model, model.x0 + centre * sizes)
+        own = linearize(moved)
+        # A delay remembers the input of the true nominal.
+        plant = dataclasses.replace(own._plant, initial_v=ltv._plant.initial_v)
+        found = certify_along(moved._read(), own, Problem(plant, smaller), reference=ltv)
+        return _worse(worst, found), None
+
+    reading, linear = model._read(), proven(Problem(ltv._plant, question), _RTOL)[0].bound
+    # A nominal that could not be followed proves nothing, whatever its pieces do.
+    nothing = jnp.where(ltv.result == RESULTS.successful, 0.0, jnp.inf).astype(float)
+    widths = jnp.full(((reading.steps or CELLS) + 1, reading.sizes.e), nothing)
+    start = Certificate(
+        nothing, linear, ltv.result, widths, _horizon(ltv), ltv._plant.fault, bool(reading.steps)
+    )
+    return scan(piece, start, centres, not is_eager(model, question))[0]
+
+
+@jax.jit
+def _worse(worst: Certificate, found: Certificate) -> Certificate:
+    """The larger bounds, with the first failure."""
+    failed = worst.result != RESULTS.successful
+    result, fault = select(failed, (worst.result, worst._fault), (found.result, found._fault))
+    bound = jnp.where(failed, jnp.inf, jnp.maximum(worst.bound, found.bound))
+    widths = jnp.maximum(worst._widths, found._widths)
+    return dataclasses.replace(worst, bound=bound, result=result, _fault=fault, _widths=widths)
+
+
+def without_gradient(*values: Any) -> Any:
+    traced, rest = eqx.partition(values, lambda leaf: isinstance(leaf, jax.core.Tracer))
+    return eqx.combine(_unchanged(traced), rest) if jax.tree.leaves(traced) else values
+
+
+@jax.custom_jvp
+def _unchanged(arrays: Any) -> Any:
+    return arrays
+
+
+@_unchanged.defjvp
+def _refuse(*_: Any) -> NoReturn:
+    raise NotImplementedError(
+        "A certificate has no derivative. Tune the linearised bound of `worst_case`, and certify "
+        "the result; or apply `jax.lax.stop_gradient` to the arguments."
+    )
+
+
+@jax.jit
+def _horizon(ltv: LTV) -> Vector:
+    return jnp.stack([ltv.t0, ltv.t1])
+
+
+def certify_along(
+    model: Reading, ltv: LTV, problem: Problem, reference: LTV | None = None
+) -> Certificate:
+    """The certificate from the nominal of `ltv`, for the deviation from that of `reference`."""
+    linear, family, opening, mixture = proven(problem, _RTOL)
+    profile = profile_of(family, opening.scales, mixture)
+    hints = Linear(linear.bound, linear._details.multipliers, opening.guess, profile)
+    nominal = ltv._state, ltv._output, None if reference is None else reference._output
+    proof = prove(model, family, problem.posed(), hints, nominal)  # type: ignore[arg-type]
+    code, fault = _verdict(proof, linear.result, problem.plant.fault)
+    return Certificate(
+        proof.bound,
+        linear.bound,
+        as_result(code),
+        proof.widths,
+        _horizon(ltv),
+        fault,
+        bool(model.steps),
+    )
+
+
+@jax.jit
+def _verdict(proof: Proof, linear: RESULTS, fault: Fault) -> tuple[Scalar, Fault]:
+    hopeless = (proof.code == Code.tube_escaped) & (linear == RESULTS.infeasible)
+    code = first_code((hopeless, Code.infeasible), default=proof.code)
+    time = jnp.where(code == Code.successful, jnp.nan, proof.reached)
+    own = Fault.none()._replace(code=code, time=time)
+    return code, select(fault.code == Code.successful, own, fault)

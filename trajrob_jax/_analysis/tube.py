@@ -1,0 +1,159 @@
+"""A bound on each output at each of some times."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike
+
+from .._base import checks
+from .._base.results import Code
+from .._base.types import Scalar, Vector
+from .._compiler.kernel import differentiable, is_eager, scan
+from .._compiler.members import per_member
+from .._compiler.tracing import split_moving
+from .._lq.problem import Extent, Focus, Terminal, pose, require_prefixes
+from .._model.linearize import System, as_ltv, sizes_of
+from .._model.plant import Plant
+from .._numerics.dense import select
+from .._search.methods import CuttingPlane, Method
+from .._search.ratio import applies_to
+from .._uncertainty.block import Uncertainty
+from .solution import Solution
+from .solve import Extras, Problem, as_method, solve, unknown_start
+from .tube_passes import Ends, foci, from_passes
+
+# A jump within this share of the horizon of a time counts as being at that time.
+_NEAR = 1e-8
+
+
+def tube(
+    system: System,
+    uncertainty: Uncertainty,
+    ts: ArrayLike,
+    *,
+    disturbance: Extent = None,
+    initial: Extent = None,
+    segments: int = 1,
+    method: Method | None = None,
+    rtol: ArrayLike = 1e-3,
+) -> Solution:
+    """Bound each output at each of the times `ts`: |δe_j(ts[k])| ≤ `bound[k, j]`.
+
+    Each entry is a terminal problem on [t0, ts[k]] with its own multipliers, result and gap.
+    At a jump it covers both sides. Nothing is claimed between the times, which in discrete
+    time are numbers of steps. The other arguments are those of `worst_case`.
+    """
+    question = pose(
+        *sizes_of(system), uncertainty,
+        metric=Terminal(), disturbance=disturbance, initial=initial, segments=segments,
+    )  # fmt: skip
+    require_prefixes(question, "A tube")
+    times, tolerance = checks.as_times("ts", ts, minimum=1), checks.as_rtol(rtol)
+    require_on_horizon(times, system.t0, system.t1)
+    search, plant = as_method(method), as_ltv(system, tolerance)._plant
+    if plant.discrete:
+        checks.require("ts", times, lambda t: t == np.round(t), "whole numbers of steps")
+    ends = _ends(plant, times)
+    return _assemble(_entries(Problem(plant, question), ends, search, tolerance), ends)
+
+
+def require_on_horizon(ts: Array, t0: Any, t1: Any) -> None:
+    if not checks.is_traced((t0, t1)):
+        t0, t1 = float(t0), float(t1)
+        slack = 1e-12 * (t1 - t0)
+        expected = f"within the horizon [{t0:g}, {t1:g}]"
+        checks.require("ts", ts, lambda t: (t >= t0 - slack) & (t <= t1 + slack), expected)
+
+
+@jax.custom_jvp
+def _entries(problem: Problem, ends: Ends, method: Method, rtol: Scalar) -> Solution:
+    """In the order of `foci`."""
+    if not (isinstance(method, CuttingPlane) and applies_to(problem.plant, problem.question)):
+        return _in_turn(problem, ends, method, rtol)
+    found = from_passes(problem, ends, rtol)
+    rest = partial(_in_turn, problem, ends, method, rtol, found)
+    if not is_eager(found):  # As a unit, or `vmap` would search for every entry.
+        return per_member(rest)
+    return rest() if np.any(np.asarray(_code(found)) == Code.running) else found
+
+
+@partial(_entries.defjvp, symbolic_zeros=True)
+def _entries_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+    """A derivative needs the signals of each entry's own search."""
+    with_moving, (values, moved) = split_moving(primals, tangents)
+    return jax.jvp(lambda given: _in_turn(*with_moving(given)), (values,), (moved,))
+
+
+def _in_turn(
+    problem: Problem, ends: Ends, method: Method, rtol: Scalar, found: Solution | None = None
+) -> Solution:
+    """A search for each entry that is not yet `found`, from the multipliers of the one before."""
+    traced = not is_eager(problem, ends, method, rtol)
+
+    def entry(start: Vector, given: tuple[Focus, Solution | None]) -> tuple[Vector, Solution]:
+        focus, known = given
+        search = partial(solve, Extras(), problem._replace(focus=focus), method, rtol, start)
+        if known is None:
+            solution = search()
+        elif traced:
+            solution = lax.cond(_code(known) == Code.running, search, lambda: known)
+        else:
+            solution = search() if _code(known) == Code.running else known
+        return _next_start(start, focus.end, solution._details.multipliers), solution
+
+    # Under reverse mode, solve each entry again instead of keeping a gradient for each.
+    visit, given = jax.checkpoint(entry) if traced else entry, foci(ends, problem.plant.sizes.e)
+    return scan(visit, unknown_start(problem), (given, found), traced)[1]
+
+
+def _code(solution: Solution) -> Array:
+    return jax.tree.leaves(solution.result)[0]
+
+
+@jax.jit
+def _next_start(start: Vector, end: Scalar, multipliers: Vector) -> Vector:
+    return lax.stop_gradient(jnp.where(jnp.isnan(end), start, multipliers))
+
+
+@jax.jit
+def _assemble(flat: Solution, ends: Ends) -> Solution:
+    """By time and output, with the worse side of each."""
+
+    def side(i: int) -> Solution:
+        return jax.tree.map(
+            lambda x: x.reshape(-1, *ends.shape, *x.shape[1:])[:, :, i].swapaxes(0, 1), flat
+        )
+
+    first, second = side(0), side(1)
+    worse = ~jnp.isnan(ends[:, 1:]) & (second.bound > first.bound)
+    return jax.vmap(jax.vmap(select))(worse, second, first)
+
+
+@differentiable
+def _ends(plant: Plant, ts: Vector) -> Ends:
+    t0, t1 = plant.t0, plant.t1
+    nearest = jnp.clip(ts, t0, t1)
+    ts += lax.stop_gradient(jnp.where(jnp.abs(nearest - ts) <= 1e-12 * (t1 - t0), nearest - ts, 0))
+    ends = jnp.stack([ts, jnp.full(len(ts), jnp.nan)], axis=1)
+    if plant.discrete:
+        ends = jnp.where(ends == jnp.round(ends), ends, jnp.nan)
+    else:
+        shifts = jnp.clip(ts[:, None] + _NEAR * (t1 - t0) * np.array([-1, 1]), t0, t1) - ts[:, None]
+        sides = ts[:, None] + lax.stop_gradient(shifts)
+        ends = jnp.where((_jumps_between(plant, sides) & (ts == nearest))[:, None], sides, ends)
+    return ends
+
+
+def _jumps_between(plant: Plant, sides: Array) -> Array:
+    plant, sides = lax.stop_gradient((plant, sides))
+    before, after = plant.table(sides)[:, :, plant.sizes.x + plant.sizes.v :].swapaxes(0, 1)
+    jumps = (jnp.abs(after - before) > 1e-6 * jnp.abs(before)).any((1, 2))
+    if plant.jumps is None:
+        return jumps
+    moves = (plant.jumps.matrices != np.eye(plant.sizes.x)).any((1, 2))
+    passed = jnp.append(0, jnp.cumsum(moves))[jnp.searchsorted(plant.table.ts[:-1], sides)]
+    return jumps | (passed[:, 1] > passed[:, 0])

@@ -1,0 +1,188 @@
+"""Ellipsoids that hold the deviation, one for each lane of multipliers.
+
+In a lane, (ξ − c)ᵀ·P⁻¹·(ξ − c) + γ·∫ eᵀ·running·e dt ≤ s at every time. The remainder enters
+through Cauchy-Schwarz: for any ζ > 0, |r| ≤ Σ Gₖ·|zₖ| gives r² ≤ (G·ζ)·Σ Gₖ·zₖ²/ζₖ. Any
+multiplier on that is valid. It is tight if it is the size of the costate, and ζ that of z.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._base.types import TINY, Flag, Matrix, Scalar, Vector
+from .._lq.family import Family, System
+from .._numerics.dense import diagonal, eliminate
+from .profile import Typical
+
+_FLOOR = 1e-100
+# Keeps a remainder from using up all of the multiplier of the input that drives it.
+_ROOM = 1.05
+
+
+class Lane(NamedTuple):
+    M: Matrix
+    # γ, and what a disturbance adds to s in a unit of time.
+    emphasis: Scalar
+    budget: Scalar
+    # The costate is taken to be this share of s over the size of the state.
+    share: Scalar
+    # A state that only the remainder moves is weighed as if that had acted for this many
+    # horizons. The longer, the looser its own bound and the tighter those of the others.
+    patience: Scalar
+    # 1 to go by the sizes in the linear worst case, with `share` of the ellipsoid's on top.
+    following: Scalar
+
+
+class Ellipsoid(NamedTuple):
+    P: Matrix
+    c: Vector
+    s: Scalar
+
+    def extent(self, rows: Matrix) -> Vector:
+        """The largest |rows·ξ|."""
+        squares = ((rows @ self.P) * rows).sum(1)
+        return jnp.abs(rows @ self.c) + jnp.sqrt(jnp.maximum(squares, 0.0) * jnp.maximum(self.s, 0))
+
+    def inflated(self, error: "Ellipsoid") -> "Ellipsoid":
+        """So as to cover these errors in its entries. That of P is by Gershgorin's theorem."""
+        roots = jnp.sqrt(jnp.abs(diagonal(self.P)) + diagonal(error.P))
+        sizes = roots * jnp.sqrt(jnp.abs(self.s)) + jnp.abs(self.c)
+        more = roots * (error.P @ (1 / (roots + _FLOOR)))
+        more += 2 * roots**2 * (error.c / (sizes + _FLOOR)).sum()
+        return Ellipsoid(self.P + np.eye(len(more)) * more, self.c, self.s + error.s)
+
+
+class Guess(NamedTuple):
+    """Roughly, the box of ξ and the s that a step will end with."""
+
+    box: Vector
+    s: Scalar
+
+
+class Cover(NamedTuple):
+    """What stands for the remainder."""
+
+    # Added to the diagonal of the cost on (ξ, 1, u), and to that of the rate of P.
+    cost: Vector
+    noise: Vector
+    # The remainders of v and e are these times further inputs, each with the cost −1.
+    scales: Vector
+
+
+def output_columns(family: Family, curved: tuple[bool, bool]) -> tuple[System, np.ndarray]:
+    """How the remainders of v and e enter, and their rows among all the remainders."""
+    n_x, _, _, n_v, n_e = family.plant.sizes
+    kept = np.flatnonzero(np.repeat(curved, (n_v, n_e)))
+    filtered = (
+        jnp.concatenate([np.zeros((n_x, n_v)), family.from_v]) @ np.eye(n_v, n_v + n_e)[:, kept]
+    )
+    outputs = jnp.asarray(np.eye(n_e, n_v + n_e, n_v)[:, kept])
+    return System(filtered[: family.n], filtered[family.n :], outputs), n_x + kept
+
+
+def _gram(a: System, b: System, lane: Lane, running: Vector) -> Matrix:
+    return a.Z.T @ (lane.M @ b.Z) + a.E.T @ (lane.emphasis * running[:, None] * b.E)
+
+
+def cover(
+    system: System,
+    further: System,
+    running: Vector,
+    lane: Lane,
+    gains: tuple[Matrix, Matrix],
+    now: Vector,
+    guess: Guess,
+    durations: Vector,
+    worst: Typical,
+) -> Cover:
+    """`gains` are those of the rate of ξ and of the `further` inputs. `now` is the box of ξ, and
+    the remainder of each state is weighed as if it acted for its entry of `durations`."""
+    n, (own, outer) = len(now), gains
+    follows = (lane.following > 0) & (worst.costate > 0).any()
+    sizes = jnp.append(jnp.where(follows, worst.signals[:n] + lane.share * now, now) + _FLOOR, 1.0)
+    reach = guess.box + durations * (own[:, :n] @ now + own[:, n]) + _FLOOR
+    costate = jnp.where(follows | (lane.following == 0), lane.share, 1.0) * guess.s / reach
+    costate += lane.following * worst.costate
+    on_inputs = _gram(System(*(x[:, n + 1 :] for x in system)), system, lane, running)
+    yielding = jnp.zeros(0)
+    if n_u := len(on_inputs):
+        pivots, inverse = eliminate(-on_inputs[:, n + 1 :], jnp.eye(n_u))
+        yielding = jnp.abs(1 / pivots) @ inverse**2
+    pull = costate @ jnp.abs(system.F[:, n + 1 :]) + jnp.abs(on_inputs[:, : n + 1]) @ sizes
+    pull = jnp.where(follows, lane.share, 1.0) * pull + _ROOM * costate @ own[:, n + 1 :]
+    inputs = follows * worst.signals[n + 1 :] + yielding * pull + _FLOOR
+    typical = jnp.append(sizes, inputs)
+    prices = jnp.abs(_gram(further, system, lane, running)) @ typical + costate @ jnp.abs(further.F)
+    prices += _ROOM * jnp.abs(_gram(further, further, lane, running)) @ (outer @ typical)
+    typical = jnp.append(sizes, inputs + _ROOM * yielding * (prices @ outer[:, n + 1 :]))
+    scales = jnp.sqrt(jnp.where(prices > 0, outer @ typical / prices, 0.0))
+    return Cover((costate @ own + prices @ outer) / typical, own @ typical / costate, scales)
+
+
+class Reduced(NamedTuple):
+    """With the inputs at their worst: the map and the cost on (ξ, 1), and what they add to P."""
+
+    F: Matrix
+    Q: Matrix
+    noise: Matrix
+
+
+def reduce(system: System, further: System, running: Vector, lane: Lane, by: Cover) -> Reduced:
+    """It is NaN unless the cost is concave in the inputs."""
+    n = len(system.F)
+    whole = System(*(jnp.hstack([a, b * by.scales]) for a, b in zip(system, further, strict=True)))
+    weights = jnp.append(by.cost, -np.ones(len(by.scales)))
+    weights += lane.budget * (np.arange(len(weights)) == n)
+    H, noise = (
+        _gram(whole, whole, lane, running) + np.eye(len(weights)) * weights,
+        by.noise * np.eye(n),
+    )
+    if len(H) == n + 1:
+        return Reduced(whole.F, H, noise)
+    pivots, rows = eliminate(
+        -H[n + 1 :, n + 1 :], jnp.hstack([H[n + 1 :, : n + 1], whole.F[:, n + 1 :].T])
+    )
+    rows /= jnp.sqrt(pivots)[:, None]
+    S, B = rows[:, : n + 1], rows[:, n + 1 :]
+    return Reduced(whole.F[:, : n + 1] + B.T @ S, H[: n + 1, : n + 1] + S.T @ S, noise + B.T @ B)
+
+
+def rate(now: Ellipsoid, by: Reduced) -> Ellipsoid:
+    P, y = now.P, jnp.append(now.c, 1.0)
+    pull, half = by.Q @ y, (by.F[:, :-1] + P @ by.Q[:-1, :-1] / 2) @ P
+    return Ellipsoid(half + half.T + by.noise, by.F @ y + P @ pull[:-1], y @ pull)
+
+
+def leap(now: Ellipsoid, by: Reduced) -> Ellipsoid:
+    """One step of discrete time, or a jump. It is NaN unless the cost is concave in ξ."""
+    (P, _, s), y, n = now, jnp.append(now.c, 1.0), len(now.c)
+    definite = P + np.eye(n) * (1e-13 * diagonal(P) + TINY)
+    pivots, rows = eliminate(definite, definite)
+    root = jnp.where(diagonal(P) > 0, rows / jnp.sqrt(pivots)[:, None], 0.0)
+    pivots, rows = eliminate(jnp.eye(n) - root @ by.Q[:-1, :-1] @ root.T, root)
+    root, pull = rows / jnp.sqrt(pivots)[:, None], by.Q @ y
+    shift, moved = root @ pull[:-1], root @ by.F[:, :-1].T
+    centre = by.F @ y + shift @ moved
+    return Ellipsoid(moved.T @ moved + by.noise, centre, s + y @ pull + shift @ shift)
+
+
+def is_finite(one: Ellipsoid) -> Flag:
+    return jnp.isfinite(one.P.sum() + one.c.sum() + one.s)
+
+
+def metric(end: Ellipsoid, lane: Lane, outputs: Matrix, running: Flag) -> Scalar:
+    """A bound on the square of the metric, whose terminal part is |outputs·ξ|².
+
+    For any μ ≥ 1/γ it is at most μ·s + the largest |outputs·ξ|² − μ·(ξ − c)ᵀP⁻¹(ξ − c).
+    """
+    values, vectors = jnp.linalg.eigh(jnp.where(is_finite(end), outputs @ end.P @ outputs.T, 0.0))
+    values, offsets = jnp.maximum(values, 0.0), (outputs @ end.c @ vectors) ** 2
+    s, top = jnp.maximum(end.s, TINY), values.max(initial=0.0)
+    # The best μ exceeds the top eigenvalue by at most this.
+    widest = jnp.sqrt(top * offsets.sum() / s) + 1e-9 * top + TINY
+    trials: Array = top * (1 + 1e-12) + widest * np.geomspace(1e-6, 1, 400)
+    trials = jnp.maximum(trials, jnp.where(running, 1 / lane.emphasis, 0.0))[:, None]
+    bounds = trials[:, 0] * s + (offsets / (1 - values / trials)).sum(1)
+    return jnp.where(is_finite(end), bounds.min(), jnp.inf)

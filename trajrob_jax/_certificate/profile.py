@@ -1,0 +1,57 @@
+"""How large the state and the costate of the linear worst case are, as time goes on.
+
+Weights that match them make the remainder cost the metric's bound the least.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._base.types import Scalar, Vector
+from .._compiler.kernel import kernel
+from .._lq.cut import Observer, Query, Stretch
+from .._lq.family import Family
+from .._lq.oracle import ask
+from .._lq.scales import Scales
+from .._lq.sensitivity import Mixture, fold_mixture
+from .._numerics.dense import accumulate, pick
+
+_BINS = 32
+# The true worst case differs from the linear one, so each time counts a part of all the others.
+_DISTANCES = np.abs(np.arange(_BINS)[:, None] - np.arange(_BINS))
+_SMOOTHING = 0.5**_DISTANCES / 3 + 0.1 / _BINS
+
+
+class Typical(NamedTuple):
+    # Of (ξ, 1, u), and of the costate of ξ.
+    signals: Vector
+    costate: Vector
+
+
+def _bin(family: Family, t: Scalar) -> Array:
+    share = (t - family.t0) / (family.end - family.t0)
+    return jnp.clip((share * _BINS).astype(int), 0, _BINS - 1)
+
+
+class Profile(NamedTuple):
+    sizes: Float[Array, "bins entries"]
+
+    def at(self, family: Family, t: Scalar) -> Typical:
+        return Typical(*jnp.split(pick(self.sizes, _bin(family, t)), [family.n + 1 + family.n_u]))
+
+
+@kernel
+def profile_of(family: Family, scales: Scales, mixture: Mixture) -> Profile:
+    def visit(query: Query, weight: Scalar, total: Array) -> Array:
+        def observe(total: Array, step: Stretch) -> Array:
+            middle, width = (step.start.t + step.end) / 2, step.end - step.start.t
+            squares = weight * width * jnp.concatenate(step.point_at(middle)) ** 2
+            return accumulate(total, _bin(family, middle), jnp.where(step.accepted, squares, 0.0))
+
+        return ask(family, scales, query, Observer(observe, total))[1].total
+
+    total = fold_mixture(mixture, visit, jnp.zeros((_BINS, 2 * family.n + 1 + family.n_u)))
+    squares = jnp.tensordot(_SMOOTHING, total, 1) * _BINS / (family.end - family.t0)
+    return Profile(jnp.where(jnp.isfinite(squares), jnp.sqrt(squares), 0.0))

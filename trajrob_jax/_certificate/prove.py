@@ -1,0 +1,210 @@
+"""From a model and the multipliers of its linear problem to its tube and its bound."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._base.results import Code, first_code
+from .._base.types import Flag, Index, Matrix, Scalar, Vector
+from .._compiler.kernel import kernel
+from .._enclosure.forms import times
+from .._lq.family import Family, System
+from .._lq.problem import Question
+from .._model.nominal import table_at
+from .._model.reading import Reading
+from .._numerics.dense import pick, select
+from .._numerics.piecewise import Piecewise
+from . import ellipsoids
+from .ellipsoids import Ellipsoid
+from .lanes import Lanes
+from .march import CELLS, Tube, march
+from .profile import Profile
+from .remainder import Passage, Remainder, has_bounded_inputs
+from .sets import Sets, Task, pushes
+from .zonotope import Zonotope, count_windows
+
+# For the errors that are not estimated: rounding, and the interpolation within a step.
+_INFLATION = 1 + 1e-5
+# Another round is made only while this factor is still to be had.
+_WORTH = 1.01
+_MOST_ROUNDS = 3
+
+
+class Linear(NamedTuple):
+    """What the linear problem tells. It only steers."""
+
+    bound: Scalar
+    multipliers: Vector
+    guess: Vector
+    profile: Profile
+
+
+class Proof(NamedTuple):
+    bound: Scalar
+    code: Index
+    reached: Scalar
+    # A bound on |δe| for each cell of time, and then at the end.
+    widths: Array
+
+
+class _View(NamedTuple):
+    system: System
+    remainder: Remainder
+    box: Vector
+    # Bounds on |δe|, on the part of that which is not linear in δx, and on the reference's offset.
+    outputs: Vector
+    rest: Vector
+    offset: Vector
+
+
+def _look(
+    task: Task, sets: Sets, t: Scalar, x: Vector, table: Matrix, past: Vector, final: bool = False
+) -> _View:
+    n_x, system = len(x), task.family.system(table)
+    box = sets.extent(jnp.eye(n_x))
+    found = task.remainder(Passage.instant(t, x), box, past, task.state.locate(t), final)
+    rest = pushes(system, found, box)[n_x:]
+    offset = (
+        0 * task.output(t)
+        if task.reference is None
+        else jnp.abs(task.output(t) - task.reference(t))
+    )
+    return _View(system, found, box, sets.extent(system.E[:, :n_x]) + rest, rest, offset)
+
+
+def _failure(now: _View) -> Index:
+    found = now.remainder
+    return first_code(
+        (~jnp.isfinite(now.box).all(), Code.tube_escaped),
+        (found.is_finite, Code.running),
+        (found.needs_bounded_input, Code.not_affine),
+        default=Code.not_enclosed,
+    )
+
+
+def _steps(task: Task, start: Tube) -> tuple[Tube, Vector]:
+    """The tube of a `DiscreteModel`, and a bound on the sum of v²."""
+    steps, idle = task.model.steps or 0, task.unreached
+    per_window = -(-steps // count_windows(task.model.sizes.x))
+
+    def advance(state: tuple[Tube, Vector]) -> tuple[Tube, Vector]:
+        (tube, past), k = state, state[0].reached.astype(int)
+        x, table = (
+            pick(signal.coefficients, k)[0] for signal in (task.state, task.family.plant.table)
+        )
+        now = _look(task, tube.sets, tube.reached, x, table, past)
+        sets, code = (
+            tube.sets.leaped(task, now.system, now.remainder, now.box, tube.reached, idle),
+            _failure(now),
+        )
+        if sets.zonotope is not None:
+            sets = sets._replace(
+                zonotope=sets.zonotope.closed((k + 1) % per_window == 0, k // per_window)
+            )
+        good = code == Code.running
+        code = first_code((good & (k + 1 == steps), Code.successful), default=code)
+        tube = tube.with_outputs(k, jnp.ones(()), now.outputs, now.offset)
+        return tube._replace(
+            sets=sets, reached=tube.reached + good, code=code
+        ), past + now.remainder.v**2
+
+    first = start, jnp.zeros(task.model.sizes.v)
+    return lax.while_loop(lambda state: state[0].code == Code.running, advance, first)
+
+
+def _bounds(task: Task, tube: Tube, end: _View) -> Vector:
+    """From each lane, and last from the tube itself."""
+    family = task.family
+
+    def norm(running: Vector, terminal: Vector) -> Scalar:
+        squares = times(family.running, running), times(family.terminal, terminal**2)
+        return jnp.sqrt(squares[0].sum() + squares[1].sum())
+
+    outputs = jnp.sqrt(family.terminal)[:, None] * end.system.E[:, : family.n]
+    squares = jax.vmap(ellipsoids.metric, (0, 0, None, None))(
+        tube.sets.lanes, task.lanes, outputs, (family.running > 0).any()
+    )
+    by_lanes = jnp.sqrt(squares) + norm(tube.offset_energy, end.rest + end.offset)
+    bounds = jnp.append(by_lanes, norm(tube.energy, end.outputs + end.offset))
+    return jnp.where(jnp.isnan(bounds), jnp.inf, bounds)
+
+
+def _round(task: Task, first: Ellipsoid) -> tuple[Proof, Vector]:
+    """One pass over the horizon, and each lane's bound."""
+    model, plant, (n_x, _, _, n_v, n_e) = task.model, task.family.plant, task.model.sizes
+    bounded = has_bounded_inputs(task.question, plant.discrete)
+    code = first_code(
+        (plant.fault.code != Code.successful, plant.fault.code),
+        (task.family.valid, Code.running),
+        default=Code.invalid_input,
+    )
+    cells = model.steps or CELLS
+    start = Tube(
+        Sets(first, Zonotope.initial(task.question, n_x) if bounded else None), model.t0, code,
+        jnp.zeros((cells, n_e)), jnp.zeros(n_e), jnp.zeros(n_e),
+    )  # fmt: skip
+    tube, past = _steps(task, start) if model.steps else (march(task, start), jnp.zeros(n_v))
+    x = task.state(model.t1)
+    end = _look(task, tube.sets, model.t1, x, table_at(model, model.t1, x, None)[0], past, True)
+    bounds, failure = _bounds(task, tube, end), _failure(end)
+    whole = tube.code == Code.successful
+    code = first_code(
+        (~whole, tube.code),
+        (failure != Code.running, failure),
+        (jnp.isfinite(bounds.min()), Code.successful),
+        default=Code.tube_escaped,
+    )
+    passed = whole | (
+        model.t0 + model.span.length * np.arange(1, cells + 1) / cells <= tube.reached
+    )
+    proved = jnp.append(passed, whole & (failure == Code.running))[:, None]
+    widths = jnp.concatenate([tube.widths, (end.outputs + end.offset)[None]])
+    widths = jnp.where(proved & ~jnp.isnan(widths), _INFLATION * widths, jnp.inf)
+    bound = jnp.where(code == Code.successful, _INFLATION * bounds.min(), jnp.inf)
+    return Proof(bound, code, tube.reached, widths), bounds[:-1]
+
+
+class _Rounds(NamedTuple):
+    proof: Proof
+    # The multipliers of the next round, and the best so far.
+    multipliers: Matrix
+    best: Vector
+    done: Index
+    promising: Flag
+
+
+@kernel
+def prove(
+    model: Reading,
+    family: Family,
+    question: Question,
+    linear: Linear,
+    nominal: tuple[Piecewise, Piecewise, Piecewise | None],
+) -> Proof:
+    """`nominal` is x̄, ē and any reference. Later rounds try multipliers near the best so far."""
+    choice = Lanes(family, question, linear.multipliers, linear.guess)
+
+    def advance(state: _Rounds) -> _Rounds:
+        lanes, first = choice.start(state.multipliers)
+        found, bounds = _round(
+            Task(model, family, question, lanes, linear.profile, *nominal), first
+        )
+        better = (state.done == 0) | (found.bound < state.proof.bound)
+        proof = select(better, found, state.proof)
+        proof = proof._replace(widths=jnp.minimum(found.widths, state.proof.widths))
+        best = jnp.where(better, pick(state.multipliers, jnp.argmin(bounds)), state.best)
+        promising = (family.running > 0).any() & (_INFLATION * bounds.min() <= proof.bound)
+        promising &= (proof.bound > _WORTH * linear.bound) & (
+            _WORTH * proof.bound < state.proof.bound
+        )
+        return _Rounds(proof, choice.toward(best), best, state.done + 1, promising)
+
+    infinite = jnp.full((), jnp.inf, float)
+    widths = jnp.full(((model.steps or CELLS) + 1, model.sizes.e), infinite)
+    nothing = Proof(infinite, first_code(default=Code.running), model.t0, widths)
+    start = _Rounds(nothing, choice.first, choice.first[0], jnp.zeros((), int), jnp.array(True))
+    return lax.while_loop(lambda s: s.promising & (s.done < _MOST_ROUNDS), advance, start).proof

@@ -1,0 +1,1 @@
+"""How programs are traced, batched, compiled and stored."""

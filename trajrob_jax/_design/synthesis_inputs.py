@@ -1,0 +1,92 @@
+"""What H∞ synthesis assumes of a system, checked before any equation is solved."""
+
+import numpy as np
+
+from .._base import checks
+from .._base.results import advice
+from .._lq.problem import Metric, Weighted, output_weights
+from .._model.plant import Plant
+from .._model.sizes import Sizes, place
+from .central import Ports
+
+
+def as_ports(sizes: Sizes, n_u: int, n_y: int | None) -> Ports:
+    ports = Ports(checks.as_count("n_u", n_u), None if n_y is None else checks.as_count("n_y", n_y))
+    if ports.n_u >= sizes.d:
+        raise ValueError(
+            f"d has {sizes.d} entries, and `n_u` = {n_u} leaves none for a disturbance. Put the "
+            "disturbances and any noise first in d, and the controls last."
+        )
+    if (ports.n_y or 0) >= sizes.e:
+        raise ValueError(
+            f"e has {sizes.e} entries, and `n_y` = {n_y} leaves none to keep small. Put the errors "
+            "and the controls first in e, and the measurements last."
+        )
+    return ports
+
+
+def as_weights(metric: Metric, outputs: int, n_y: int) -> np.ndarray:
+    """The running and terminal weights on the entries of e that are not measurements."""
+    whole = isinstance(metric, Weighted) and (outputs,) in (
+        metric.running.shape,
+        metric.terminal.shape,
+    )
+    weights = np.array(output_weights(metric, outputs if whole else outputs - n_y))
+    return weights[:, : outputs - n_y]
+
+
+def _rank_falls(matrices: np.ndarray) -> np.ndarray:
+    """At each time, whether the columns are dependent, whatever the units."""
+    for axis in ((0, 2), (0, 1)):
+        matrices = matrices / (np.abs(matrices).max(axis, keepdims=True) + 1e-300)
+    return np.linalg.eigvalsh(matrices.mT @ matrices)[:, 0] < 1e-14
+
+
+def require_assumptions(plant: Plant, ports: Ports, weights: np.ndarray, uncertain: bool) -> bool:
+    """Whether they also hold without the uncertainty."""
+    if code := int(plant.fault.code):
+        raise ValueError(f"`hinf` needs a system that could be linearised. {advice(code)}")
+    if plant.discrete or (
+        plant.jumps and (np.asarray(plant.jumps.matrices) != np.eye(plant.sizes.x)).any()
+    ):
+        raise ValueError(
+            "`hinf` designs in continuous time, for a system whose state does not jump. Design on "
+            "such a model, then sample the controller and check that loop with `induced_gain`."
+        )
+    count, (n_u, n_y) = int(plant.table.count), ports
+    knots, terms = (
+        np.asarray(plant.table.ts)[: count + 1],
+        np.asarray(plant.table.coefficients)[:count],
+    )
+    positions = np.linspace(-1, 1, 9)
+    ts = (knots[:-1, None] + np.diff(knots)[:, None] * (positions + 1) / 2).ravel()
+    powers = np.vander(positions, terms.shape[1], increasing=True)
+    table = np.einsum("pj,kjab->kpab", powers, terms).reshape(len(ts), *terms.shape[2:])
+    Dew, Ded, Dvd = (table[:, *place(plant.sizes, name)] for name in ("Dew", "Ded", "Dvd"))
+    kept = weights.shape[1]
+    direct = np.concatenate([Ded, uncertain * Dew], axis=2)[-1, :kept]
+    for index in np.flatnonzero((weights[1] > 0) & direct.any(1))[:1]:
+        raise ValueError(
+            f"e[{index}] has a terminal weight, but an input feeds straight through to it. Use "
+            "`Weighted`, with running weights on the controls and terminal ones on the states."
+        )
+
+    def objection(robust: bool) -> str:
+        priced = np.concatenate([(weights[0, :, None] > 0) * Ded[:, :kept], robust * Dvd], axis=1)
+        for t in ts[_rank_falls(priced[:, :, -n_u:])][:1]:
+            return (
+                f"A control costs nothing at t = {t:.6g}, so its best gain is infinite. Add every "
+                "control to e, times a small number if need be, and give those entries a running "
+                "weight: with `L2()`, or `Weighted(running=..., terminal=...)`."
+            )
+        noise = np.concatenate([Ded[:, kept:, :-n_u], robust * Dew[:, kept:]], axis=2)
+        for t in ts[_rank_falls(noise.mT)][:1] if n_y else ():
+            return (
+                f"A measurement has no noise of its own at t = {t:.6g}, so its best gain is "
+                "infinite. Add an entry of d to each measurement, however small."
+            )
+        return ""
+
+    if reason := objection(uncertain):
+        raise ValueError(reason)
+    return not objection(False)

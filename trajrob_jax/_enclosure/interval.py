@@ -1,0 +1,37 @@
+"""Intervals, as midpoints and radii."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+
+class Interval(NamedTuple):
+    mid: Array
+    rad: Array
+
+    @classmethod
+    def between(cls, low: Array, high: Array) -> "Interval":
+        same = low == high  # An infinite limit of a `clip` is exact too.
+        return cls(jnp.where(same, low, low / 2 + high / 2), jnp.where(same, 0.0, (high - low) / 2))
+
+    @property
+    def ends(self) -> tuple[Array, Array]:
+        return self.mid - self.rad, self.mid + self.rad
+
+    @property
+    def size(self) -> Array:
+        return jnp.abs(self.mid) + self.rad
+
+    def plus(self, other: "Interval") -> "Interval":
+        return Interval(self.mid + other.mid, self.rad + other.rad)
+
+    def by(self, other: "Interval") -> "Interval":
+        return Interval(self.mid * other.mid, jnp.abs(self.mid) * other.rad + self.rad * other.size)
+
+    def at(self, index: Any) -> "Interval":
+        return Interval(self.mid[index], self.rad[index])
+
+    def hull(self, other: "Interval") -> "Interval":
+        (a, b), (c, d) = self.ends, other.ends
+        return Interval.between(jnp.minimum(a, c), jnp.maximum(b, d))

@@ -1,0 +1,231 @@
+"""Format 1: which arrays stand for an `LTV`, a `Solution` and a `Certificate`.
+
+Every name here is a part of the format, and is spelled out so that no change to a class can
+move it. `docs/files.md` describes them.
+"""
+
+import dataclasses
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from .._analysis.certify import Certificate
+from .._analysis.solution import Details, Solution
+from .._base.results import Code, as_result, codes_of
+from .._compiler.kernel import kernel
+from .._lq.problem import Box, Question
+from .._lq.signals import Signals
+from .._model.ltv import LTV
+from .._model.plant import Fault, Jumps, Plant, make_plant
+from .._model.sizes import LAYOUT, Sizes
+from .._numerics.piecewise import Piecewise
+from .._program.source import decode, encode
+from .._search.driver import History
+from .archive import Arrays
+from .variables import FileError
+
+Saved = LTV | Solution | Certificate
+_STATS = ("num_steps", "num_evaluations", "num_riccati_steps")
+_SIGNALS = ("ts", "w", "v", "de", "dx", "dd")
+_HISTORY = ("multipliers", "value", "upper", "lower")
+_PIECES = ("ts", "coefficients", "count")
+_WEIGHTS = ("running", "terminal", "forcing")
+
+
+def _group(prefix: str, value: Any, names: tuple[str, ...]) -> dict[str, Any]:
+    return {} if value is None else {f"{prefix}.{name}": getattr(value, name) for name in names}
+
+
+def _ungroup(arrays: Arrays, prefix: str, kind: Any, names: tuple[str, ...]) -> Any:
+    if f"{prefix}.{names[0]}" not in arrays:
+        return None
+    return kind(**{name: _device(arrays[f"{prefix}.{name}"]) for name in names})
+
+
+def _device(array: Any) -> Any:
+    return None if array is None else jax.device_put(array)
+
+
+def _names(codes: Any) -> np.ndarray:
+    return np.array([code.name for code in Code if code >= 0])[np.asarray(codes)]
+
+
+def _codes(names: np.ndarray) -> Array:
+    if unknown := set(names.ravel().tolist()) - set(Code.__members__):
+        raise FileError(
+            f"It holds the results {sorted(unknown)} of a newer release. Update trajrob_jax."
+        )
+    return _device(np.array([Code[name] for name in names.ravel()], np.int32).reshape(names.shape))
+
+
+def _of_fault(fault: Fault) -> dict[str, Any]:
+    sources = np.asarray(fault.source)
+    lines = [decode(row) for row in sources.reshape(-1, sources.shape[-1])]
+    return {
+        "fault.result": _names(fault.code),
+        "fault.matrix": np.array([*LAYOUT, ""])[np.asarray(fault.matrix)],
+        "fault.source": np.array(lines, str).reshape(sources.shape[:-1]),
+        **_group("fault", fault, ("time", "defect", "aligned")),
+    }
+
+
+def _fault(arrays: Arrays) -> Fault:
+    matrix, source = arrays["fault.matrix"], arrays["fault.source"]
+    index = sum((i + 1) * (matrix == name) for i, name in enumerate(LAYOUT)) - 1
+    lines = encode(source.ravel().tolist())
+    known = partial(
+        Fault,
+        code=_codes(arrays["fault.result"]),
+        matrix=_device(np.asarray(index, np.int64)),
+        source=_device(lines.reshape(*source.shape, lines.shape[1])),
+    )
+    return _ungroup(arrays, "fault", known, ("time", "defect", "aligned"))
+
+
+def _of_ltv(ltv: LTV) -> dict[str, Any]:
+    plant, starts = ltv._plant, np.asarray(ltv._plant.span_start)
+    return {
+        "sizes": [plant.sizes.x, plant.sizes.w, plant.sizes.d, plant.sizes.v, plant.sizes.e],
+        "stiff": plant.stiff,
+        "discrete": plant.discrete,
+        "errors": plant.errors,
+        "stops": starts == np.arange(starts.shape[-1]),
+        "initial_v": plant.initial_v,
+        "fragile": plant.fragile,
+        **_group("table", plant.table, _PIECES),
+        **_group("state", ltv._state, _PIECES),
+        **_group("output", ltv._output, _PIECES),
+        **_group("jumps", plant.jumps, ("matrices", "doubt")),
+        **_of_fault(plant.fault),
+    }
+
+
+@kernel
+def _plant(parts: tuple[Any, ...], sizes: Sizes, stiff: bool, discrete: bool) -> Plant:
+    table, errors, fault, stops, jumps, initial_v, fragile = parts
+    plant = make_plant(
+        table, errors, fault, sizes,
+        stiff=stiff, discrete=discrete, stops=stops, jumps=jumps, initial_v=initial_v,
+    )  # fmt: skip
+    return dataclasses.replace(plant, fragile=fragile)
+
+
+def _ltv(arrays: Arrays, stiff: bool) -> LTV:
+    table, state, output = (
+        _ungroup(arrays, name, Piecewise, _PIECES) for name in ("table", "state", "output")
+    )
+    stops = np.pad(arrays["stops"], [(0, 0)] * table.count.ndim + [(0, 1)])
+    parts = (
+        table, arrays["errors"], _fault(arrays), stops,
+        _ungroup(arrays, "jumps", Jumps, ("matrices", "doubt")),
+        arrays["initial_v"], arrays["fragile"],
+    )  # fmt: skip
+    sizes, stiff = Sizes(*arrays["sizes"].tolist()), stiff or bool(arrays["stiff"])
+    sizes.require_within_limits(stiff)
+
+    def build(parts: tuple[Any, ...]) -> Plant:
+        return _plant(parts, sizes, stiff, bool(arrays["discrete"]))
+
+    for _ in table.count.shape:
+        build = jax.vmap(build)
+    return LTV(build(_device(parts)), state, output)
+
+
+def _of_question(question: Question | None) -> dict[str, Any]:
+    if question is None:
+        return {}
+    found = {"question.segments": question.segments, **_group("question", question, _WEIGHTS)}
+    for name, extent in (("disturbance", question.disturbance), ("initial", question.initial)):
+        box = isinstance(extent, Box)
+        found[f"question.{name}{'_box' * box}"] = getattr(extent, "half_widths", extent)
+    return found
+
+
+def _question(arrays: Arrays) -> Question | None:
+    def extent(name: str) -> Any:
+        if (sizes := arrays.get(f"question.{name}_box")) is None:
+            return _device(arrays.get(f"question.{name}"))
+        # Not by its constructor, which would refuse a batch.
+        return jax.tree.map(lambda _: _device(sizes), Box(0.0))
+
+    known = partial(
+        Question, blocks=(), disturbance=extent("disturbance"), initial=extent("initial"),
+        segments=int(arrays.get("question.segments", 1)),
+    )  # fmt: skip
+    return _ungroup(arrays, "question", known, _WEIGHTS)
+
+
+def _of_solution(solution: Solution) -> dict[str, Any]:
+    details = solution._details
+    return {
+        "bound": solution.bound,
+        "result": _names(codes_of(solution.result)),
+        "gap": details.gap,
+        "multipliers": details.multipliers,
+        "sensitivity": details.sensitivity,
+        **{f"stats.{name}": solution.stats[name] for name in _STATS},
+        **_group("signals", details.signals, _SIGNALS),
+        **_group("history", details.history, _HISTORY),
+        **_of_fault(details.fault),
+        **_of_question(solution._question),
+    }
+
+
+def _solution(arrays: Arrays) -> Solution:
+    details = Details(
+        gap=_device(arrays["gap"]),
+        multipliers=_device(arrays["multipliers"]),
+        sensitivity=_device(arrays.get("sensitivity")),
+        signals=_ungroup(arrays, "signals", Signals, _SIGNALS),
+        history=_ungroup(arrays, "history", History, _HISTORY),
+        fault=_fault(arrays),
+    )
+    result, stats = as_result(_codes(arrays["result"])), _ungroup(arrays, "stats", dict, _STATS)
+    return Solution(_device(arrays["bound"]), result, stats, details, _question(arrays))
+
+
+def _of_certificate(certificate: Certificate) -> dict[str, Any]:
+    return {
+        "bound": certificate.bound,
+        "linear": certificate.linear,
+        "result": _names(codes_of(certificate.result)),
+        "widths": certificate._widths,
+        "horizon": certificate._horizon,
+        "discrete": certificate._discrete,
+        **_of_fault(certificate._fault),
+    }
+
+
+def _certificate(arrays: Arrays) -> Certificate:
+    bound, linear, widths, horizon = (
+        _device(arrays[x]) for x in ("bound", "linear", "widths", "horizon")
+    )
+    result = as_result(_codes(arrays["result"]))
+    return Certificate(
+        bound, linear, result, widths, horizon, _fault(arrays), bool(arrays["discrete"])
+    )
+
+
+def as_arrays(thing: Saved) -> Arrays:
+    found: dict[str, Any]
+    if isinstance(thing, LTV):
+        found = {"kind": "LTV", **_of_ltv(thing)}
+    elif isinstance(thing, Solution):
+        found = {"kind": "Solution", **_of_solution(thing)}
+    else:
+        found = {"kind": "Certificate", **_of_certificate(thing)}
+    return {name: np.asarray(value) for name, value in found.items() if value is not None}
+
+
+def from_arrays(arrays: Arrays, stiff: bool) -> Saved:
+    readers: Any = {
+        "LTV": partial(_ltv, stiff=stiff),
+        "Solution": _solution,
+        "Certificate": _certificate,
+    }
+    if (kind := str(arrays["kind"])) not in readers:
+        raise FileError(f"It holds a `{kind}`, which needs a newer release. Update trajrob_jax.")
+    return readers[kind](arrays)

@@ -1,0 +1,151 @@
+"""Watching the guards over one step of an integration, and changing modes where one is crossed."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .._base.types import Flag, Index, Matrix, Scalar, Vector
+from .._numerics.dense import pick, select, store
+from .._numerics.piecewise import bisect, fitting_matrix, horner
+from .._program.run import Switches
+
+NODES = (1 - np.cos(np.linspace(0, np.pi, 5))) / 2
+_GRID = np.linspace(0, 1, 17)
+_TO_GRID = np.vander(2 * _GRID - 1, len(NODES), increasing=True) @ fitting_matrix(NODES)
+# (t, y, held modes, allowance) to the switches there.
+Guards = Callable[..., Switches]
+
+
+class Log(NamedTuple):
+    """Each change of modes, in order. The first entry holds the modes at t0."""
+
+    used: Index
+    ts: Vector
+    # The state just before, and the modes just after.
+    ys: Matrix
+    modes: Float[Array, "changes modes"]
+    # The guard that was crossed, or −1 for a change at a fixed time.
+    guards: Int[Array, " changes"]
+    # The modes once the guard was crossed, before any update moved the state.
+    crossed: Float[Array, "changes modes"]
+
+    @classmethod
+    def empty(cls, capacity: int, states: int, modes: int) -> "Log":
+        table = jnp.zeros((capacity + 1, modes))
+        rest = jnp.zeros((capacity + 1, states)), table, jnp.full(capacity + 1, -1, int), table
+        return cls(jnp.zeros((), int), jnp.full(capacity + 1, jnp.inf, float), *rest)
+
+    def added(self, real: Flag, *entry: Array) -> "Log":
+        """Only the first `used` entries mean anything."""
+        pairs = zip(self[1:], entry, strict=True)
+        return Log(self.used + real, *(store(column, self.used, x) for column, x in pairs))
+
+    def entry_at(self, t: Scalar) -> Index:
+        return bisect(self.ts, t, 0 * self.used, jnp.maximum(self.used - 1, 0))
+
+    def modes_at(self, t: Scalar) -> Vector:
+        return pick(self.modes, self.entry_at(t)) if self.modes.size else jnp.zeros(0)
+
+    @property
+    def times(self) -> Vector:
+        return jnp.where(jnp.arange(len(self.ts)) < self.used, self.ts, jnp.inf)
+
+
+def scatter(count: int, seed: Index | int) -> Vector:
+    """Numbers of size 0.5 to 1 and of either sign, with no pattern that a model would share."""
+    phase = jnp.sin((np.arange(count) + 1.0) * (12.9898 + 78.233 * seed)) * 43758.5453
+    fraction = phase - jnp.floor(phase)
+    return jnp.where(fraction < 0.5, fraction - 1, fraction)
+
+
+class Watch(NamedTuple):
+    """What the guards did over a step."""
+
+    # How far each slack is uncertain. Within this a guard is neither crossed nor clear.
+    band: Vector
+    # The slack at the end, and how fast it changes.
+    final: Vector
+    speed: Vector
+    violated: Array
+    # A share of the step by which one of them has been crossed.
+    by: Scalar
+    # Whether a guard stays within its band.
+    rests: Flag
+    # A share of the step at which a guard comes within its band and turns back, or NaN.
+    touch: Scalar
+    toucher: Index
+
+
+def watch(
+    guards: Guards, t: Scalar, width: Scalar, path: Matrix, modes: Vector, error: Vector
+) -> Watch:
+    shares = np.append(NODES, [0.5, 0.5])
+    signs = jnp.stack([scatter(len(error), seed) for seed in (1, 2)])
+    ys = horner(path, 2 * shares[:, None] - 1) + jnp.pad(signs * error, ((len(NODES), 0), (0, 0)))
+    _, slack, size = lax.map(lambda row: guards(*row, modes, None), (t + width * shares, ys))
+    slack, moved = jnp.clip(slack[:-2], -1e150, 1e150), jnp.abs(slack[-2:] - slack[2]).max(0)
+    band = jnp.where(moved < 1e150, moved, 0.0) + 1e-13 * size[2]
+    grid = slack[:1] + _TO_GRID @ (slack - slack[:1])
+    # The lowest point of the parabola through each three neighbours, if it lies among them.
+    slope, bend = (grid[2:] - grid[:-2]) / 2, grid[2:] - 2 * grid[1:-1] + grid[:-2]
+    offset = -slope / jnp.where(bend > 0, bend, 1.0)
+    dips = (bend > 0) & (jnp.abs(offset) <= 1.001)
+    dip, at = grid[1:-1] + slope * offset / 2, _GRID[1:-1, None] + offset * _GRID[1]
+    crossed = jnp.concatenate(
+        [
+            jnp.where(dips & (dip < -band), at, 2.0),
+            jnp.where(slack[1:] < -band, NODES[1:, None], 2.0),
+        ]
+    ).min(0)
+    rests = (jnp.abs(slack) <= band).all(0)
+    touch = jnp.where(dips & (jnp.abs(dip) <= band) & ~rests, at, 2.0).min(0)
+    return Watch(
+        band=band,
+        final=slack[-1],
+        speed=jnp.abs(slack[-1] - slack[-2]) / (NODES[1] * width),
+        violated=crossed < 2,
+        by=jnp.clip(crossed.min(), 0.0, 1.0),
+        rests=rests.any(),
+        touch=jnp.where(touch.min() < 2, touch.min(), jnp.nan),
+        toucher=jnp.argmin(touch),
+    )
+
+
+def locate(
+    guards: Guards, t: Scalar, width: Scalar, path: Matrix, modes: Vector, seen: Watch
+) -> Scalar:
+    """The last share of the step at which no guard has been crossed."""
+
+    def halve(_: Index, bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+        share = (bracket[0] + bracket[1]) / 2
+        slack = guards(t + width * share, horner(path, 2 * share - 1), modes, None).slack
+        beyond = (seen.violated & (slack < 0)).any()
+        return select(beyond, (bracket[0], share), (share, bracket[1]))
+
+    return lax.fori_loop(0, 48, halve, (jnp.zeros(()), seen.by))[0]
+
+
+def cross(
+    guards: Guards, ts: Vector, ys: Matrix, modes: Vector, seen: Watch, error: Vector
+) -> tuple[Index, Vector, Vector]:
+    """The guard that is crossed between two close points, the modes after, and an allowance.
+
+    Guards on the same surface change with it, and so do those whose value it makes jump. Any
+    other that is due as well waits for a crossing of its own.
+    """
+    rows = ts[np.array([0, 1, 0])], jnp.concatenate([ys, ys[:1] + error * scatter(len(error), 3)])
+    before, after, moved = lax.map(lambda row: guards(*row, modes, None).slack, rows)
+    fall = before - after
+    due = (after < 0) & (fall > 0)
+    leader = jnp.argmin(
+        jnp.where(due, before / fall, jnp.where(seen.violated & (after < 0), 1e200, jnp.inf))
+    )
+    tilt = (moved - before) / fall
+    alike = due & (jnp.abs(tilt - pick(tilt, leader)) <= 1e-3 * jnp.abs(pick(tilt, leader)))
+    allowance = jnp.minimum(2 * (seen.band + jnp.abs(fall)) + jnp.maximum(-before, 0.0), 1e200)
+    free = alike | (np.arange(len(modes)) == leader) | (after < -1e200)
+    return leader, guards(ts[1], ys[1], modes, jnp.where(free, 0.0, allowance)).modes, allowance

@@ -1,0 +1,165 @@
+"""The table of a linear system's matrices, and what the solvers need to know about it."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, UInt8
+
+from .._base.results import Code, first_code
+from .._base.types import TINY, Flag, Index, Matrix, Scalar, Vector
+from .._compiler.members import per_member
+from .._numerics.dense import abscissa, growth_rate, pick, store
+from .._numerics.piecewise import Piecewise, bisect
+from .._program.source import blank_source
+from .sizes import Sizes, place
+
+
+class Fault(NamedTuple):
+    """A `Code`, and what a user needs to know to act on it."""
+
+    code: Index
+    time: Scalar
+    # An index into `LAYOUT`, or −1.
+    matrix: Index
+    # The line of the user's source, as text.
+    source: UInt8[Array, " characters"]
+    # How far `about` is from solving the dynamics, as a share of their terms.
+    defect: Scalar
+    # Whether a signal jumps at a time that depends on the state.
+    aligned: Flag
+
+    @classmethod
+    def none(cls) -> "Fault":
+        return cls(
+            first_code(default=Code.successful), jnp.full((), jnp.nan), jnp.full((), -1, int),
+            jnp.asarray(blank_source()), jnp.zeros(()), jnp.array(False),
+        )  # fmt: skip
+
+
+class Jumps(NamedTuple):
+    """δx⁺ = J·δx⁻ at the start of each interval. A knot where J is not I is always a stop."""
+
+    matrices: Float[Array, "capacity x x"]
+    # The relative error of J − I.
+    doubt: Scalar
+
+
+class Plant(eqx.Module):
+    """In discrete time, interval k is step k, and the table's first rows are the next state."""
+
+    table: Piecewise
+    # An estimate of the absolute error of each entry, on each interval.
+    errors: Float[Array, "capacity rows columns"]
+    jumps: Jumps | None
+    # A step that touches interval k must not start before this knot.
+    span_start: Int[Array, " capacity"]
+    # Nor be longer than this, lest it step over the growth of a value that is still small.
+    longest: Float[Array, " capacity"]
+    # The root mean square of each entry over the horizon. A's includes what the jumps couple.
+    magnitude: Matrix
+    feedthrough_varies: Flag
+    # v̄(t0) itself, which is not the table's if v̄ jumps there.
+    initial_v: Vector
+    # Where the nominal sits on a switch, the linearisation holds only while these stay exact:
+    # each initial state, and d. The last entry says that it does not hold at t1 itself.
+    fragile: Bool[Array, " x+2"]
+    fault: Fault
+    sizes: Sizes = eqx.field(static=True)
+    stiff: bool = eqx.field(static=True)
+    discrete: bool = eqx.field(static=True)
+
+    @property
+    def rate(self) -> Scalar:
+        """The fastest rate of the dynamics, roughly, in 1/time."""
+        return growth_rate(self.magnitude[place(self.sizes, "A")])
+
+    @property
+    def t0(self) -> Scalar:
+        return self.table.ts[..., 0]
+
+    @property
+    def t1(self) -> Scalar:
+        # The step at the end of a discrete horizon has an interval too, for its outputs.
+        return self.table.ts[..., -1] - 1 if self.discrete else self.table.ts[..., -1]
+
+
+def make_plant(
+    table: Piecewise,
+    errors: Array,
+    fault: Fault,
+    sizes: Sizes,
+    *,
+    stiff: bool = False,
+    discrete: bool = False,
+    stops: Bool[Array, " capacity+1"] | None = None,
+    jumps: Jumps | None = None,
+    initial_v: Vector | None = None,
+) -> Plant:
+    """Complete a table. With `stops=None`, steps stop at every knot."""
+    frozen, errors, fault, frozen_jumps = lax.stop_gradient((table, errors, fault, jumps))
+    start = jnp.arange(len(table.ts) - 1)
+    if stops is not None:
+        start = lax.cummax(jnp.where(stops[:-1], start, 0))
+
+    def summarise() -> tuple[Matrix, Flag, Vector]:
+        longest = jnp.ones(len(start)) if discrete else _longest_steps(frozen, start, sizes)
+        return *_magnitudes(frozen, frozen_jumps, sizes), longest
+
+    magnitude, varies, longest = per_member(summarise)
+    code = first_code(
+        (fault.code != Code.successful, fault.code),
+        (
+            ~jnp.all(jnp.isfinite(magnitude)),
+            Code.nonfinite_jacobian if jumps else Code.invalid_input,
+        ),
+        default=Code.successful,
+    )
+    if initial_v is None:
+        initial_v = table.on_interval(0 * table.count, table.ts[0])[place(sizes, "vbar")][:, 0]
+    fragile = jnp.zeros(sizes.x + 2, bool)
+    return Plant(
+        table, errors, jumps, start, longest, magnitude, varies, initial_v, fragile,
+        fault._replace(code=code), sizes, stiff, discrete,
+    )  # fmt: skip
+
+
+def _magnitudes(table: Piecewise, jumps: Jumps | None, sizes: Sizes) -> tuple[Matrix, Flag]:
+    ts, coefficients, n = table.ts, table.coefficients, sizes.x
+    order, horizon = coefficients.shape[1], ts[-1] - ts[0]
+    at_rest = np.eye(order, 1)[:, :, None] * coefficients[0, :1]
+
+    def visit(k: Index, totals: tuple[Matrix, Matrix, Matrix]) -> tuple[Matrix, Matrix, Matrix]:
+        (square, change, kicks), terms = totals, pick(coefficients, k)
+        mean_square = (terms**2 / (2 * np.arange(order) + 1)[:, None, None]).sum(0)
+        if jumps is not None:
+            kicks += jnp.abs(pick(jumps.matrices, k) - np.eye(n))
+        width = pick(ts, k + 1) - pick(ts, k)
+        return square + width * mean_square, change + jnp.abs(terms - at_rest).sum(0), kicks
+
+    zeros = jnp.zeros(coefficients.shape[2:])
+    square, change, kicks = lax.fori_loop(0, table.count, visit, (zeros, zeros, zeros[:n, :n]))
+    kicks = jnp.pad(kicks, [(0, length - n) for length in zeros.shape])
+    return jnp.sqrt(square / horizon) + kicks / horizon, jnp.any(change[n:, n + 1 :] > 0)
+
+
+def _longest_steps(table: Piecewise, span_start: Array, sizes: Sizes) -> Vector:
+    """One over the fastest growth of the frozen dynamics, at the start of each span."""
+    horizon = table.ts[-1] - table.ts[0]
+
+    def visit(state: tuple[Index, Vector]) -> tuple[Index, Vector]:
+        last, longest = state
+        first = pick(span_start, last)
+        start, end = pick(table.ts, first), pick(table.ts, last + 1)
+
+        def growth(t: Scalar) -> Scalar:
+            A = table.evaluated_once(bisect(table.ts, t, first, last), t)[place(sizes, "A")]
+            return abscissa(A, horizon)
+
+        fastest = lax.map(growth, start + (end - start) * np.array([0.03, 0.5, 0.97])).max()
+        return first - 1, store(longest, first, 1 / jnp.maximum(fastest, TINY))
+
+    start = table.count - 1, jnp.zeros(len(span_start))
+    return lax.while_loop(lambda state: state[0] >= 0, visit, start)[1]

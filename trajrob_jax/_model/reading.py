@@ -1,0 +1,250 @@
+"""A model after it has been read: programs and arrays, with none of the user's functions."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .._base import checks
+from .._base.types import Flag, Scalar, Vector
+from .._program.code import STATE, TIME, Program, sources_of
+from .._program.run import Switches, count_modes, decide, run, run_switched
+from .._program.survey import survey
+from .._program.switches import FAR, sign_guard
+from .._program.trace import trace
+from .events import At, Event, Every, When
+from .sizes import Sizes
+from .state import Packing, as_vector
+from .timeline import Timeline
+
+
+def at_full_length(change: Vector) -> Vector:
+    """δd as a model's program takes it. The length of d is not known until that is traced."""
+    return jnp.concatenate([change, np.zeros(checks.MAX_CHANNELS - len(change))])
+
+
+class Reading(eqx.Module):
+    """The modes of a model are those of its dynamics, then the side of each `When`'s guard."""
+
+    # (t, x, w, δd) to (ẋ or the next x, v, e, d).
+    flow: Program
+    # Their functions are programs of (t, x).
+    events: tuple[Event, ...]
+    x0: Vector
+    t0: Scalar
+    t1: Scalar
+    jump_ts: Vector
+    sizes: Sizes = eqx.field(static=True)
+    stiff: bool = eqx.field(static=True)
+    # The room for the times of each timed event.
+    slots: tuple[int, ...] = eqx.field(static=True)
+    # `None` in continuous time.
+    steps: int | None = eqx.field(static=True)
+
+    @property
+    def timed(self) -> list[Every | At]:
+        return [event for event in self.events if not isinstance(event, When)]
+
+    @property
+    def guarded(self) -> list[When]:
+        return [event for event in self.events if isinstance(event, When)]
+
+    @property
+    def n_modes(self) -> int:
+        return count_modes(self.flow) + len(self.guarded)
+
+    @property
+    def span(self) -> Timeline:
+        return Timeline(jnp.stack([self.t0, self.t1]))
+
+    @property
+    def sources(self) -> Array:
+        """The source line of each mode."""
+        own = self.flow.sources[survey(self.flow.code).site[STATE]]
+        return jnp.concatenate([own, *(event.guard.sources[-1:] for event in self.guarded)])
+
+    @property
+    def v_reads_w(self) -> bool:
+        body = self.flow.code.body
+        return body.inputs[2] in sources_of(body, body.outputs[1])
+
+    def with_room(self, events: int) -> "Reading":
+        """With room for so many events of each `Every`, whose number may not be known yet."""
+        pairs = zip(self.timed, self.slots, strict=True)
+        slots = tuple(max(n, events) if isinstance(event, Every) else n for event, n in pairs)
+        return dataclasses.replace(self, slots=slots)
+
+    def is_valid(self) -> Flag:
+        numbers = jnp.concatenate([self.x0, self.jump_ts, (self.t1 - self.t0)[None]])
+        conditions = [jnp.isfinite(numbers).all(), (jnp.diff(self.jump_ts) > 0).all()]
+        return jnp.array([*conditions, *(event._is_valid() for event in self.timed)]).all()
+
+    def point(self, x: Vector) -> Vector:
+        """(x, w, δd) on the nominal."""
+        return jnp.pad(x, (0, self.sizes.w + self.sizes.d))
+
+    def evaluate(
+        self, t: Scalar, point: Vector, held: Vector | None = None, allowance: Vector | None = None
+    ) -> tuple[list[Vector], Switches]:
+        """(ẋ, v, e, d) at (x, w, δd), and the switches."""
+        n = count_modes(self.flow)
+        x, w, d = jnp.split(point, np.cumsum([self.sizes.x, self.sizes.w]))
+        own = jax.tree.map(lambda given: given[:n], (held, allowance))
+        outputs, switches = run_switched(self.flow, (t, x, w, at_full_length(d)), *own)
+        sides = [
+            decide(
+                sign_guard(run(event.guard, t, x)[0]),
+                *jax.tree.map(lambda given, i=i: given[n + i], (held, allowance)),
+            )
+            for i, event in enumerate(self.guarded)
+        ]
+        return outputs, Switches.joined([switches, *sides]).finite() if sides else switches
+
+    def rate(self, t: Scalar, x: Vector, modes: Vector | None) -> Vector:
+        return self.evaluate(t, self.point(x), modes)[0][0]
+
+    def fired(self, before: Vector, after: Vector) -> list[Flag]:
+        """For each `When`, whether this change of modes fires it."""
+        first = count_modes(self.flow)
+        sides = zip(self.guarded, before[first:], after[first:], strict=True)
+        return [(old * new == -1) & (event.direction * new >= 0) for event, old, new in sides]
+
+    def updated(
+        self, events: Sequence[Event], due: list[Any], x: Vector, *held: Vector | None
+    ) -> tuple[Vector, Switches]:
+        """The state after those events that are due, each with its time; and their switches."""
+        parts, last = [], 0
+        for event, (fires, t) in zip(events, due, strict=True):
+            first, last = last, last + count_modes(event.update)
+            own: Any = (None if given is None else given[first:last] for given in held)
+            (new,), switches = run_switched(event.update, (t, x), *own)
+            x = jnp.where(fires, new, x)
+            parts.append(switches._replace(slack=jnp.where(fires, switches.slack, FAR)))
+        return x, Switches.joined(parts)
+
+    def due(self, t: Scalar) -> list[tuple[Flag, Scalar]]:
+        """For each timed event, whether it falls on the knot t; and its time, moving with t."""
+        frozen, knot = jax.lax.stop_gradient((self, t))
+        found = (event._due(knot, frozen.span) for event in frozen.timed)
+        return [(fires, own + (t - knot)) for fires, own in found]
+
+    def at_time(self, t: Scalar, x: Vector) -> Vector:
+        return self.updated(self.timed, self.due(t), x)[0]
+
+    def at_crossing(self, t: Scalar, x: Vector, before: Vector, after: Vector) -> Vector:
+        return self.updated(self.guarded, [(fires, t) for fires in self.fired(before, after)], x)[0]
+
+
+class Origin:
+    """What was traced, without its arrays. A model that `eqx.tree_at` changed no longer matches."""
+
+    def __init__(self, parts: PyTree):
+        self.tree: Any
+        leaves, self.tree = jax.tree.flatten(parts)
+        self.leaves = [(x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves]
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Origin) or self.tree != other.tree:
+            return False
+        plain = tuple | int | float | str | type(self.__eq__)
+        pairs = zip(self.leaves, other.leaves, strict=True)
+        return all(a is b or (isinstance(a, plain) and a == b) for a, b in pairs)
+
+    def __hash__(self) -> int:
+        return len(self.leaves)
+
+
+def arrays_of(parts: PyTree) -> list[Array]:
+    return [leaf for leaf in jax.tree.leaves(parts) if eqx.is_array(leaf)]
+
+
+def read(
+    name: str,
+    fn: Callable[..., Sequence[Array]],
+    parts: PyTree,
+    inputs: Sequence[tuple[int, tuple[int, ...]]],
+    defined_by: Any = None,
+) -> Program:
+    """Trace `fn(parts, *inputs)`, with the arrays of `parts` left open."""
+    tree: Any
+    leaves, tree = jax.tree.flatten(parts)
+
+    def call(arrays: list[Array], *given: Array) -> Sequence[Array]:
+        supply = iter(arrays)
+        return fn(tree.unflatten(next(supply) if eqx.is_array(x) else x for x in leaves), *given)
+
+    return trace(name, call, arrays_of(parts), inputs, defined_by)
+
+
+class Function(eqx.Module):
+    """A user's function of time, and perhaps of a vector, that has been read."""
+
+    program: Program
+
+    def __call__(self, t: Scalar, *rest: Vector) -> Array:
+        return run(self.program, jnp.asarray(t, float), *rest)[0]
+
+
+def read_function(
+    name: str,
+    fn: Callable[..., Any],
+    *shapes: tuple[int, ...],
+    convert: Callable[[Any], Array] = jnp.asarray,
+) -> Function:
+    parts, inputs = checks.floats_as_arrays(fn), [(TIME, ()), *((STATE, shape) for shape in shapes)]
+    program = read(name, lambda f, *given: [convert(f(*given))], parts, inputs)
+    return Function(program.given(arrays_of(parts)))
+
+
+def read_flow(
+    name: str, parts: PyTree, packing: Packing, n_w: int, discrete: bool
+) -> tuple[Program, Sizes]:
+    """`parts` begins with the dynamics, d and `args`."""
+
+    def flow(parts: PyTree, t: Scalar, x: Vector, w: Vector, change: Vector) -> list[Vector]:
+        (dynamics, d, args, *_), time = parts, t.astype(int) if discrete else t
+        nominal = jnp.zeros(0) if d is None else as_vector("d(t)", d(time))
+        checks.require_within("entries in d", len(nominal), checks.MAX_CHANNELS)
+        outputs = dynamics(time, packing.unpack(x), w, nominal + change[: len(nominal)], args)
+        first = "next x" if discrete else "xdot"
+        if not isinstance(outputs, tuple | list) or len(outputs) != 3:
+            got = (
+                f"{len(outputs)} values" if isinstance(outputs, tuple | list) else "a single value"
+            )
+            raise ValueError(f"`{name}` must return the three values ({first}, v, e), got {got}.")
+        state = packing.pack(f"`{name}` returned {first}", outputs[0])
+        return [state, as_vector("v", outputs[1]), as_vector("e", outputs[2]), nominal]
+
+    shapes = (packing.size,), (n_w,), (checks.MAX_CHANNELS,)
+    inputs = [(0 if discrete else TIME, ()), *((STATE, shape) for shape in shapes)]
+    program = read(name, flow, parts, inputs)
+    _, v, e, d = (shape.size for shape in program.output_shapes)
+    return program, Sizes(packing.size, n_w, d, v, e)
+
+
+def read_event(index: int, parts: PyTree, packing: Packing) -> tuple[Program, ...]:
+    """The update, and any guard, of one of the events that `parts` ends with."""
+    label, inputs, event = f"events[{index}]", [(0, ()), (STATE, (packing.size,))], parts[-1][index]
+
+    def update(parts: PyTree, t: Scalar, x: Vector) -> list[Vector]:
+        new = parts[-1][index].update(t, packing.unpack(x), parts[2])
+        return [packing.pack(f"`{label}.update` returned a state", new)]
+
+    def guard(parts: PyTree, t: Scalar, x: Vector) -> list[Scalar]:
+        value = jnp.asarray(parts[-1][index].guard(t, packing.unpack(x), parts[2]))
+        if value.size != 1 or value.dtype == bool:
+            raise ValueError(
+                f"`{label}.guard` must return one number that crosses zero, got {value.dtype} of "
+                f"shape {value.shape}."
+            )
+        return [value.reshape(()).astype(float)]
+
+    programs = [read(f"{label}.update", update, parts, inputs, event.update)]
+    if isinstance(event, When):
+        programs.append(read(f"{label}.guard", guard, parts, inputs, event.guard))
+    return tuple(programs)

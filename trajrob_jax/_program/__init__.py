@@ -1,0 +1,1 @@
+"""The user's model as a program that can be read: traced once, then walked."""

@@ -1,0 +1,54 @@
+"""Lines of the user's source. They travel as arrays, so that they never key a compilation."""
+
+import os
+import sysconfig
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+_LENGTH = 96
+_OURS = str(Path(__file__).parent.parent) + os.sep
+_NOT_THE_USERS = (
+    _OURS,
+    str(Path(jax.__file__).parent.parent) + os.sep,
+    sysconfig.get_paths()["stdlib"],
+    "<frozen",
+)
+
+
+def line_of(tracebacks: tuple[Any, ...]) -> str:
+    """The innermost frame that is neither an installed library's nor this one's."""
+    for traceback in filter(None, tracebacks):
+        for frame in traceback.frames:
+            name = frame.file_name
+            if name == _OURS + os.path.join("_program", "trace.py"):
+                break
+            if name.startswith(_OURS + "examples") or not name.startswith(_NOT_THE_USERS):
+                return f"{os.path.basename(name)}:{frame.line_num} in {frame.function_name}"
+    return ""
+
+
+def start_of(function: Any) -> str:
+    code = getattr(function, "__code__", None)
+    if code is None:
+        return ""
+    return f"{os.path.basename(code.co_filename)}:{code.co_firstlineno} in {code.co_name}"
+
+
+def blank_source() -> np.ndarray:
+    return np.zeros(_LENGTH, np.uint8)
+
+
+def is_source(array: np.ndarray) -> bool:
+    return array.dtype == np.uint8 and array.shape[-1:] == (_LENGTH,)
+
+
+def encode(lines: list[str]) -> np.ndarray:
+    padded = b"".join(line.encode()[:_LENGTH].ljust(_LENGTH, b"\0") for line in lines)
+    return np.frombuffer(padded, np.uint8).reshape(len(lines), _LENGTH)
+
+
+def decode(characters: Any) -> str:
+    return np.asarray(characters, np.uint8).tobytes().rstrip(b"\0").decode(errors="ignore")

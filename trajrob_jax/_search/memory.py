@@ -1,0 +1,103 @@
+"""What one search leaves for the next: its best point, and the signals behind its cuts.
+
+The energies of a signal depend on neither the multipliers nor the sizes of the blocks. On the
+same system they give a cut for any other forms, and so a share of the next proof. No bound
+rests on them: a bound comes only from an RDE of its own problem.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._base.types import TINY, Flag, Index, Vector
+from .._lq.cut import slope_of
+from .._lq.family import Family
+from .._numerics.dense import pick
+from .bundle import Bundle
+
+# A signal was integrated to suit the forms of its day. It is dropped once they change this much.
+_CHANGE = 4.0
+
+
+class Memory(NamedTuple):
+    """It travels as one flat vector. All zeros is a memory of nothing."""
+
+    system: Vector
+    multipliers: Vector
+    bundle: Bundle
+
+    def flat(self) -> Vector:
+        return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(self)], dtype=float)
+
+    @classmethod
+    def of(cls, family: Family, flat: Vector) -> "Memory":
+        tree: Any
+        leaves, tree = jax.tree.flatten(_layout(family))
+        parts = jnp.split(flat, np.cumsum([leaf.size for leaf in leaves[:-1]]))
+        pairs = zip(parts, leaves, strict=True)
+        return tree.unflatten(part.reshape(like.shape).astype(like.dtype) for part, like in pairs)
+
+
+def _layout(family: Family) -> Memory:
+    entries = family.plant.magnitude.size + (family.plant.jumps is not None) * family.n**2
+    system = np.zeros(entries + 1 + sum(part.size for part in _around_plant(family)))
+    return Memory(system, np.zeros(family.m), Bundle.empty(family))  # type: ignore[arg-type]
+
+
+def blank_memory(family: Family) -> Any:
+    return np.broadcast_to(0.0, sum(leaf.size for leaf in jax.tree.leaves(_layout(family))))
+
+
+def _around_plant(family: Family) -> list[Array]:
+    return [
+        family.from_v, family.from_rest, family.input_gains, family.boundaries, family.initial,
+        family.running, family.terminal, family.forcing,
+    ]  # fmt: skip
+
+
+def fingerprint(family: Family) -> Vector:
+    """Equal for two families only if they have the same signals, with the same objectives.
+
+    Each entry of the plant is summed over time with irregular weights.
+    """
+    table, jumps = family.plant.table, family.plant.jumps
+    orders = np.sqrt(2.0 + np.arange(table.coefficients.shape[1]))
+
+    def visit(k: Index, total: Vector) -> Vector:
+        parts = [jnp.tensordot(orders, pick(table.coefficients, k), 1), pick(table.ts, k + 1)]
+        parts += [] if jumps is None else [family.jump(k)[:-1, :-1]]
+        return total + (2 + jnp.sin(k * k + 1.0)) * jnp.concatenate([p.ravel() for p in parts])
+
+    around = jnp.concatenate([part.ravel() for part in _around_plant(family)])
+    start = jnp.zeros(len(_layout(family).system) - len(around))
+    return jnp.append(lax.fori_loop(0, table.count, visit, start), around)
+
+
+def recall(family: Family, bundle: Bundle, same_system: Flag) -> Bundle:
+    """The cuts that the signals of an earlier bundle give for this family."""
+    if not bundle.moments.shape[1]:
+        return jax.tree.map(jnp.zeros_like, bundle)
+    slopes, sizes, _ = jax.vmap(slope_of, (None, 0, 0, 0))(
+        family, bundle.moments, bundle.zetas, bundle.feasible.astype(float)
+    )
+    ratios = (sizes + TINY) / (bundle.sizes + TINY)
+    used = bundle.used & same_system & ((ratios < _CHANGE) & (ratios > 1 / _CHANGE)).all(1)
+    # The estimate of a cut's error has not seen the part of its slope that is new.
+    unseen = jnp.sum(jnp.abs((slopes - bundle.slopes) * bundle.queries.multipliers), axis=1)
+    errors = bundle.errors * ratios.max(1, initial=1.0) + bundle.queries.tolerance * unseen
+    zeros = jnp.zeros(len(used))
+    return bundle._replace(
+        used=used,
+        feasible=used & bundle.feasible,
+        slopes=jnp.where(used[:, None], slopes, 0.0),
+        sizes=jnp.where(used[:, None], sizes, 0.0),
+        errors=jnp.where(used, errors, 0.0),
+        lifts=zeros,
+        depths=zeros,
+        tilts=zeros,
+        relevance=zeros,
+    )

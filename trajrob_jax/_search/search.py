@@ -1,0 +1,146 @@
+"""A whole search: where it starts, and what it reports."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .._base.checks import MIN_RTOL
+from .._base.results import Code, first_code
+from .._base.types import Flag, Index, Scalar, Vector
+from .._lq.family import Family
+from .._lq.scales import Scales, starting_point
+from .._lq.sensitivity import Mixture
+from .._lq.structure import is_silent, opening_code
+from .driver import Goal, History, State, advance, emphasis_for, first_tolerance, has_vanished
+from .memory import Memory, fingerprint, recall
+from .methods import CuttingPlane, Method
+
+
+class Opening(NamedTuple):
+    """All that a search needs before its first RDE."""
+
+    scales: Scales
+    guess: Vector
+    # The caller's first point, or NaN to start from the memory.
+    start: Vector
+    silent: Flag
+    code: Index
+
+    @classmethod
+    def of(cls, family: Family, start: Vector) -> "Opening":
+        scales = Scales.of(family)
+        guess = starting_point(family, scales)
+        scales = scales.allowing_for_growth(family, guess)
+        return cls(scales, guess, start, is_silent(family), opening_code(family, jnp.array(True)))
+
+
+class Outcome(NamedTuple):
+    # The squares of the bound and of the proven lower bound on its optimum.
+    upper: Scalar
+    lower: Scalar
+    multipliers: Vector
+    code: Index
+    steps: Index
+    evaluations: Index
+    riccati_steps: Index
+    history: History | None = None
+
+    @property
+    def stats(self) -> dict[str, Index]:
+        names = "steps", "evaluations", "riccati_steps"
+        return {f"num_{name}": getattr(self, name) for name in names}
+
+
+def _is_usable(family: Family, start: Vector, guess: Vector) -> Flag:
+    """Far from the plant's own scale, a start is from another problem, and only misleads."""
+    ratio = family.cone.size(start) / family.cone.size(guess)
+    return (family.cone.worst_face(start)[0] < 0) & jnp.all(jnp.abs(jnp.log(ratio)) < 20)
+
+
+def search(
+    flat_memory: Vector,
+    family: Family,
+    opening: Opening,
+    method: Method,
+    rtol: Scalar,
+    sharpen: Flag,
+    record: bool,
+) -> tuple[Vector, Outcome, Mixture]:
+    """With `sharpen`, aim well below `rtol`: a gradient is less accurate than its value."""
+    method, guess = method if family.m else CuttingPlane(), opening.guess
+    aim = jnp.where(sharpen, jnp.minimum(rtol, jnp.clip(rtol / 20, 1e-5, 1e-4)), rtol)
+    memory, system = Memory.of(family, flat_memory), fingerprint(family)
+    # The paper's method, and a recorded path, are there to be studied by themselves.
+    alone = ~jnp.isnan(opening.start).all() | (record or not isinstance(method, CuttingPlane))
+    start = jnp.where(alone, opening.start, memory.multipliers)
+    usable = _is_usable(family, start, guess) if family.m else jnp.array(False)
+    goal = Goal(
+        target=1 - (1 + aim) ** -2,
+        emphasis=emphasis_for(aim),
+        first_tolerance=first_tolerance(rtol),
+        silent=opening.silent,
+        least_natural=jnp.where(usable & (start != guess).any(), family.cone.size(guess), 0.0),
+        guessed=family.cone.size(guess),
+        limit=method._step_limit(family.m),
+        record=record,
+    )
+    code = first_code((rtol >= MIN_RTOL, opening.code), default=Code.invalid_input)
+
+    def attempt(state: tuple[Index, State]) -> tuple[Index, State]:
+        attempts, before = state
+        warm = usable & (attempts == 0)
+        method_state, point, steps = method._init(family.cone, jnp.where(warm, start, guess))
+        # A gradient asks the queries of the proof again, so they must be this family's own.
+        same = warm & ~alone & ~sharpen & (system == memory.system).all()
+        first = State.first(
+            point, method_state, steps, recall(family, memory.bundle, same), code, goal
+        )._replace(evaluations=before.evaluations, riccati_steps=before.riccati_steps)
+        step = partial(advance, family, opening.scales, method, goal)
+        return attempts + 1, lax.while_loop(lambda now: now.code == Code.running, step, first)
+
+    def is_due(state: tuple[Index, State]) -> Flag:
+        """A search that a neighbour may have misled is made again by itself."""
+        attempts, end = state
+        settled = (end.code == Code.successful) | (end.code == Code.infeasible)
+        misled = ~settled | (end.lower > end.best.upper + end.edge_error)
+        return (attempts == 0) | ((attempts == 1) & usable & ~alone & misled)
+
+    zero = jnp.zeros((), int)
+    like = jax.eval_shape(lambda: method._init(family.cone, guess)[0])
+    idle = State.first(guess, jax.tree.map(jnp.zeros_like, like), zero, memory.bundle, code, goal)
+    end = lax.while_loop(is_due, attempt, (zero, idle))[1]
+    outcome = _report(goal, end, rtol)
+    learnt = Memory(system, end.best.multipliers, end.bundle).flat()
+    return jnp.where(outcome.code == Code.successful, learnt, flat_memory), outcome, _mixture(end)
+
+
+def _report(goal: Goal, end: State, rtol: Scalar) -> Outcome:
+    found = jnp.isfinite(end.best.upper)
+    upper = jnp.maximum(end.best.upper + end.edge_error, end.lower)
+    close_enough = found & (upper <= end.lower * (1 + rtol) ** 2)
+    upper = jnp.where(found & goal.silent, 0.0, upper)
+    return Outcome(
+        upper=upper,
+        lower=jnp.where(has_vanished(goal, end), upper, end.lower),
+        multipliers=jnp.where(found, end.best.multipliers, jnp.nan),
+        code=first_code((close_enough, Code.successful), default=end.code),
+        steps=end.steps,
+        evaluations=end.evaluations,
+        riccati_steps=end.riccati_steps,
+        history=end.history,
+    )
+
+
+def _mixture(end: State) -> Mixture:
+    """The cuts that carry weight in the proof: the others would cost an RDE each for nothing."""
+    bundle, duals, best = end.bundle, end.duals, end.best
+    sizes = bundle.sizes @ jnp.abs(best.multipliers) + bundle.objectives
+    weights = jnp.where(duals * sizes > 2e-4 * best.value, duals, 0.0)
+    total = weights @ bundle.feasible
+    weights = jnp.where(total > 0, weights / total, 0.0)
+    return Mixture(
+        bundle.queries, weights, (weights * bundle.feasible) @ bundle.queries.multipliers
+    )
