@@ -1,13 +1,20 @@
+import gc
 import os
 import tempfile
 
 import jax
 import pytest
 
+from trajrob_jax._compiler import kernel, members
+
 jax.config.update("jax_enable_x64", True)
+# Traced programs pile up over a run, and each full collection would walk them all.
+gc.set_threshold(200_000, 50, 1000)
 
 
 def pytest_configure(config):
+    # As the library does for its own kernels: this pass only slows the compiler.
+    os.environ.setdefault("XLA_FLAGS", "--xla_disable_hlo_passes=while-loop-invariant-code-motion")
     # Compilation is most of the suite's time, so workers and subprocesses share one cache.
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = tempfile.TemporaryDirectory(prefix="trajrob-tests-")
@@ -21,6 +28,16 @@ def optimisation(request):
     """Small problems compile sooner without LLVM's optimiser. Mark long runs `optimised`."""
     marked = request.node.get_closest_marker("optimised") is not None
     jax.config.update("jax_disable_most_optimizations", not marked)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def forgetting():
+    """Programs would pile up to many gigabytes. Those that are needed again are in the cache."""
+    yield
+    kernel._unit.cache_clear()
+    members._executable.cache_clear()
+    jax.clear_caches()
+    gc.collect()
 
 
 @pytest.fixture(scope="session")

@@ -11,13 +11,15 @@ jax.config.update("jax_enable_x64", True)
 BETAS = np.array([0.0, 0.1, 0.3, 1.0, 0.5, 0.7, np.nan])
 
 
-def sweep():
+def sweep(checkpoint=None):
     import trajrob_jax as tr
 
     from .support import scalar
 
     plant = scalar(Cv=1.0)
-    return tr.sweep(lambda beta: tr.worst_case(plant, tr.NormBounded(beta)), BETAS)
+    return tr.sweep(
+        lambda beta: tr.worst_case(plant, tr.NormBounded(beta)), BETAS, checkpoint=checkpoint
+    )
 
 
 if __name__ == "__main__":
@@ -32,4 +34,4 @@ if __name__ == "__main__":
         )
         address = f"127.0.0.1:{sys.argv[2]}"
         jax.distributed.initialize(address, 2, int(sys.argv[1]), coordinator_bind_address=address)
-    print(json.dumps({"devices": jax.device_count(), "bounds": sweep().bound.tolist()}))
+    print(json.dumps({"devices": jax.device_count(), "bounds": sweep(sys.argv[3]).bound.tolist()}))

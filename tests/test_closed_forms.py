@@ -103,6 +103,7 @@ def test_unstable_plant(pole):
     assert_promise(tr.worst_case(scalar(A=pole), tr.NormBounded(0.3)), exact)
 
 
+@pytest.mark.quick
 def test_terminal():
     assert_promise(tr.worst_case(scalar(), tr.NormBounded(0.3), metric=tr.Terminal()), 0.3 * 2)
     direct = tr.worst_case(scalar(Dew=0.1), tr.NormBounded(0.3), metric=tr.Terminal())
@@ -225,6 +226,7 @@ def member(gain, beta):
     return jnp.where(jnp.isfinite(solution.bound), solution.bound, 0.0), solution
 
 
+@pytest.mark.quick
 def test_each_member_of_a_batch_has_its_own_result_and_gradient():
     gradients, solutions = jax.vmap(jax.grad(member, has_aux=True), (None, 0))(1.0, BATCH)
     names = ["successful", "infeasible", "invalid_input", "successful", "invalid_input"]

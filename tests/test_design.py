@@ -48,6 +48,24 @@ def test_gradient_in_everything_that_a_model_holds():
     assert_gradient(bound, np.zeros(8), central_differences(lambda p: bound(p, 1e-7), np.zeros(8)))
 
 
+@pytest.mark.quick
+def test_samples_that_are_held_fixed_do_not_refine_the_mesh():
+    # ẋ = p·d + w and v = x, so v̄ = p·scale·sin t.
+    ts = np.linspace(0, 2, 2001)
+
+    def mesh_and_end(p, scale):
+        d = tr.interpolate(ts, scale * np.cos(ts))
+        ltv = tr.linearize(
+            tr.Model(lambda t, x, w, d, p: (p * d + w, x, x), [0.0], 2.0, n_w=1, d=d, args=p)
+        )
+        return ltv.matrices(2.0)["vbar"][0], ltv._plant.table.count
+
+    for argument, (fewest, most) in enumerate([(1, 200), (2000, 2200)]):
+        slope, intervals = jax.grad(mesh_and_end, argument, has_aux=True)(1.0, 1.0)
+        assert slope == approx(np.sin(2.0), rel=1e-6)
+        assert fewest <= intervals <= most
+
+
 class Offset(eqx.Module):
     gain: eqx.Module
     offset: jax.Array
@@ -56,6 +74,7 @@ class Offset(eqx.Module):
         return self.gain(t) + self.offset
 
 
+@pytest.mark.long
 def test_gradient_on_the_arm(arm_model):
     def bound(p, **options):
         offset = jnp.array([[10 * p[0], 0, 0, 0], [0, 0, 0, 10 * p[1]]])
@@ -67,7 +86,8 @@ def test_gradient_on_the_arm(arm_model):
 
     expected = central_differences(lambda p: bound(p, rtol=1e-6), np.zeros(4), 5e-3)
     for method in METHODS.values():
-        assert_gradient(partial(bound, method=method), np.zeros(4), expected)
+        found = jax.grad(partial(bound, method=method))(jnp.zeros(4))
+        np.testing.assert_allclose(found, expected, rtol=1e-2)
 
 
 def two_state_plant(t0, t1, A):
@@ -115,6 +135,7 @@ def test_lqr_derivative_against_scipy():
     )
 
 
+@pytest.mark.long
 def test_tuning_the_feedback_lowers_the_bound():
     tuned = tune_feedback.run(steps=3)
     assert tuned.history[0] == approx(reference.DIAGONAL, rel=1e-3)
@@ -126,6 +147,7 @@ def test_tuning_the_feedback_lowers_the_bound():
     assert tune_feedback.size(gain) == approx(target)
 
 
+@pytest.mark.long
 def test_tuning_the_timing_lowers_the_bound():
     tuned = tune_timing.run(steps=3)
     assert tuned.loss < 0.95 * reference.DIAGONAL
@@ -138,7 +160,7 @@ def greedy(params):
     return tr.worst_case(scalar(Cv=1.0), tr.NormBounded(params["beta"])).bound - 30 * params["beta"]
 
 
-def test_tune_steps_back_and_returns_the_best_certified_point():
+def test_tune_steps_back_and_returns_the_best_finite_point():
     tuned = tr.tune(greedy, {"beta": 0.3, "name": "kept"}, optax.sgd(0.1), steps=4)
     assert tuned.halvings[1] >= 3 and np.isfinite(tuned.history).all()
     assert tuned.loss == tuned.history.min() < tuned.history[0] and tuned.params["name"] == "kept"
@@ -146,6 +168,16 @@ def test_tune_steps_back_and_returns_the_best_certified_point():
     assert tuned.loss + 30 * beta == approx(feedback_bound(beta), rel=1e-3)
     with pytest.raises(ValueError, match="smaller uncertainty"):
         tr.tune(greedy, {"beta": 1.0, "name": "kept"})
+
+
+def test_each_step_of_tune_starts_from_the_one_before():
+    def loss(beta):
+        found = tr.worst_case(scalar(Cv=1.0), tr.NormBounded(beta))
+        return found.bound + 100 * found.stats["num_evaluations"]
+
+    evaluations, bounds = np.divmod(tr.tune(loss, 0.5, optax.sgd(0.0), steps=2).history, 100)
+    np.testing.assert_allclose(bounds, feedback_bound(0.5), rtol=1e-3)
+    assert evaluations[1:].max() < evaluations[0]
 
 
 def test_tune_takes_an_optimiser_with_a_line_search():

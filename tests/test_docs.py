@@ -9,7 +9,7 @@ import pytest
 import trajrob_jax as tr
 from trajrob_jax._base.results import Code, as_result
 
-from .support import ROOT
+from .support import ROOT, approx
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -20,13 +20,22 @@ def code_of(page):
     )
 
 
+@pytest.mark.quick
+def test_the_first_example(capsys):
+    exec(re.search(r"```python\n(.*?)```", PAGES[0].read_text("utf-8"), re.DOTALL)[1], {})
+    assert float(capsys.readouterr().out.split("bound")[1].split()[0]) == approx(
+        0.0242062, rel=1e-3
+    )
+
+
+@pytest.mark.long
 def test_the_code_runs(tmp_path, monkeypatch, capsys):
     matplotlib.use("Agg")
     monkeypatch.chdir(tmp_path)
     for name in ("SLURM_JOB_ID", "HEAD"):
         monkeypatch.delenv(name, raising=False)
     names = {}
-    for page in PAGES:
+    for page in sorted(PAGES, key=lambda page: page.stem not in ("README", "getting-started")):
         exec(compile(code_of(page), page.name, "exec"), names)
     assert "successful" in capsys.readouterr().out and (tmp_path / "tube.png").exists()
     assert names["tuned"].loss < names["tuned"].history[0]

@@ -15,39 +15,13 @@ from trajrob_jax._cli.main import main
 
 from . import reference
 from .support import TWO_IQCS, approx, assert_promise, feedback_bound
+from .writers import save_mat, save_mat73, save_npz
 
 
 def time_last(arrays):
     return {
         n: np.moveaxis(a, 0, -1) if a.ndim == 3 or n == "vbar" else a for n, a in arrays.items()
     }
-
-
-def save_npz(path, arrays):
-    with path.open("wb") as file:
-        np.savez_compressed(file, **arrays)
-
-
-def save_mat(path, arrays, **options):
-    scipy.io.savemat(path, arrays, appendmat=False, **options)
-
-
-def save_mat73(path, arrays):
-    """The layout of MATLAB's `-v7.3`: HDF5 behind a 512-byte header, with the axes reversed."""
-
-    def write(group, items):
-        for name, value in items.items():
-            if isinstance(value, dict):
-                write(group.create_group(name), value)
-            else:
-                group.create_dataset(name, data=np.atleast_2d(value).T).attrs["MATLAB_class"] = (
-                    b"double"
-                )
-
-    with h5py.File(path, "w", userblock_size=512) as file:
-        write(file, arrays)
-    with path.open("r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
 
 
 LAYOUTS = {
@@ -201,6 +175,15 @@ def test_analyze_and_its_exit_codes(tmp_path, capsys):
     assert main(["analyze", path, "--norm-bounded", "1", "--json"]) == 1
     printed = json.loads(capsys.readouterr().out)
     assert (printed["bound"], printed["result"]) == (None, "infeasible")
-    for bad in ([path, "--norm-bounded", "0.3", "2"], [path], [path + "x", "--zero"]):
+    saved = str(tmp_path / "result")
+    assert main(["analyze", path, "--norm-bounded", "0.3", "--save", saved]) == 0
+    first = capsys.readouterr().out
+    assert main(["analyze", saved]) == 0 and capsys.readouterr().out == first
+    for bad in (
+        [path, "--norm-bounded", "0.3", "2"],
+        [path],
+        [path, "--zero", "--save", path],
+        [path + "x", "--zero"],
+    ):
         assert main(["analyze", *bad]) == 2
         assert capsys.readouterr().err.startswith("trajrob: error:")

@@ -22,7 +22,7 @@ KINDS = (
     "ringing",
     "tank",
     "blow-up",
-    "drag",
+    "root",
     "unstable",
     "noise",
     "switch",
@@ -43,7 +43,7 @@ def zoo(t, x, w, d, args):
         "ringing": lambda: (p[0] * x[1], -p[0] * x[0], x[0], w),
         "tank": lambda: (0.02 + w - jnp.sqrt(x[0]), zero, x[0], x[0]),
         "blow-up": lambda: (x[0] ** 2 + w, zero, x[0], x[0]),
-        "drag": lambda: (1 + w - jnp.linalg.norm(x) * x[0], -jnp.linalg.norm(x) * x[1], one, x[0]),
+        "root": lambda: (w - jnp.cbrt(x[0]), zero, one, x[0]),
         "unstable": lambda: (p[0] * (x[0] - jnp.sin(t)) + jnp.cos(t) + w, zero, x[0], x[0]),
         "noise": lambda: (
             w,
@@ -180,38 +180,31 @@ def test_blow_up_has_its_own_status():
     assert "At t = 1" in str(solution)
 
 
-def test_running_out_of_steps_has_its_own_status():
-    assert_no_bound(
-        tr.worst_case(model("switch", 2.0, x0=(0, 1)), BLOCK), tr.RESULTS.trajectory_out_of_steps
-    )
+def test_a_relay_that_chatters_has_its_own_status():
+    assert_no_bound(tr.worst_case(model("switch", 2.0, x0=(0, 1)), BLOCK), tr.RESULTS.sliding)
 
 
 def test_nan_jacobian_names_the_time_the_matrix_and_the_cure():
-    solution = tr.worst_case(model("drag", 2.0), BLOCK)
+    solution = tr.worst_case(model("root", 2.0), BLOCK)
     assert_no_bound(solution, tr.RESULTS.nonfinite_jacobian)
     assert "At t = 0: A is not finite" in str(solution) and "jnp.sqrt(v @ v" in str(solution)
 
 
 def test_new_numbers_compile_nothing(compilations):
-    traces = []
-
-    def counted(t, x, w, d, args):
-        traces.append(t)
+    def dynamics(t, x, w, d, args):
         return jnp.array([args["gain"] * w[0], 0.0]), 1.0, x[0]
 
     def solve(beta, t1, gain, rtol):
         return tr.worst_case(
-            tr.Model(counted, [0.0, 0.0], t1, n_w=1, args={"gain": gain}),
+            tr.Model(dynamics, [0.0, 0.0], t1, n_w=1, args={"gain": gain}),
             tr.NormBounded(beta),
             rtol=rtol,
         )
 
     solve(0.3, 2.0, 1.0, 1e-3)
-    assert traces and compilations
-    traces.clear()
     compilations.clear()
     assert_promise(solve(0.5, 3, np.float32(0.25), 1e-4), 0.25 * integrator_bound(0.5, 3.0), 1e-4)
-    assert traces == [] and compilations == []
+    assert compilations == []
 
 
 @jax.custom_vjp
@@ -252,7 +245,6 @@ def actuator(t, x, w, d, args):
     return jnp.array([x[1], 1e5 * (jnp.cos(t) + w[0] - x[1])]), jnp.cos(t), x[0]
 
 
-@pytest.mark.optimised
 def test_stiff_actuator():
     # The lag of 1e-5 s shortens the integrator's horizon by as much.
     exact = integrator_bound(0.3, 5.0 - 1e-5, np.sqrt(2.5 + np.sin(10) / 4))

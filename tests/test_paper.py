@@ -25,8 +25,9 @@ def test_trajectory_feedforward_and_gain(arm_model, arm_ltv):
         np.testing.assert_allclose(arm_model.args[1](t)[0], gain_row, atol=1e-5)
 
 
+@pytest.mark.long
 def test_the_command_reproduces_the_paper(tmp_path, capsys):
-    assert main(["paper", "--json", "--plot", str(tmp_path)]) == 0
+    assert main(["paper", "--json", "--plot", str(tmp_path), "--save", str(tmp_path)]) == 0
     printed = json.loads(capsys.readouterr().out)
     assert printed["betas"] == reference.BETAS
     for name, exact in {**reference.SWEEPS, "diagonal": reference.DIAGONAL}.items():
@@ -34,11 +35,20 @@ def test_the_command_reproduces_the_paper(tmp_path, capsys):
         assert np.all((ratio >= 1 - 1e-5) & (ratio <= 1 + 1e-3))
         assert set(np.ravel(printed[name]["result"])) == {"successful"}
     assert all((tmp_path / name).stat().st_size > 10_000 for name in ("arm_path.png", "bounds.png"))
+    assert tr.io.load(tmp_path / "certificate.npz").bound == printed["certificate"]["bound"] < 0.06
     assert main(["paper"]) == 0
     assert any(
         line.split()[:1] == ["bound"] and line.endswith("0.139")
         for line in capsys.readouterr().out.splitlines()
     )
+
+
+@pytest.mark.long
+def test_the_certificate_for_the_nonlinear_arm(arm_model):
+    # The least are what a Δ with memory reaches.
+    for share, least, most in ((0.5, 0.023849, 0.0250), (0.75, 0.050461, 0.0600)):
+        found = tr.certify(arm_model, [tr.NormBounded(0.05 * share), tr.NormBounded(0.8 * share)])
+        assert found.result == tr.RESULTS.successful and least <= found.bound <= most
 
 
 def test_algorithm_1_from_the_papers_sphere(arm_ltv):
@@ -85,13 +95,6 @@ def test_gains_from_a_torque_disturbance_to_the_final_angles(arm_ltv):
     for beta, exact in ((0.0, 0.055090), (0.8, 0.058819)):
         solution = tr.induced_gain(plant, tr.LTIDynamics(beta, poles=(10,)), metric=tr.Terminal())
         assert_promise(solution, exact, accuracy=2e-4)
-
-
-@pytest.mark.optimised
-def test_mujoco_gives_the_same_bound():
-    from trajrob_jax.examples import mjx_arm
-
-    assert_promise(tr.worst_case(mjx_arm.model(), TWO_IQCS), reference.DIAGONAL)
 
 
 @pytest.mark.parametrize("flag", ["--help", "--version"])

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import trajrob_jax as tr
-from trajrob_jax._base import platform
+from trajrob_jax._compiler import members
 
 from . import sweep_worker
 from .support import ROOT, feedback_bound, scalar
@@ -37,13 +37,13 @@ def test_sweep_gives_each_member_its_own_result(compilations):
 
 
 @pytest.mark.parametrize("roles", [["devices"], ["0", "1"]], ids=["two_devices", "two_processes"])
-def test_the_same_on_more_hardware(roles):
+def test_the_same_on_more_hardware(roles, tmp_path):
     expected = sweep_worker.sweep().bound
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = str(server.getsockname()[1])
-    command = [sys.executable, "-m", "tests.sweep_worker"]
+    command, path = [sys.executable, "-m", "tests.sweep_worker"], tmp_path / "checkpoint"
     workers = [
-        subprocess.Popen([*command, role, port], cwd=ROOT, stdout=subprocess.PIPE, text=True)
+        subprocess.Popen([*command, role, port, path], cwd=ROOT, stdout=subprocess.PIPE, text=True)
         for role in roles
     ]
     try:
@@ -54,6 +54,11 @@ def test_the_same_on_more_hardware(roles):
     finally:
         for worker in workers:
             worker.kill()
+    # Whatever number of processes wrote the checkpoint, this one finds all of it there.
+    stored = {file: file.read_bytes() for file in tmp_path.iterdir()}
+    assert len(stored) == len(roles)
+    assert sweep_worker.sweep(path).bound.tolist() == printed["bounds"]
+    assert stored == {file: file.read_bytes() for file in tmp_path.iterdir()}
 
 
 def test_pytrees_keys_and_chunks_match_vmap():
@@ -120,8 +125,8 @@ def test_a_batch_exports_for_cuda_without_a_host_callback():
 
 
 def test_the_accelerator_batching_gives_the_same_bounds(monkeypatch):
-    monkeypatch.setattr(platform, "_in_turn", platform._at_once)
-    monkeypatch.setattr(platform, "for_cpu", lambda jaxpr: jaxpr)
+    monkeypatch.setattr(members, "_in_turn", members._at_once)
+    monkeypatch.setattr(members.Unit, "on_cpu", members.Unit.portable)
     plant = scalar(Cv=1.0)
     bounds = jax.jit(jax.vmap(lambda beta: tr.worst_case(plant, tr.NormBounded(beta)).bound))(
         jnp.array([0.3, 1.0, 0.0])
