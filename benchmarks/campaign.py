@@ -1,11 +1,6 @@
-"""Random problems against an independent solver: `python -m benchmarks.campaign`.
+"""Random problems against independent judges: `python -m benchmarks.campaign [KIND ...]`.
 
-Each has feedthrough and mixed blocks. The library gets it in random units from 1e-6 to 1e6,
-channel by channel, and the independent solver of `tests/independent.py` in units of order one.
-
-A bound is too low if SciPy's RDE at the returned multipliers escapes or gives more, or if
-the restricted problem has a larger optimum. It is loose if SciPy's RDE certifies a value more
-than `rtol` below it. `infeasible` is wrong if SciPy's RDE exists at some multipliers.
+`tests/hostile.py`, `tests/nonlinear.py` and `benchmarks/tame.py` define the verdicts.
 """
 
 import argparse
@@ -13,100 +8,52 @@ import json
 import sys
 from collections import Counter
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-import trajrob_jax as tr
-from tests import independent
+from tests import hostile, nonlinear
 
-RTOL = 1e-3
-# Each block is a kind and a size.
-STRUCTURES = [
-    [("norm", 2)],
-    [("norm", 1), ("sector", 1)],
-    [("sector", 1), ("norm", 2), ("iqc", 1)],
-]
+from . import tame
 
-
-def random_block(rng, kind, size, v, w):
-    """The block in the library's units, and its matrices in the original ones."""
-    beta, ratio = 10 ** rng.uniform(-1.7, -0.1), w / v
-    if kind == "norm":
-        return tr.NormBounded(beta * ratio, size), independent.norm_bounded(beta, size)
-    lower, upper = np.sort(beta * rng.uniform(-1.5, 1.5, 2))
-    if kind == "sector":
-        return tr.Sector(lower * ratio, upper * ratio), independent.sector(lower, upper)
-    (matrix,) = independent.sector(lower, upper)
-    return tr.IQC(matrix / np.outer([v, w], [v, w]) * w**2, n_v=1), [matrix]
+# The trial, how many to draw, and the share of those with an answer that must get it.
+KINDS = {
+    "hostile": (hostile.trial, 2000, 0.99),
+    "nonlinear": (nonlinear.trial, 500, 0.5),
+    "tame": (tame.trial, 1000, 0.99),
+}
+GOOD, WITHOUT_AN_ANSWER = ("successful", "certified"), ("infeasible", "undecided")
+WRONG = ("too low", "loose", "wrongly infeasible", "false")
 
 
-def trial(seed, method):
-    rng = np.random.default_rng(seed)
-    structure = STRUCTURES[seed % len(STRUCTURES)]
-    sizes = [size for _, size in structure]
-    ts = np.linspace(0, 10 ** rng.uniform(-0.5, 0.7), 33) + rng.normal()
-    samples = independent.random_samples(
-        rng, ts, channels=sum(sizes), feedthrough=rng.choice([0.05, 0.5])
+def passes(kind, first, count):
+    (trial, usual, share), counts = KINDS[kind], Counter()
+    for seed in tqdm(range(first, first + (count or usual)), desc=kind, disable=None):
+        verdict, about = trial(seed)
+        counts[verdict] += 1
+        if verdict not in (*GOOD, "infeasible", "refused"):
+            print(f"{kind} seed {seed}: {verdict}: {about}", file=sys.stderr, flush=True)
+    print(json.dumps({kind: counts}), flush=True)
+    good, wrong, none = (
+        sum(counts[x] for x in group) for group in (GOOD, WRONG, WITHOUT_AN_ANSWER)
     )
-    x, v, w, (e, time) = (10 ** rng.uniform(-6, 6, n) for n in (3, len(sizes), len(sizes), 2))
-    blocks, matrices = zip(
-        *(random_block(rng, *b, v[i], w[i]) for i, b in enumerate(structure)), strict=True
-    )
-    problem = independent.Problem(ts, samples, independent.along_diagonal(*matrices))
-    scaled_ts, scaled = independent.in_other_units(
-        ts, samples, x, np.repeat(v, sizes), np.repeat(w, sizes), e, time
-    )
-    solution = tr.worst_case(
-        tr.LTV.from_samples(scaled_ts, **scaled), list(blocks), method=method, rtol=RTOL
-    )
-    cost, multipliers = (
-        float(solution.bound) ** 2 / (e**2 * time),
-        np.asarray(solution.multipliers) * w**2 / e**2,
-    )
-
-    restriction = independent.Restriction(problem)
-    steps = int(solution.stats["num_evaluations"])
-    if not np.isfinite(cost):
-        point = restriction.feasible_point(rng)
-        feasible = point is not None and np.isfinite(problem.cost(point))
-        if solution.result == tr.RESULTS.infeasible:
-            return "feasible, called infeasible" if feasible else "infeasible", steps
-        return "feasible, no bound" if feasible else "undecided", steps
-    lowest, best = restriction.minimum(multipliers)
-    if max(problem.cost(multipliers), lowest) > cost * (1 + 2e-5):
-        return "too low", steps
-    if solution.result != tr.RESULTS.successful:
-        return "feasible, bound not within rtol", steps
-    proven = cost / (1 + float(solution.gap)) ** 2
-    return "loose" if problem.cost(best * (1 + 1e-4)) < proven * (1 - 2e-5) else "successful", steps
+    return not wrong and good >= share * (counts.total() - none)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--count", type=int, default=1000)
-    parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--ellipsoid", action="store_true")
-    options = parser.parse_args()
-    counts, evaluations = Counter(), []
-    with threadpool_limits(1):
-        for seed in tqdm(
-            range(options.first_seed, options.first_seed + options.count), disable=None
-        ):
-            verdict, steps = trial(seed, tr.Ellipsoid() if options.ellipsoid else None)
-            counts[verdict] += 1
-            evaluations.append(steps)
-            if verdict not in ("successful", "infeasible"):
-                print(f"seed {seed}: {verdict} after {steps} evaluations", file=sys.stderr)
-    print(
-        json.dumps(
-            {**counts, "median evaluations": np.median(evaluations), "most": max(evaluations)},
-            indent=2,
-        )
+    parser.add_argument(
+        "kinds", nargs="*", metavar="KIND", help=f"any of {[*KINDS]}; by default all"
     )
-    wrong = counts["too low"] + counts["loose"] + counts["feasible, called infeasible"]
-    feasible = options.count - counts["infeasible"]
-    return int(wrong > 0 or counts["successful"] < 0.99 * feasible)
+    parser.add_argument("--count", type=int)
+    parser.add_argument("--first-seed", type=int, default=0)
+    options = parser.parse_args()
+    if unknown := set(options.kinds) - set(KINDS):
+        parser.error(f"unknown kinds {sorted(unknown)}")
+    with threadpool_limits(1):
+        results = [
+            passes(kind, options.first_seed, options.count) for kind in options.kinds or KINDS
+        ]
+    return int(not all(results))
 
 
 if __name__ == "__main__":

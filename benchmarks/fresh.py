@@ -3,21 +3,16 @@
 import json
 import resource
 import sys
-import time
 from pathlib import Path
 
 import jax
 import numpy as np
 
 import trajrob_jax as tr
+from trajrob_jax.examples import arm
 
 from . import plants
-
-
-def timed(work):
-    start = time.perf_counter()
-    result = jax.block_until_ready(work())
-    return time.perf_counter() - start, result
+from .timing import timed
 
 
 def peak_megabytes():
@@ -27,33 +22,33 @@ def peak_megabytes():
     return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
 
 
-def first_call(path, method):
-    plant = jax.block_until_ready(tr.io.load(path))
-    search = tr.Ellipsoid() if method == "ellipsoid" else None
-    return {
-        "seconds": timed(
-            lambda: tr.worst_case(plant, plants.two_blocks(), method=search, rtol=plants.RTOL)
-        )[0]
-    }
+def sweep(path, side):
+    plant, side = tr.io.load(path), int(side)
+    grid = np.meshgrid(np.linspace(0.05, 0.3, side), np.linspace(0.1, 0.8, side), indexing="ij")
+    betas = np.stack(grid, axis=-1).reshape(-1, 2)
+
+    def member(pair):
+        return tr.worst_case(plant, plants.two_blocks(pair), rtol=plants.RTOL)
+
+    first = timed(lambda: tr.sweep(member, betas[:1024]))[0]
+    seconds, solution = timed(lambda: tr.sweep(member, betas))
+    assert np.all(solution.result == tr.RESULTS.successful)
+    return {"seconds": seconds / len(betas), "first call": first, "peak MB": peak_megabytes()}
 
 
-def sweeps(path, *lengths):
-    plant, found = tr.io.load(path), {}
+def many(kind, count):
+    model = plants.sampled(int(count)) if kind == "events" else plants.stepped(int(count))
+    first, *later = (timed(lambda: tr.worst_case(model, tr.NormBounded(0.1))) for _ in range(3))
+    assert first[1].result == tr.RESULTS.successful
+    seconds = min(one[0] for one in later)
+    return {"seconds": seconds, "compilation": first[0] - seconds, "peak MB": peak_megabytes()}
 
-    def run(length):
-        side = int(np.ceil(np.sqrt(length)))
-        grid = np.meshgrid(np.linspace(0.05, 0.3, side), np.linspace(0.1, 0.8, side))
-        betas = np.stack(grid, axis=-1).reshape(-1, 2)[:length]
-        return tr.sweep(
-            lambda pair: tr.worst_case(plant, plants.two_blocks(pair), rtol=plants.RTOL), betas
-        )
 
-    run(8)
-    for length in map(int, lengths):
-        seconds, solution = timed(lambda length=length: run(length))
-        successful = int(np.sum(solution.result == tr.RESULTS.successful))
-        found[length] = {"seconds": seconds, "successful": successful, "peak MB": peak_megabytes()}
-    return found
+def falsify(blocks):
+    model = arm.model()
+    uncertainty = plants.two_blocks() if blocks == "two" else tr.NormBounded(0.4, size=2)
+    seconds, found = timed(lambda: tr.falsify(model, uncertainty, key=jax.random.key(0)))
+    return {"seconds": seconds, "deviation": float(found.deviation)}
 
 
 def chain(states, horizon):
@@ -70,5 +65,5 @@ def chain(states, horizon):
 
 
 if __name__ == "__main__":
-    task = {"first_call": first_call, "sweeps": sweeps, "chain": chain}[sys.argv[1]]
+    task = {"sweep": sweep, "many": many, "falsify": falsify, "chain": chain}[sys.argv[1]]
     print(json.dumps(task(*sys.argv[2:])))

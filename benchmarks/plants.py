@@ -2,9 +2,11 @@
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import trajrob_jax as tr
+from trajrob_jax.examples import arm
 
 BETAS = (0.05, 0.8)
 RTOL = 5e-3
@@ -47,8 +49,6 @@ def arm_with_one_uncertain_torque(samples):
 
 def with_extra_feedback(t, x, w, d, args):
     """The arm, with a further torque that is a function of the tracking error."""
-    from trajrob_jax.examples import arm
-
     (path, gain), extra = args
     return arm.dynamics(t, x, w, d + extra(path(t) - x), (path, gain))
 
@@ -58,5 +58,35 @@ def controllers():
     key = jax.random.key(0)
     return {
         "8 parameters": eqx.nn.Linear(4, 2, use_bias=False, key=key),
-        "1,010 parameters": eqx.nn.MLP(4, 2, 28, 2, jax.numpy.tanh, key=key),
+        "1,010 parameters": eqx.nn.MLP(4, 2, 28, 2, jnp.tanh, key=key),
     }
+
+
+def with_scaled_gain(model, factor):
+    return eqx.tree_at(lambda m: m.args[1].coefficients, model, replace_fn=lambda c: factor * c)
+
+
+def servo():
+    """Three states: a mass under PD control, behind an actuator pole at −10,000."""
+
+    def dynamics(t, x, w, d, args):
+        command = 25 * (jnp.sin(t) - x[0]) - 8 * x[1]
+        return jnp.array([x[1], x[2], 1e4 * (command + w[0] - x[2])]), command, x[0]
+
+    return tr.Model(dynamics, np.zeros(3), 5.0, n_w=1, stiff=True)
+
+
+def sampled(count):
+    """A loop whose control is updated `count` times."""
+    events = [tr.Every(10 / count, lambda t, x, _: x.at[1].set(jnp.sin(t) - 2 * x[0]))]
+    return tr.Model(
+        lambda t, x, w, d, _: ([x[1] + w[0], 0], x[1], x[0]), [0, 0], 10, n_w=1, events=events
+    )
+
+
+def stepped(count):
+    def step(k, x, w, d, h):
+        control = jnp.sin(k * h) - 2 * x
+        return x + h * (control + w), control, x
+
+    return tr.DiscreteModel(step, [0.0], count, n_w=1, args=10 / count)

@@ -1,178 +1,157 @@
-"""Time the library beside SciPy and cvxpy: `python -m benchmarks.run [SECTION ...]`."""
+"""Time the library beside SciPy: `python -m benchmarks.run [SECTION ...]`, on an idle machine."""
 
 import argparse
+import itertools
 import json
-import os
-import platform
-import subprocess
-import sys
+import re
 import tempfile
-import time
 from functools import partial
-from importlib.metadata import version
 from pathlib import Path
 
 import equinox as eqx
-import jax
 import numpy as np
 
 import trajrob_jax as tr
+from tests.hostile import soft_norm_bound
 from tests.test_published_gains import four_state_plant
-from trajrob_jax.examples import arm
+from tests.test_synthesis import EFFORT_AND_END, demo
+from trajrob_jax.examples import arm, digital_arm
 
-from . import gridded_sdp, plants
-from .fresh import timed
+from . import plants
 from .scipy_baseline import Baseline
+from .timing import Timer, hardware
 
-PACKAGES = ("trajrob_jax", "jax", "jaxlib", "diffrax", "equinox", "numpy", "scipy", "cvxpy")
+SECTIONS = (
+    "first", "arm", "sweeps", "questions", "gradients", "ladder", "events", "nonlinear", "scaling",
+)  # fmt: skip
 
 
 class Bench:
     def __init__(self, folder):
-        self.folder, self.rows = Path(folder), []
         self.model = arm.model()
         self.ltv = tr.linearize(self.model)
         self.samples = plants.arm_samples(self.ltv)
-        self.file = self.folder / "arm.npz"
+        self.file = Path(folder, "arm.npz")
         np.savez(self.file, **self.samples)
         self.scipy = Baseline(**self.samples, betas=plants.BETAS)
-        self.baselines = []
-
-    def time_baseline(self):
-        seconds, (bound, _, steps) = timed(self.scipy.solve)
-        self.baselines.append(seconds)
-        return {"bound": bound, "steps": steps}
-
-    def report(self, name, seconds, **details):
-        self.rows.append({"name": name, "seconds": seconds, **details})
-        print(f"{name}: {seconds:.4g} s {details or ''}", file=sys.stderr, flush=True)
-
-    def measure(self, name, work, repeats=15):
-        """The median time of `work`, after a first call that compiles it."""
-        result, details = timed(work)[1], {}
-        seconds = float(np.median([timed(work)[0] for _ in range(repeats)]))
-        if isinstance(result, tr.Solution):
-            assert np.all(result.result == tr.RESULTS.successful), result
-            details = {
-                "bound": float(result.bound.max()),
-                "steps": int(result.stats["num_steps"].sum()),
-            }
-        self.report(name, seconds, **details)
-
-    def process(self, *command, cache="shared"):
-        environment = {**os.environ, "JAX_COMPILATION_CACHE_DIR": str(self.folder / cache)}
-        command = [sys.executable, "-m", *map(str, command)]
-        return json.loads(
-            subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout
-        )
-
-    def arm(self):
-        def solve(system, **options):
-            return lambda: tr.worst_case(system, plants.two_blocks(), rtol=plants.RTOL, **options)
-
-        runs = [timed(lambda: gridded_sdp.solve(self.scipy)) for _ in range(3)]
-        self.report(
-            "gridded SDP", float(np.median([seconds for seconds, _ in runs])), bound=runs[0][1]
-        )
-        self.measure("default", solve(self.ltv))
-        self.measure("Ellipsoid()", solve(self.ltv, method=tr.Ellipsoid()))
-        self.measure("Ellipsoid(radius=20)", solve(self.ltv, method=tr.Ellipsoid(radius=20)))
-        self.measure("linearize", lambda: tr.linearize(self.model))
-        self.measure("default, from the Model", solve(self.model))
+        self.timer = Timer(self.scipy.solve, folder)
 
     def first(self):
-        for name, method, cache in (
-            ("default, first call", "default", "shared"),
-            ("default, first call with a warm cache", "default", "shared"),
-            ("Ellipsoid(), first call", "ellipsoid", "other"),
-        ):
-            self.report(
-                name,
-                **self.process("benchmarks.fresh", "first_call", self.file, method, cache=cache),
-            )
-        start = time.perf_counter()
-        self.process("trajrob_jax", "paper", "--json", cache="paper")
-        self.report("trajrob paper, with an empty cache", time.perf_counter() - start)
+        readme = (Path(__file__).parent.parent / "README.md").read_text("utf-8")
+        example, empty = re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1], itertools.count()
+        run, row = partial(self.timer.process, "-c", example), self.timer.row
+        row("README example, empty cache", lambda: run(cache=f"empty{next(empty)}"), 3)
+        row("README example, warm cache", lambda: run(cache="empty0"), 3)
+
+    def arm(self):
+        from . import gridded_sdp
+
+        def solve(system, **options):
+            return partial(tr.worst_case, system, plants.two_blocks(), rtol=plants.RTOL, **options)
+
+        measure = self.timer.compiled
+        measure("gridded SDP", lambda: {"bound": gridded_sdp.solve(self.scipy)}, 3)
+        measure("default", solve(self.ltv), 50)
+        measure("Ellipsoid()", solve(self.ltv, method=tr.Ellipsoid()))
+        measure("Ellipsoid(radius=20)", solve(self.ltv, method=tr.Ellipsoid(radius=20)))
+        measure("default, from the Model", solve(self.model))
 
     def sweeps(self):
-        for length, found in self.process(
-            "benchmarks.fresh", "sweeps", self.file, 1024, 10240
-        ).items():
-            self.report(f"sweep of {length}, a member", found.pop("seconds") / int(length), **found)
+        for side in (32, 100):
+            self.timer.row(
+                f"a member of a {side} × {side} sweep",
+                partial(self.timer.fresh, "sweep", self.file, side),
+            )
+        gains = np.linspace(0.8, 1.2, 64)
 
-    def scaling(self):
-        for states, horizon in ((4, 5), (4, 50), (12, 5), (40, 5)):
-            found = self.process("benchmarks.fresh", "chain", states, horizon)
-            self.report(f"{states} states, horizon {horizon}", **found)
+        def member(factor):
+            return tr.worst_case(
+                plants.with_scaled_gain(self.model, factor), plants.two_blocks(), rtol=plants.RTOL
+            )
+
+        self.timer.compiled(
+            "64 members, each with its own model", partial(tr.sweep, member, gains), 3
+        )
+
+    def questions(self):
+        measure, torque = self.timer.compiled, plants.arm_with_one_uncertain_torque(self.samples)
+        tube = partial(tr.tube, self.ltv, plants.two_blocks(), np.linspace(0.1, 5, 50))
+        measure("arm, tube of 50 × 4", tube, 3)
+        measure("stiff servo", partial(tr.worst_case, plants.servo(), tr.NormBounded(0.2)), 5)
+        gain = partial(tr.induced_gain, four_state_plant(), tr.LTIDynamics(1, poles=(10,)))
+        measure("four states, LTIDynamics", gain, 3)
+        gain = partial(
+            tr.induced_gain, torque, tr.LTIDynamics(0.8, poles=(10,)), metric=tr.Terminal()
+        )
+        measure("arm, terminal gain, LTIDynamics", gain, 3)
+        design = partial(
+            tr.hinf, demo(), 1, 1, uncertainty=tr.NormBounded(0.6), metric=EFFORT_AND_END
+        )
+        measure("robust hinf", design, 1)
 
     def gradients(self):
-        def bound(controller):
-            m = self.model
+        def bound(controller, m=self.model, **room):
             model = tr.Model(
                 plants.with_extra_feedback, m.x0, m.t1, n_w=2, d=m.d, args=(m.args, controller)
             )
-            return tr.worst_case(model, plants.two_blocks()).bound
+            system = tr.linearize(model, **room) if room else model
+            return tr.worst_case(system, plants.two_blocks()).bound
 
-        value, both = eqx.filter_jit(bound), eqx.filter_jit(eqx.filter_value_and_grad(bound))
-        for name, controller in plants.controllers().items():
-            self.measure(f"value, {name}", lambda c=controller: value(c), 7)
-            self.measure(f"value and gradient, {name}", lambda c=controller: both(c), 7)
+        def sampled(gains):
+            return tr.worst_case(
+                arm.closed_loop(tr.interpolate(ts, gains)), plants.two_blocks()
+            ).bound
 
-    def questions(self):
-        four, torque = four_state_plant(), plants.arm_with_one_uncertain_torque(self.samples)
-        cases = {
-            "four states, LTIDynamics": lambda: tr.induced_gain(
-                four, tr.LTIDynamics(1, poles=(10,))
-            ),
-            "arm, terminal gain, LTIDynamics": lambda: tr.induced_gain(
-                torque, tr.LTIDynamics(0.8, poles=(10,)), metric=tr.Terminal()
-            ),
-            "arm, tube of 50 × 4": lambda: tr.tube(
-                self.ltv, plants.two_blocks(), np.linspace(0.1, 5, 50)
-            ),
+        ts = np.linspace(0, arm.DURATION, 4001)
+        gains, controllers = self.model.args[1](ts), plants.controllers()
+        dense = partial(bound, m=arm.closed_loop(tr.interpolate(ts, gains)))
+        snug = partial(bound, max_intervals=512, max_steps=2048)
+        cases = {name: (bound, one) for name, one in controllers.items()} | {
+            "8 parameters, with small buffers": (snug, controllers["8 parameters"]),
+            "8 parameters beside 4,001 samples": (dense, controllers["8 parameters"]),
+            "4,001 samples as the parameters": (sampled, gains),
         }
-        for name, work in cases.items():
-            self.measure(name, work, 1)
+        for name, (fn, point) in cases.items():
+            self.timer.compiled(f"value, {name}", partial(eqx.filter_jit(fn), point), 7)
+            both = eqx.filter_jit(eqx.filter_value_and_grad(fn))
+            self.timer.compiled(f"value and gradient, {name}", partial(both, point), 7)
 
     def ladder(self):
         kinds = {
-            "NormBounded": (tr.NormBounded, 1),
             "NormBounded, 5 segments": (tr.NormBounded, 5),
             "NormBounded, 20 segments": (tr.NormBounded, 20),
+            "soft IQC": (soft_norm_bound, 1),
+            "Slope": (lambda beta: tr.Slope(-beta, beta), 1),
             "LTIDynamics": (tr.LTIDynamics, 1),
+            "Parameter with a rate": (lambda beta: tr.Parameter(beta, rate=beta), 1),
             "Parameter": (tr.Parameter, 1),
         }
         for name, (block, segments) in kinds.items():
-            blocks = [block(beta) for beta in plants.BETAS]
-            self.measure(
-                f"arm, {name}", partial(tr.worst_case, self.ltv, blocks, segments=segments), 1
+            work = partial(tr.worst_case, self.ltv, [*map(block, plants.BETAS)], segments=segments)
+            self.timer.compiled(f"arm, {name}", work, 1)
+
+    def events(self):
+        model = digital_arm.model(1000.0, self.model)
+        self.timer.compiled(
+            "arm at 1 kHz", partial(tr.worst_case, model, plants.two_blocks(), rtol=plants.RTOL), 3
+        )
+        for kind, count in itertools.product(("events", "steps"), (1000, 10_000, 100_000)):
+            self.timer.row(f"{count:,} {kind}", partial(self.timer.fresh, "many", kind, count))
+
+    def nonlinear(self):
+        half = plants.two_blocks(np.array(plants.BETAS) / 2)
+        self.timer.compiled("certify, arm at half size", partial(tr.certify, self.model, half), 5)
+        for blocks in ("two", "full"):
+            self.timer.row(
+                f"falsify, {blocks}, with compilation", partial(self.timer.fresh, "falsify", blocks)
             )
 
-    def falsify(self):
-        for name, blocks in (
-            ("two blocks", plants.two_blocks()),
-            ("full block", tr.NormBounded(0.4, size=2)),
-        ):
-            seconds, found = timed(
-                lambda blocks=blocks: tr.falsify(self.model, blocks, key=jax.random.key(0))
+    def scaling(self):
+        for states, horizon in ((4, 5), (4, 50), (12, 5), (40, 5)):
+            self.timer.row(
+                f"{states} states, horizon {horizon}",
+                partial(self.timer.fresh, "chain", states, horizon),
             )
-            self.report(f"falsify, {name}, first call", seconds, deviation=float(found.deviation))
-
-
-SECTIONS = ("arm", "gradients", "questions", "ladder", "falsify", "scaling", "first", "sweeps")
-
-
-def hardware():
-    cpuinfo = Path("/proc/cpuinfo")
-    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
-    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    return {
-        "processor": names[0] if names else platform.processor(),
-        "cores": os.cpu_count(),
-        "devices": [device.device_kind for device in jax.devices()],
-        "python": platform.python_version(),
-        **{name: version(name) for name in PACKAGES},
-    }
 
 
 def main():
@@ -184,32 +163,15 @@ def main():
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"unknown sections {sorted(unknown)}")
+    print(json.dumps(hardware()))
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(folder)
-        for index, section in enumerate(options.sections or SECTIONS):
-            if index % 3 == 0:  # More than once, since the speed of a shared machine drifts.
-                details = bench.time_baseline()
+        for section in options.sections or SECTIONS:
             getattr(bench, section)()
-    baseline = float(np.median(bench.baselines))
-    rows = [
-        {
-            "name": "SciPy baseline",
-            "seconds": baseline,
-            **details,
-            "runs": np.round(bench.baselines, 1).tolist(),
-        },
-        *bench.rows,
-    ]
-    print(f"{'':42}{'seconds':>10}{'baseline / this':>17}")
-    for row in rows:
-        row["speedup"] = baseline / row["seconds"]
-        rest = {
-            key: value for key, value in row.items() if key not in ("name", "seconds", "speedup")
-        }
-        print(f"{row['name']:42}{row['seconds']:10.4g}{row['speedup']:17.4g}  {rest or ''}")
-    print(hardware())
     if options.json:
-        options.json.write_text(json.dumps({"hardware": hardware(), "results": rows}, indent=2))
+        options.json.write_text(
+            json.dumps({"hardware": hardware(), "results": bench.timer.rows}, indent=2)
+        )
 
 
 if __name__ == "__main__":
