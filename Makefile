@@ -2,13 +2,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint notebooks benchmark campaign
+.PHONY: demo test examples quick lint notebooks benchmark campaign
 
 demo: $(VENV)/.core
 	$(BIN)/trajrob paper
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not long"
+
+examples: $(VENV)/.dev
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m long
+
+# The wheel, outside the checkout: the README's first example, and a few tests of each part.
+quick:
+	.ci/quick $(PYTHON)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
