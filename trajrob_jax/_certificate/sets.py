@@ -42,9 +42,7 @@ class Task(eqx.Module):
         """On interval k. The errors of the linearisation are a part of it."""
         family, (n_x, _, _, n_v, n_e) = self.family, self.model.sizes
         found = remainder.of_flow(self.model, family, self.question, at, box, past, final)
-        columns = [*range(n_x), *[-1] * (family.n - n_x), n_x, *family.inputs]
-        errors = take_columns(family.plant.errors[k], columns)
-        errors *= jnp.append(np.ones(family.n + 1), family.input_gains)
+        errors = family.widened(family.plant.errors[k])
         counted = np.repeat([True, *found.curved], (n_x, n_v, n_e))[:, None]
         return found._replace(gains=found.gains + counted * errors)
 

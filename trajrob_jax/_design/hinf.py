@@ -11,13 +11,13 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._analysis.bounds import induced_gain
 from .._analysis.solution import Solution, rounded_up
-from .._analysis.solve import Problem, opened
+from .._analysis.solve import Problem, opened, unknown_start
 from .._base import checks
 from .._base.results import RESULTS, Code, advice, codes_of
 from .._base.types import Vector
 from .._lq.family import Family
 from .._lq.lowering import default_poles
-from .._lq.problem import L2, Metric, Weighted, count_multipliers, pose
+from .._lq.problem import L2, Metric, Weighted, pose
 from .._model.linearize import System, as_ltv, sizes_of
 from .._model.ltv import LTV
 from .._model.plant import Plant
@@ -187,7 +187,7 @@ def hinf(
     # Multipliers carry over from a closed loop only behind the same filters.
     blocks = tuple(_with_poles(block, plant) for block in given)
     problem = Problem(plant, dataclasses.replace(question, blocks=blocks))
-    family, opening = opened(problem, np.full(count_multipliers(question), np.nan))  # type: ignore[arg-type]
+    family, opening = opened(problem, unknown_start(problem))
     designer, guess = _designer(family, ports, float(tolerance)), np.asarray(opening.guess)
     analysed: list[tuple[_Design, Solution]] = []
 

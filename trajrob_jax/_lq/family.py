@@ -107,13 +107,17 @@ class Family(eqx.Module):
         rows, columns = np.nonzero(np.triu(block[:, None] == block[None]))
         return rows, columns
 
+    def widened(self, table: Matrix) -> Matrix:
+        """From the plant's columns to those of (ξ, u)."""
+        n_x = self.plant.sizes.x
+        columns = [*range(n_x), *[-1] * (self.n - n_x), n_x, *self.inputs]
+        gains = jnp.concatenate([np.ones(self.n), self.forcing[None], self.input_gains])
+        return take_columns(table, columns) * gains
+
     def system(self, table: Matrix) -> System:
         """Augment the plant's table at one time."""
         n_x, n_v = self.plant.sizes.x, self.plant.sizes.v
-        n_filter = self.n - n_x
-        columns = [*range(n_x), *[-1] * n_filter, n_x, *self.inputs]
-        gains = jnp.concatenate([np.ones(self.n), self.forcing[None], self.input_gains])
-        wide = take_columns(table, columns) * gains
+        n_filter, wide = self.n - n_x, self.widened(table)
         filtered = self.from_v @ wide[n_x : n_x + n_v] + self.from_rest
         F = jnp.concatenate([wide[:n_x], filtered[:n_filter]])
         return System(F, filtered[n_filter:], wide[n_x + n_v :])

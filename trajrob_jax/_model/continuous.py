@@ -172,7 +172,7 @@ def _with_switch_faults(
     def look() -> Any:
         levels, findings, ends = movable(magnitude, model.sizes), [], (Finding.none(),) * 2
         if model.n_modes:
-            watched = path._replace(near=jnp.where(good, path.near, jnp.array([0, jnp.nan, 0])))
+            watched = path._replace(near=jnp.where(good, path.near, jnp.array([0, jnp.nan])))
             rests, *edges = find_rests(
                 model, watched, lambda t: flow.state(t, path.solution(t)), peak, levels
             )

@@ -77,7 +77,6 @@ class Watch(NamedTuple):
     rests: Flag
     # A share of the step at which a guard comes within its band and turns back, or NaN.
     touch: Scalar
-    toucher: Index
 
 
 def watch(
@@ -111,7 +110,6 @@ def watch(
         by=jnp.clip(crossed.min(), 0.0, 1.0),
         rests=rests.any(),
         touch=jnp.where(touch.min() < 2, touch.min(), jnp.nan),
-        toucher=jnp.argmin(touch),
     )
 
 

@@ -25,7 +25,7 @@ from .._program.run import count_modes
 from .._program.survey import survey
 from .crossings import Log, scatter
 from .reading import Reading
-from .sides import Finding, compare, first_findings
+from .sides import Finding, compare, first_findings, may_be_tied
 from .tangent import CHUNK, Knot
 
 
@@ -291,9 +291,9 @@ def find_tied_updates(model: Reading, state: Piecewise, log: Log, reach: Matrix)
     def wanted(k: Index) -> Flag:
         k = jnp.minimum(k, state.count - 1)
         x = _arriving(model, state, k)
-        modes, slack, size = update(k, x)[1]
-        moved = update(k, x + reach[-1] * scatter(len(x), k), modes)[1].slack
-        return (slack <= 10 * jnp.abs(moved - slack) + 1e-13 * size).any()
+        here = update(k, x)[1]
+        moved = update(k, x + reach[-1] * scatter(len(x), k), here.modes)[1].slack
+        return may_be_tied(here, moved)
 
     def test(k: Index, level: Index) -> Finding:
         x = _arriving(model, state, k)

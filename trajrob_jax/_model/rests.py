@@ -53,7 +53,7 @@ def find_rests(
     def test(item: Index, level: Index) -> Finding:
         """Items from the number of steps on are the two ends."""
         k, end = jnp.minimum(item, path.solution.count - 1), item - path.solution.count
-        rests, touch, _ = pick(path.near, k)
+        rests, touch = pick(path.near, k)
         thirds = pick(ts, k) + (pick(ts, k + 1) - pick(ts, k)) * np.array([1, 2]) / 3
         edge = jnp.where(end == 0, span.t0 + span.margin, span.t1 - span.margin)
         times, rests = select(

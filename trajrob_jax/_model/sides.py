@@ -32,6 +32,11 @@ class Sides(NamedTuple):
     guard: Index
 
 
+def may_be_tied(here: Switches, moved: Vector) -> Flag:
+    """Whether `compare` is worth its cost. `moved` are the slacks one reach away."""
+    return (here.slack <= 10 * jnp.abs(moved - here.slack) + 1e-13 * here.size).any()
+
+
 def compare(evaluate: Evaluate, point: Vector, modes: Vector, reach: Vector, seed: Index) -> Sides:
     """`reach` is how far to move each entry of `point`: more than its error, and far less than
     any feature."""

@@ -20,7 +20,7 @@ from .ltv import LTV
 from .nominal import table_at
 from .plant import Fault, make_plant
 from .reading import Reading
-from .sides import Finding, compare, first_findings, movable, reach_of
+from .sides import Finding, compare, first_findings, may_be_tied, movable, reach_of
 from .sizes import first_nonfinite
 from .trajectory import BLOWN_UP
 
@@ -83,9 +83,9 @@ def _find_ties(model: Reading, states: Matrix, levels: Array) -> Finding:
         return point, switches, reach_of(model.sizes, 0 * peak, peak, jnp.append(v, d)) / 10
 
     def wanted(k: Index) -> Flag:
-        point, (modes, slack, size), reach = at(k)
-        moved = evaluate(k, point + reach * scatter(len(point), k), modes)[1].slack
-        return (slack <= 10 * jnp.abs(moved - slack) + 1e-13 * size).any()
+        point, here, reach = at(k)
+        moved = evaluate(k, point + reach * scatter(len(point), k), here.modes)[1].slack
+        return may_be_tied(here, moved)
 
     def test(k: Index, level: Index) -> Finding:
         point, switches, reach = at(k)

@@ -111,7 +111,7 @@ class Flow(eqx.Module):
 class Path(NamedTuple):
     solution: Piecewise
     log: Log
-    # For each step: whether a guard rests, when one is touched or else NaN, and which that is.
+    # For each step: whether a guard rests, and when one is touched or else NaN.
     near: Matrix
     code: Index
     reached: Scalar
@@ -126,7 +126,7 @@ class Path(NamedTuple):
         solution = Piecewise(ts, jnp.zeros((capacity, len(NODES), len(y0))), jnp.zeros((), int))
         log = Log.empty(changes if flow.n_modes else 0, len(y0), flow.n_modes)
         code = first_code((timeline.length > 0, Code.running), default=Code.invalid_input)
-        near = jnp.zeros((capacity if flow.n_modes else 0, 3))
+        near = jnp.zeros((capacity if flow.n_modes else 0, 2))
         return cls(solution, log, near, code, timeline.t0, jnp.zeros(len(y0)))
 
 
@@ -217,7 +217,7 @@ def _cut_short(
     share, arrival = jax.lax.cond(seen.violated.any(), shorten, lambda: whole)
     touch = jnp.where(seen.touch <= share, t + width * seen.touch, jnp.nan)
     rests = seen.rests & (share * width > 1e-6 * timeline.length)
-    return share, arrival, jnp.stack([rests, touch, seen.toucher]).astype(float)
+    return share, arrival, jnp.stack([rests, touch]).astype(float)
 
 
 def integrate(
