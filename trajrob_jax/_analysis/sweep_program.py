@@ -24,8 +24,10 @@ def _size_in_bytes(variables: Any) -> int:
 
 def _fingerprint(value: Any) -> Hashable:
     """Equal for two traces of the same program. JAX compares jaxprs by identity."""
-    if isinstance(value, ClosedJaxpr) and not value.consts:
-        return _fingerprint(value.jaxpr)
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        if getattr(value, "consts", ()):
+            return value
+        value = getattr(value, "jaxpr", value)  # From JAX 0.11 on, this is the jaxpr itself.
     if type(value) is tuple:
         return tuple(map(_fingerprint, value))
     if not isinstance(value, Jaxpr):
