@@ -12,9 +12,9 @@ import equinox as eqx
 import numpy as np
 
 import trajrob_jax as tr
+from tests.analysis.test_published_gains import four_state_plant
+from tests.design.test_synthesis import EFFORT_AND_END, demo
 from tests.hostile import soft_norm_bound
-from tests.test_published_gains import four_state_plant
-from tests.test_synthesis import EFFORT_AND_END, demo
 from trajrob_jax.examples import arm, digital_arm
 
 from . import plants

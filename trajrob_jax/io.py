@@ -9,8 +9,8 @@ import numpy as np
 from ._base import checks
 from ._files import archive, readers, saved
 from ._files.layout import TimeAxis, arrange
-from ._model.interpolate import KINDS, Kind, as_stamps
-from ._model.ltv import LTV
+from ._ltv.interpolate import KINDS, Kind, as_stamps
+from ._ltv.ltv import LTV
 
 __all__ = ["load", "save"]
 

@@ -25,7 +25,7 @@ except ImportError:
 
 from ._analysis.solution import Solution
 from ._design.tune import Tuned
-from ._lq.signals import Signals
+from ._riccati.signals import Signals
 from ._simulation.simulate import Simulation
 
 __all__ = ["bound_curve", "bound_map", "search_gap", "search_path", "signals", "tube", "tuning"]

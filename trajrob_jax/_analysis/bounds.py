@@ -9,10 +9,10 @@ from jaxtyping import ArrayLike
 from .._base import checks
 from .._base.types import Scalar, Vector
 from .._compiler.kernel import together
-from .._lq.problem import L2, Extent, Metric, Question, count_multipliers, pose
-from .._model.linearize import System, as_ltv, sizes_of
+from .._linearize.linearize import System, as_ltv, sizes_of
+from .._question.block import Uncertainty
+from .._question.problem import L2, Extent, Metric, Question, count_multipliers, pose
 from .._search.methods import Method
-from .._uncertainty.block import Uncertainty
 from .solution import Solution
 from .solve import Extras, Problem, as_method, run, solve
 

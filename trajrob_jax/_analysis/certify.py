@@ -18,7 +18,13 @@ from .._certificate.march import CELLS, NEAR
 from .._certificate.profile import profile_of
 from .._certificate.prove import Linear, Proof, prove
 from .._compiler.kernel import is_eager, scan, together
-from .._lq.problem import (
+from .._linearize.linearize import Nonlinear, linearize, sizes_of
+from .._ltv.ltv import LTV
+from .._ltv.plant import Fault
+from .._model.reading import Reading
+from .._numerics.dense import select
+from .._question.block import Uncertainty
+from .._question.problem import (
     L2,
     Box,
     Extent,
@@ -27,12 +33,6 @@ from .._lq.problem import (
     pose,
     require_prefixes,
 )
-from .._model.linearize import Nonlinear, linearize, sizes_of
-from .._model.ltv import LTV
-from .._model.plant import Fault
-from .._model.reading import Reading
-from .._numerics.dense import select
-from .._uncertainty.block import Uncertainty
 from .solution import batch_summary, explain, rounded_up
 from .solve import Problem, proven
 from .tube import require_on_horizon

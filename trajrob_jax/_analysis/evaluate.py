@@ -14,14 +14,14 @@ from .._base.results import RESULTS, Code, as_result, first_code
 from .._base.types import Flag, Scalar, Vector
 from .._compiler.kernel import kernel
 from .._compiler.tracing import no_tangent, without_derivative
-from .._lq.cut import Cut, Query
-from .._lq.family import Family
-from .._lq.oracle import ask
-from .._lq.problem import L2, Extent, Metric, count_multipliers, pose
-from .._lq.sensitivity import Mixture
-from .._model.linearize import System, as_ltv, sizes_of
+from .._family.family import Family
+from .._linearize.linearize import System, as_ltv, sizes_of
+from .._question.block import Uncertainty
+from .._question.problem import L2, Extent, Metric, count_multipliers, pose
+from .._riccati.cut import Cut, Query
+from .._riccati.oracle import ask
+from .._riccati.sensitivity import Mixture
 from .._search.search import Opening
-from .._uncertainty.block import Uncertainty
 from .solve import Problem, directional, opened, problem_gradient
 
 _TOLERANCE = 1e-9

@@ -16,12 +16,12 @@ from .._base.results import RESULTS, Code, as_result, codes_of, first_code
 from .._base.types import Flag, Index, Scalar, Vector
 from .._compiler.kernel import is_eager, loop
 from .._compiler.tracing import no_tangent, without_derivative
-from .._lq.problem import L2, Extent, Metric, Question, count_multipliers, pose
-from .._model.linearize import Nonlinear, System, as_ltv, linearize, sizes_of
-from .._model.plant import Fault
+from .._linearize.linearize import Nonlinear, System, as_ltv, linearize, sizes_of
+from .._ltv.plant import Fault
 from .._numerics.dense import select
+from .._question.block import Uncertainty
+from .._question.problem import L2, Extent, Metric, Question, count_multipliers, pose
 from .._search.methods import Method
-from .._uncertainty.block import Uncertainty
 from .certify import Certificate, certify_along, pose_nonlinear, without_gradient
 from .solution import Solution, explain, rounded_up
 from .solve import Problem, as_method, directional, first_memory, follow_on, run, unknown_start

@@ -10,11 +10,11 @@ from jaxtyping import Array, Float, PyTree
 from .._base import checks
 from .._base.results import RESULTS, Code, advice, as_result, codes_of
 from .._compiler.tracing import without_derivative
-from .._lq.problem import Question
-from .._lq.signals import Signals
-from .._model.plant import Fault
-from .._model.sizes import LAYOUT
+from .._ltv.plant import Fault
+from .._ltv.sizes import LAYOUT
 from .._program.source import decode
+from .._question.problem import Question
+from .._riccati.signals import Signals
 from .._search.driver import History
 from .._search.search import Outcome
 

@@ -14,13 +14,13 @@ from jaxtyping import Array, PyTree
 from .._base.types import Flag, Scalar, Vector
 from .._compiler.kernel import kernel
 from .._compiler.tracing import no_tangent
-from .._lq.family import Family
-from .._lq.lowering import lower
-from .._lq.problem import Focus, Question, count_multipliers
-from .._lq.scales import Scales
-from .._lq.sensitivity import Data, Mixture, gradient_of
-from .._lq.signals import worst_signals
-from .._model.plant import Plant
+from .._family.family import Family
+from .._family.lowering import lower
+from .._family.scales import Scales
+from .._ltv.plant import Plant
+from .._question.problem import Focus, Question, count_multipliers
+from .._riccati.sensitivity import Data, Mixture, gradient_of
+from .._riccati.signals import worst_signals
 from .._search.memory import blank_memory
 from .._search.methods import CuttingPlane, Method
 from .._search.search import Opening, search

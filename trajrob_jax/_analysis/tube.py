@@ -15,13 +15,13 @@ from .._base.types import Scalar, Vector
 from .._compiler.kernel import differentiable, is_eager, scan
 from .._compiler.members import per_member
 from .._compiler.tracing import split_moving
-from .._lq.problem import Extent, Focus, Terminal, pose, require_prefixes
-from .._model.linearize import System, as_ltv, sizes_of
-from .._model.plant import Plant
+from .._linearize.linearize import System, as_ltv, sizes_of
+from .._ltv.plant import Plant
 from .._numerics.dense import select
+from .._question.block import Uncertainty
+from .._question.problem import Extent, Focus, Terminal, pose, require_prefixes
 from .._search.methods import CuttingPlane, Method
 from .._search.ratio import applies_to
-from .._uncertainty.block import Uncertainty
 from .solution import Solution
 from .solve import Extras, Problem, as_method, solve, unknown_start
 from .tube_passes import Ends, foci, from_passes

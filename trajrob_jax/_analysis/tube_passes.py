@@ -14,9 +14,9 @@ from .._base.results import Code
 from .._base.types import Scalar, Vector
 from .._base.workers import count_cores, workers
 from .._compiler.kernel import is_eager, kernel, together
-from .._lq.family import Family
-from .._lq.problem import Focus
-from .._model.plant import Plant
+from .._family.family import Family
+from .._ltv.plant import Plant
+from .._question.problem import Focus
 from .._search.ratio import Proposal, confirm, propose
 from .._search.search import Opening
 from .solution import Solution

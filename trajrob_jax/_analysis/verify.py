@@ -13,13 +13,13 @@ from .._base import checks
 from .._base.results import Code
 from .._base.types import TINY, Flag, Index, Matrix, Scalar, Vector
 from .._compiler.kernel import kernel
-from .._lq.definiteness import input_weight
-from .._lq.family import Family, Instant, Weights
-from .._lq.problem import count_multipliers
-from .._lq.recursion import last_step, stage
-from .._lq.structure import final_outputs, is_silent, opening_code
-from .._model.linearize import System, as_ltv, sizes_of
-from .._uncertainty.block import Uncertainty, as_blocks
+from .._family.family import Family, Instant, Weights
+from .._family.structure import final_outputs, is_silent, opening_code
+from .._linearize.linearize import System, as_ltv, sizes_of
+from .._question.block import Uncertainty, as_blocks
+from .._question.problem import count_multipliers
+from .._riccati.definiteness import input_weight
+from .._riccati.recursion import last_step, stage
 from .solution import Solution
 from .solve import Problem
 
@@ -93,7 +93,7 @@ def _is_definite(family: Family, weights: Weights) -> Flag:
 
 def _riccati(family: Family, weights: Weights, go: Flag) -> Matrix:
     """Y(t0), or NaN."""
-    from .._numerics.relative import integrate_symmetric
+    from .._ode.relative import integrate_symmetric
 
     n, table = family.n + 1, family.plant.table
 

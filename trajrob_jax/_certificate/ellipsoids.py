@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._base.types import TINY, Flag, Matrix, Scalar, Vector
-from .._lq.family import Family, System
+from .._family.family import Family, System
 from .._numerics.dense import diagonal, eliminate
 from .profile import Typical
 

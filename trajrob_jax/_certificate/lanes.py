@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.types import Matrix, Vector
-from .._lq.family import Family
-from .._lq.problem import Box, Question
+from .._family.family import Family
+from .._question.problem import Box, Question
 from .ellipsoids import Ellipsoid, Lane
 
 

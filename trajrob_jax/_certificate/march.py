@@ -18,11 +18,11 @@ from .._base.results import Code, first_code
 from .._base.types import TINY, Flag, Index, Scalar, Vector
 from .._enclosure.forms import times
 from .._enclosure.interval import Interval
-from .._model.fit import FITTING, NODES, ORDER
-from .._model.timeline import Timeline
 from .._numerics.dense import diagonal, pick, select, store
 from .._numerics.piecewise import Piecewise
-from .._numerics.stepping import LOBATTO_NODES, Pace, take_step
+from .._ode.fit import FITTING, NODES, ORDER
+from .._ode.stepping import LOBATTO_NODES, Pace, take_step
+from .._ode.timeline import Timeline
 from .._program.run import signals_of
 from . import ellipsoids
 from .ellipsoids import Ellipsoid, Guess

@@ -11,12 +11,12 @@ from jaxtyping import Array, Float
 
 from .._base.types import Scalar, Vector
 from .._compiler.kernel import kernel
-from .._lq.cut import Observer, Query, Stretch
-from .._lq.family import Family
-from .._lq.oracle import ask
-from .._lq.scales import Scales
-from .._lq.sensitivity import Mixture, fold_mixture
+from .._family.family import Family
+from .._family.scales import Scales
 from .._numerics.dense import accumulate, pick
+from .._riccati.cut import Observer, Query, Stretch
+from .._riccati.oracle import ask
+from .._riccati.sensitivity import Mixture, fold_mixture
 
 _BINS = 32
 # The true worst case differs from the linear one, so each time counts a part of all the others.

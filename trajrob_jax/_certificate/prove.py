@@ -12,12 +12,12 @@ from .._base.results import Code, first_code
 from .._base.types import Flag, Index, Matrix, Scalar, Vector
 from .._compiler.kernel import kernel
 from .._enclosure.forms import times
-from .._lq.family import Family, System
-from .._lq.problem import Question
-from .._model.nominal import table_at
+from .._family.family import Family, System
+from .._linearize.nominal import table_at
 from .._model.reading import Reading
 from .._numerics.dense import pick, select
 from .._numerics.piecewise import Piecewise
+from .._question.problem import Question
 from . import ellipsoids
 from .ellipsoids import Ellipsoid
 from .lanes import Lanes

@@ -14,10 +14,10 @@ from .._enclosure.forms import Form, Level, Region, Value, head, times
 from .._enclosure.interpreter import enclose
 from .._enclosure.interval import Interval
 from .._enclosure.kinks import choose
-from .._lq.family import Family
-from .._lq.problem import Box, Question
+from .._family.family import Family
 from .._model.reading import Reading
 from .._numerics.dense import solve_general, take_columns
+from .._question.problem import Box, Question
 
 
 class Passage(NamedTuple):

@@ -12,12 +12,12 @@ from jaxtyping import Array
 
 from .._base.types import Index, Matrix, Scalar, Vector
 from .._enclosure.forms import times
-from .._lq.family import Family, System
-from .._lq.problem import Question
-from .._lq.structure import typical_system
+from .._family.family import Family, System
+from .._family.structure import typical_system
 from .._model.reading import Reading
 from .._numerics.dense import path_sum, take_columns
 from .._numerics.piecewise import Piecewise
+from .._question.problem import Question
 from . import ellipsoids, remainder
 from .ellipsoids import Cover, Ellipsoid, Guess, Lane
 from .profile import Profile

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from .._base.types import Flag, Index, Matrix, Vector
-from .._lq.problem import Box, Question, initial_shape
+from .._question.problem import Box, Question, initial_shape
 
 
 def count_windows(states: int) -> int:

@@ -12,12 +12,12 @@ from .. import io
 from .._analysis.bounds import worst_case
 from .._analysis.certify import Certificate
 from .._analysis.solution import Solution
-from .._lq.problem import L2, Terminal
-from .._model.ltv import LTV
-from .._uncertainty.block import Block
-from .._uncertainty.dynamic import Delay, LTIDynamics, Parameter
-from .._uncertainty.slope import Slope
-from .._uncertainty.static import NormBounded, Sector, Zero
+from .._ltv.ltv import LTV
+from .._question.block import Block
+from .._question.dynamic import Delay, LTIDynamics, Parameter
+from .._question.problem import L2, Terminal
+from .._question.slope import Slope
+from .._question.static import NormBounded, Sector, Zero
 from .report import as_json
 
 _BLOCKS: dict[str, Callable[..., Block]] = {

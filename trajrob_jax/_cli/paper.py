@@ -18,9 +18,9 @@ from .._analysis.certify import certify
 from .._analysis.solution import Solution, rounded_up
 from .._base import checks
 from .._base.types import Scalar
-from .._model.linearize import linearize
-from .._uncertainty.block import Uncertainty
-from .._uncertainty.static import NormBounded, Zero
+from .._linearize.linearize import linearize
+from .._question.block import Uncertainty
+from .._question.static import NormBounded, Zero
 from ..examples import arm
 from .report import as_json
 

@@ -17,13 +17,13 @@ from jaxtyping import Array
 from .._base.results import Code, first_code
 from .._base.types import Index, Matrix, Scalar, Vector
 from .._compiler.kernel import kernel
-from .._lq.family import Family
-from .._lq.structure import final_outputs
-from .._model.follow import Followed, Room, follow
-from .._model.plant import Plant, make_plant
-from .._model.timeline import Timeline
+from .._family.family import Family
+from .._family.structure import final_outputs
+from .._ltv.plant import Plant, make_plant
 from .._numerics.dense import eliminate, solve_general, symmetric_index, take_columns
 from .._numerics.piecewise import Piecewise
+from .._ode.follow import Followed, Room, follow
+from .._ode.timeline import Timeline
 from .riccati_flow import backward_gains
 
 

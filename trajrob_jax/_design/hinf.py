@@ -15,15 +15,15 @@ from .._analysis.solve import Problem, opened, unknown_start
 from .._base import checks
 from .._base.results import RESULTS, Code, advice, codes_of
 from .._base.types import Vector
-from .._lq.family import Family
-from .._lq.lowering import default_poles
-from .._lq.problem import L2, Metric, Weighted, pose
-from .._model.linearize import System, as_ltv, sizes_of
-from .._model.ltv import LTV
-from .._model.plant import Plant
-from .._model.sizes import require_table_within_limit
+from .._family.family import Family
+from .._family.lowering import default_poles
+from .._linearize.linearize import System, as_ltv, sizes_of
+from .._ltv.ltv import LTV
+from .._ltv.plant import Plant
+from .._ltv.sizes import require_table_within_limit
 from .._numerics.piecewise import Piecewise
-from .._uncertainty.block import Block, Uncertainty
+from .._question.block import Block, Uncertainty
+from .._question.problem import L2, Metric, Weighted, pose
 from .central import Ports, central
 from .synthesis_inputs import as_ports, as_weights, require_assumptions
 

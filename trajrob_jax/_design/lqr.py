@@ -10,10 +10,10 @@ from .._base import checks
 from .._base.results import RESULTS, Code, advice, first_code
 from .._base.types import Index, Matrix, Signal
 from .._compiler.kernel import differentiable
-from .._model.linearize import System, linearize, sizes_of
-from .._model.ltv import LTV
-from .._model.plant import Plant
-from .._model.sizes import Sizes, place
+from .._linearize.linearize import System, linearize, sizes_of
+from .._ltv.ltv import LTV
+from .._ltv.plant import Plant
+from .._ltv.sizes import Sizes, place
 from .._numerics.piecewise import Piecewise
 from .riccati_flow import RICCATI_ADVICE, backward_gains
 

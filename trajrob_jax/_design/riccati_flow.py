@@ -14,11 +14,11 @@ from jaxtyping import Array
 
 from .._base.results import Code, first_code
 from .._base.types import Index, Matrix, Scalar, Vector
-from .._model.follow import Followed, Room, follow
-from .._model.plant import Plant
-from .._model.timeline import Timeline
+from .._ltv.plant import Plant
 from .._numerics.dense import pick, solve_general, symmetric_index
 from .._numerics.piecewise import Piecewise
+from .._ode.follow import Followed, Room, follow
+from .._ode.timeline import Timeline
 
 RICCATI_ADVICE = (
     "The Riccati equation could not be followed. Weights that are far apart make the closed loop "

@@ -4,9 +4,9 @@ import numpy as np
 
 from .._base import checks
 from .._base.results import advice
-from .._lq.problem import Metric, Weighted, output_weights
-from .._model.plant import Plant
-from .._model.sizes import Sizes, place
+from .._ltv.plant import Plant
+from .._ltv.sizes import Sizes, place
+from .._question.problem import Metric, Weighted, output_weights
 from .central import Ports
 
 

@@ -11,10 +11,10 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, PyTree
 
-from .._analysis.sweep_program import in_series
 from .._base import checks
 from .._base.progress import progress_bar
 from .._base.types import Flag, Scalar
+from .._sweep.program import in_series
 
 _MAX_HALVINGS = 10
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._model.sizes import LAYOUT
+from .._ltv.sizes import LAYOUT
 from .variables import FileError, Loaded, NotNumbers, Variable, export_advice
 
 REQUIRED = ("ts", "A", "Bw", "Cv", "Ce", "vbar")

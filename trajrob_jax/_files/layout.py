@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from .._model.sizes import LAYOUT
+from .._ltv.sizes import LAYOUT
 from .variables import FileError, Loaded
 
 TimeAxis = Literal["first", "last"]

@@ -16,13 +16,13 @@ from .._analysis.certify import Certificate
 from .._analysis.solution import Details, Solution
 from .._base.results import Code, as_result, codes_of
 from .._compiler.kernel import kernel
-from .._lq.problem import Box, Question
-from .._lq.signals import Signals
-from .._model.ltv import LTV
-from .._model.plant import Fault, Jumps, Plant, make_plant
-from .._model.sizes import LAYOUT, Sizes
+from .._ltv.ltv import LTV
+from .._ltv.plant import Fault, Jumps, Plant, make_plant
+from .._ltv.sizes import LAYOUT, Sizes
 from .._numerics.piecewise import Piecewise
 from .._program.source import decode, encode
+from .._question.problem import Box, Question
+from .._riccati.signals import Signals
 from .._search.driver import History
 from .archive import Arrays
 from .variables import FileError

@@ -1,1 +1,1 @@
-"""From dynamics or samples to a linear time-varying system."""
+"""What the user writes: models, their events, and their traced form."""

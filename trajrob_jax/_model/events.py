@@ -12,7 +12,7 @@ from .._base import checks
 from .._base.types import Flag, Scalar, Vector
 from .._numerics.dense import pick
 from .._numerics.piecewise import bisect
-from .timeline import Timeline
+from .._ode.timeline import Timeline
 
 _SLOTS_IF_TRACED = 4096
 

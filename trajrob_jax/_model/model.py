@@ -8,10 +8,10 @@ from jaxtyping import ArrayLike, PyTree
 
 from .._base import checks
 from .._base.types import Scalar, Signal, Vector
+from .._ltv.sizes import Sizes
 from .._program.code import Program
 from .events import Event, When
 from .reading import Origin, Reading, arrays_of, read_event, read_flow
-from .sizes import Sizes
 from .state import Packing, at_least_vector, readings_of
 
 

@@ -12,15 +12,15 @@ from jaxtyping import Array, PyTree
 
 from .._base import checks
 from .._base.types import Flag, Scalar, Vector
+from .._ltv.sizes import Sizes
+from .._ode.timeline import Timeline
 from .._program.code import STATE, TIME, Program, sources_of
 from .._program.run import Switches, count_modes, decide, run, run_switched
 from .._program.survey import survey
 from .._program.switches import FAR, sign_guard
 from .._program.trace import trace
 from .events import At, Event, Every, When
-from .sizes import Sizes
 from .state import Packing, as_vector
-from .timeline import Timeline
 
 
 def at_full_length(change: Vector) -> Vector:

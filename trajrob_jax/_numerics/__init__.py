@@ -1,1 +1,1 @@
-"""Numerical tools that know nothing of models: linear algebra, polynomials, one ODE step."""
+"""Numerical tools that know nothing of models: small linear algebra, and polynomials."""

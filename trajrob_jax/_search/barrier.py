@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._base.types import TINY, Flag, Index, Matrix, Scalar, Vector
-from .._lq.cone import Cone
+from .._family.cone import Cone
 from .._numerics.dense import eliminate, select, solve_normal_equations
 
 _MAX_NEWTON_STEPS = 250

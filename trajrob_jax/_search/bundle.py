@@ -10,10 +10,10 @@ from jaxtyping import Array, Bool, Float
 
 from .._base.types import TINY, Flag, Index, Scalar, Vector
 from .._compiler.members import per_member
-from .._lq.cone import Cone
-from .._lq.cut import Cut, Query, Witness
-from .._lq.family import Family
+from .._family.cone import Cone
+from .._family.family import Family
 from .._numerics.dense import select, store
+from .._riccati.cut import Cut, Query, Witness
 from . import barrier
 
 # The discrepancy of a cut estimates its error; this many times it is allowed for.

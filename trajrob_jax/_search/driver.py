@@ -7,11 +7,11 @@ from jaxtyping import Array, Float
 
 from .._base.results import Code, first_code
 from .._base.types import Flag, Index, Scalar, Vector
-from .._lq.cut import Cut, Query
-from .._lq.family import Family
-from .._lq.oracle import ask
-from .._lq.scales import Scales
+from .._family.family import Family
+from .._family.scales import Scales
 from .._numerics.dense import pick, select, store
+from .._riccati.cut import Cut, Query
+from .._riccati.oracle import ask
 from .bundle import Bundle, Plan, error_of, plan, step_down
 from .methods import Advice, Method
 

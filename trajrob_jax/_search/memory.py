@@ -14,9 +14,9 @@ from jax import lax
 from jaxtyping import Array
 
 from .._base.types import TINY, Flag, Index, Vector
-from .._lq.cut import slope_of
-from .._lq.family import Family
+from .._family.family import Family
 from .._numerics.dense import pick
+from .._riccati.cut import slope_of
 from .bundle import Bundle
 
 # A signal was integrated to suit the forms of its day. It is dropped once they change this much.

@@ -10,9 +10,9 @@ from jaxtyping import ArrayLike
 
 from .._base import checks
 from .._base.types import TINY, Flag, Index, Matrix, Scalar, Vector
-from .._lq.cone import Cone
-from .._lq.cut import Cut
+from .._family.cone import Cone
 from .._numerics.dense import select, solve_definite
+from .._riccati.cut import Cut
 
 MAX_STEPS = 1_000_000
 

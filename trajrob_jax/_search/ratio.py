@@ -18,15 +18,15 @@ from jaxtyping import Array, Float
 from .._base.checks import MIN_RTOL
 from .._base.results import Code, first_code
 from .._base.types import Index, Scalar, Vector
-from .._lq.cut import Query
-from .._lq.family import Family
-from .._lq.oracle import ask
-from .._lq.problem import Question, count_multipliers
-from .._lq.reach import reach
-from .._lq.scales import Scales
-from .._lq.structure import opening_code
-from .._model.plant import Plant
+from .._family.family import Family
+from .._family.scales import Scales
+from .._family.structure import opening_code
+from .._ltv.plant import Plant
 from .._numerics.dense import pick, select
+from .._question.problem import Question, count_multipliers
+from .._riccati.cut import Query
+from .._riccati.oracle import ask
+from .._riccati.reach import reach
 from .bundle import SAFETY, error_of
 from .driver import emphasis_for, first_tolerance, is_trusted
 from .search import Outcome

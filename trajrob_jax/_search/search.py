@@ -10,10 +10,10 @@ from jax import lax
 from .._base.checks import MIN_RTOL
 from .._base.results import Code, first_code
 from .._base.types import Flag, Index, Scalar, Vector
-from .._lq.family import Family
-from .._lq.scales import Scales, starting_point
-from .._lq.sensitivity import Mixture
-from .._lq.structure import is_silent, opening_code
+from .._family.family import Family
+from .._family.scales import Scales, starting_point
+from .._family.structure import is_silent, opening_code
+from .._riccati.sensitivity import Mixture
 from .driver import Goal, History, State, advance, emphasis_for, first_tolerance, has_vanished
 from .memory import Memory, fingerprint, recall
 from .methods import CuttingPlane, Method

@@ -15,8 +15,8 @@ from .._base.types import Scalar, Signal, Vector
 from .._model.reading import read_function
 from .._model.state import as_vector
 from .._numerics.piecewise import Piecewise
-from .._uncertainty.filters import Filter, as_filter
-from .._uncertainty.static import Size, as_size, states_of
+from .._question.filters import Filter, as_filter
+from .._question.static import Size, as_size, states_of
 
 Shape = tuple[int, int]
 

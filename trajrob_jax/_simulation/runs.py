@@ -10,12 +10,12 @@ from jaxtyping import Array
 
 from .._base.results import Code, first_code
 from .._base.types import Index, Matrix, Scalar, Vector
-from .._model.breaks import find_breaks
-from .._model.crossings import Log
+from .._linearize.breaks import find_breaks
 from .._model.reading import Function, Reading
-from .._model.trajectory import BLOWN_UP, Flow, integrate, measure_floor
 from .._numerics.dense import pick, store
 from .._numerics.piecewise import Piecewise
+from .._ode.crossings import Log
+from .._ode.trajectory import BLOWN_UP, Flow, integrate, measure_floor
 from .._program.run import Switches
 from .loop import Loop, Snapshot
 

@@ -11,7 +11,7 @@ from .._base import checks
 from .._base.results import RESULTS, Code, advice, as_result, codes_of
 from .._base.types import Signal, Vector
 from .._compiler.kernel import kernel
-from .._model.linearize import Nonlinear
+from .._linearize.linearize import Nonlinear
 from .._model.reading import read_function
 from .deltas import as_deltas, shapes_of
 from .loop import Loop

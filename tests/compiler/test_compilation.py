@@ -1,0 +1,124 @@
+"""The store of lowered programs, and what users are told about compiling."""
+
+import io
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import jaxlib
+import numpy as np
+import pytest
+
+import trajrob_jax as tr
+from trajrob_jax._base import progress
+from trajrob_jax._compiler import kernel, native, store
+
+from ..support import approx, assert_promise, integrator_bound, scalar
+
+traces = []
+
+
+@kernel.kernel
+def scaled(signal, factor):
+    traces.append(factor)
+    return jax.tree.map(lambda x: factor * x, signal)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """An empty cache."""
+    before = jax.config.jax_compilation_cache_dir
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path))
+    yield tmp_path / "trajrob_jax"
+    jax.config.update("jax_compilation_cache_dir", before)
+
+
+@pytest.fixture
+def as_if_new(monkeypatch):
+    """Calls a function as a new process would, and says whether it was traced."""
+    real = kernel._unit.__wrapped__
+
+    def call(work):
+        traces.clear()
+        monkeypatch.setattr(kernel, "_unit", real)
+        return work(), bool(traces)
+
+    return call
+
+
+@pytest.mark.quick
+def test_a_damaged_or_foreign_entry_is_rebuilt(folder, as_if_new):
+    def check(factor, traced):
+        box, was_traced = as_if_new(lambda: scaled(tr.Box([1.0, 2.0]), factor))
+        assert box.half_widths.tolist() == [factor, 2 * factor] and was_traced == traced
+
+    check(3, traced=True)
+    (foreign,) = folder.iterdir()
+    check(2, traced=True)
+    check(2, traced=False)
+    (entry,) = set(folder.iterdir()) - {foreign}
+    whole = entry.read_bytes()
+    flipped = whole[:-50] + bytes([whole[-50] ^ 1]) + whole[-49:]
+    for contents in (b"", whole[: len(whole) // 2], flipped, foreign.read_bytes()):
+        entry.write_bytes(contents)
+        check(2, traced=True)
+        check(2, traced=False)
+
+
+def test_a_changed_model_never_gets_a_stale_program(folder, as_if_new):
+    def following(fn):
+        model = tr.DiscreteModel(lambda k, x, w, d, args: (fn(x), x, x), [0.5], 1, n_w=0)
+        return as_if_new(lambda: tr.linearize(model).nominal(1)[0][0])[0]
+
+    for fn in (jnp.sin, jnp.cos, lambda x: 2 * jnp.sin(x), lambda x: 3 * jnp.sin(x), jnp.sin):
+        assert following(fn) == approx(fn(0.5))
+    assert len(list(folder.iterdir())) == 3
+
+
+def test_a_changed_library_never_gets_a_stale_program(tmp_path):
+    package = Path(tr.__file__).parent
+    shutil.copytree(package, tmp_path / "trajrob_jax", ignore=shutil.ignore_patterns("__pycache__"))
+    code = (
+        "import trajrob_jax as tr; "
+        "plant = tr.LTV.from_samples([0, 1], A=[[2]], Bw=[[1]], Cv=[[0]], Ce=[[1]], vbar=[1]); "
+        "print(plant.matrices(0.5)['A'][0, 0])"
+    )
+    environment = {
+        **os.environ,
+        "JAX_ENABLE_X64": "1",
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache"),
+    }
+
+    def run():
+        return float(
+            subprocess.check_output([sys.executable, "-Bc", code], cwd=tmp_path, env=environment)
+        )
+
+    assert run() == 2 and list((tmp_path / "cache" / "trajrob_jax").iterdir())
+    source = tmp_path / "trajrob_jax" / "_ltv" / "ltv.py"
+    source.write_text(source.read_text("utf-8").replace(".set(matrix)", ".set(-matrix)"), "utf-8")
+    assert run() == -2
+
+
+def test_an_untried_jaxlib_takes_the_plain_path_and_says_so_once(monkeypatch, as_if_new):
+    monkeypatch.setattr(jaxlib, "__version__", "99.0.0")
+    monkeypatch.setattr(store, "entry", lambda _: None)
+    monkeypatch.setattr(native, "_outline", None)
+    with pytest.warns(UserWarning, match="has not been tried with jaxlib 99.0.0") as told:
+        solution, _ = as_if_new(lambda: tr.worst_case(scalar(), tr.NormBounded(0.3)))
+    assert len(told) == 1
+    assert_promise(solution, integrator_bound(0.3))
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_only_a_person_is_told_of_a_compilation(monkeypatch, terminal):
+    stream = io.StringIO()
+    stream.isatty = lambda: terminal
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr(progress, "_announced", -np.inf)
+    progress.announce_compilation()
+    assert ("compiling" in stream.getvalue()) == terminal

@@ -1,0 +1,174 @@
+"""A search of the uncertainty set for the largest deviation of the nonlinear model."""
+
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._analysis.bounds import worst_case
+from .._analysis.solution import Solution, rounded_up
+from .._base import checks
+from .._base.results import RESULTS, Code, codes_of
+from .._base.types import Signal, Vector
+from .._compiler.kernel import together
+from .._linearize.linearize import Nonlinear, linearize, sizes_of
+from .._ltv.ltv import LTV
+from .._model.reading import Reading
+from .._question.block import Uncertainty
+from .._question.problem import L2, Extent, Metric, pose
+from .._simulation.deltas import Delta
+from .._simulation.simulate import Simulation, simulate
+from .iqc_members import require_searchable
+from .search_space import Space
+
+_MOST_EXPLICIT_STEPS = 16384
+
+
+class Falsification(eqx.Module):
+    """The worst case that was found. The true one is at least as bad.
+
+    Attributes:
+        deviation: The metric of the nonlinear model's δe, from `simulate`.
+        delta: The Δ that reaches it: a list of `trajrob_jax.delta` blocks, one for each block.
+        disturbance: The disturbance that goes with it, a function of time; or `None`.
+        initial: The offset of x0 that goes with it, or `None`.
+        simulation: That run, with its signals.
+        bound: The bound for the linearised model.
+        exceeds_bound: Whether the deviation is larger than that bound.
+    """
+
+    deviation: Float[Array, ""]
+    delta: list[Delta]
+    disturbance: Signal | None
+    initial: Vector | None
+    simulation: Simulation
+    bound: Float[Array, ""]
+    exceeds_bound: bool
+
+    def __repr__(self) -> str:
+        lines = [
+            "Falsification",
+            f"deviation  {float(self.deviation):.6g} (nonlinear model)",
+            f"bound      {rounded_up(float(self.bound))} (linearised model)",
+        ]
+        return "\n  ".join(lines + [_EXCEEDED] * self.exceeds_bound)
+
+
+_EXCEEDED = (
+    "The nonlinear system exceeds the linearised bound. The linearisation does not describe "
+    "deviations of this size, so do not rely on that bound for this uncertainty."
+)
+
+
+def falsify(
+    model: Nonlinear,
+    uncertainty: Uncertainty,
+    *,
+    key: PRNGKeyArray,
+    metric: Metric = L2(),
+    disturbance: Extent = None,
+    initial: Extent = None,
+    starts: int = 2,
+    steps: int = 60,
+    knots: int = 513,
+    progress: bool | None = None,
+) -> Falsification:
+    """Search for the causal Δ in the set that makes the nonlinear model stray the most.
+
+    It climbs the gradient from the LQ worst case, from the two extreme constant gains and
+    from random points. Then it gives each `NormBounded` block memory, and climbs again. It
+    warns if it finds more than the linearised bound. It sizes its grid from the plant, so it
+    cannot run under `jit` or `vmap`.
+
+    Args:
+        model: The nonlinear system.
+        uncertainty: As for `worst_case`; so are `metric`, `disturbance` and `initial`.
+        key: A random key, such as `jax.random.key(0)`.
+        starts: The number of random starts.
+        steps: The number of gradient steps. All but the best two starts stop after a third.
+            The search with memory takes up to three times as many.
+        knots: The number of knots of a time-varying gain or a disturbance.
+        progress: Show a progress bar. By default, on a terminal and in a notebook.
+    """
+    if not isinstance(model, Nonlinear):
+        raise TypeError(f"`falsify` needs the nonlinear `Model`, got {type(model).__name__}.")
+    options: dict[str, Any] = {"metric": metric, "disturbance": disturbance, "initial": initial}
+    question = pose(*sizes_of(model), uncertainty, **options)
+    if checks.is_traced((model, question, key)):
+        raise TypeError(
+            "`falsify` needs concrete values: call it outside `jit`, `vmap` and `grad`."
+        )
+    for block in question.blocks:
+        require_searchable(block)
+    starts, steps = checks.as_count("starts", starts, 0), checks.as_count("steps", steps)
+    reading = model._read()
+    knots = reading.steps + 1 if reading.steps else checks.as_count("knots", knots, 2)
+
+    def analyse(model: Nonlinear) -> tuple[LTV, Solution]:
+        ltv = linearize(model)
+        return ltv, worst_case(ltv, uncertainty, signals=knots, **options)
+
+    ltv, solution = together(analyse, model)
+    if ltv.result != RESULTS.successful:
+        raise ValueError(
+            f"`falsify` needs a nominal trajectory that can be linearised.\n{solution}"
+        )
+    from .ascent import climb  # Its optimisers are slow to import.
+
+    space = Space(reading, question, solution.signals, *_grid(reading, ltv))
+
+    def replay(params: Any) -> tuple[Any, Simulation]:
+        found = _build(space, params)
+        return found, simulate(model, found[0], disturbance=found[1], initial=found[2])
+
+    runs = climb(space, key, starts, steps, progress, replay)
+    weights = np.stack([question.running, question.terminal])
+    values = [
+        jnp.sqrt(jnp.sum(jnp.where(weights > 0, weights * run._squares, 0.0))) for _, run in runs
+    ]
+    # A run that could not be followed shows nothing. One that blew up shows the most.
+    telling = [
+        codes_of(run.result) in (Code.successful, Code.trajectory_diverged) for _, run in runs
+    ]
+    ranks = np.where(telling, values, -1)
+    best = int(np.argmax(ranks))
+    exceeds = bool(ranks[best] > solution.bound * (1 + 1e-6))
+    if exceeds:
+        warnings.warn(
+            f"{_EXCEEDED} ({values[best]:.4g} against {solution.bound:.4g})", stacklevel=2
+        )
+    (blocks, signal, offset), run = runs[best]
+    return Falsification(values[best], blocks, signal, offset, run, solution.bound, exceeds)
+
+
+def _grid(model: Reading, ltv: LTV) -> tuple[Vector, bool]:
+    """Times for the search's integrator, and whether it must be implicit."""
+    t0, t1 = float(model.t0), float(model.t1)
+    if model.steps:
+        return jnp.arange(t1 + 1), False
+    A = np.asarray(_matrices(ltv, np.linspace(t0, t1, 257))["A"])
+    rates = np.linalg.eigvals(A) * (t1 - t0)
+    # Stable for every pole, and accurate for those that ring.
+    needed = max(np.abs(rates).max() / 1.3, 4 * np.abs(rates.imag).max(), 512)
+    implicit = model.stiff or bool(needed > _MOST_EXPLICIT_STEPS)
+    count = 4096 if implicit else 256 * int(np.ceil(needed / 256))
+    spans = (
+        event._times(model.span, slots)[0]
+        for event, slots in zip(model.timed, model.slots, strict=True)
+    )
+    stops = np.sort(np.concatenate([[t0, t1], model.jump_ts, *spans]))
+    stops = stops[(stops >= t0) & (stops <= t1)]
+    # A point of the even grid that all but meets an event would fire it a second time.
+    ts, close = np.linspace(t0, t1, count + 1), 1e-10 * (t1 - t0)
+    after = np.searchsorted(stops, ts)
+    neighbours = stops.take(np.stack([after, after - 1], axis=1), mode="clip")
+    nearest = np.abs(ts[:, None] - neighbours).min(1)
+    ts = np.union1d(stops, ts[nearest > close])
+    return jnp.asarray(ts[np.append(True, np.diff(ts) > close)]), implicit
+
+
+_matrices = eqx.filter_jit(LTV.matrices)
+_build = eqx.filter_jit(Space.build)

@@ -1,0 +1,110 @@
+"""All that a falsifier may vary, as one list of parameters, and the deviation that they reach."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from .._base.types import TINY, Matrix, Scalar, Vector
+from .._ltv.interpolate import through_samples
+from .._model.reading import Reading
+from .._question.problem import Box, Question, initial_shape
+from .._riccati.signals import Signals
+from .._simulation.deltas import Delta
+from .._simulation.loop import Loop
+from .._simulation.runs import steps_of
+from .gridded import outputs_on_grid
+from .members import members_of
+from .searchable import Members, Setting, clip
+
+_ABSENT = Members((), (), lambda params: params, lambda _: None, ())
+
+
+class Space(NamedTuple):
+    model: Reading
+    question: Question
+    lq: Signals
+    ts: Vector
+    implicit: bool
+
+    @property
+    def fastest(self) -> Scalar:
+        """The fastest pole that the grid can carry."""
+        return 0.5 * (len(self.ts) - 1) / (self.ts[-1] - self.ts[0])
+
+    def members(self) -> list[Members]:
+        """One for each block, then for the disturbance and for the initial offset."""
+        found, lq, w, v, discrete = [], self.lq, 0, 0, bool(self.model.steps)
+        for block in self.question.blocks:
+            n_v, n_w = block._layout[:2]
+            signals = lq.w[:, w : w + n_w], lq.v[:, v : v + n_v]
+            found.append(members_of(block, Setting(lq.ts, *signals, self.fastest, discrete)))
+            w, v = w + n_w, v + n_v
+        return [
+            *found,
+            _disturbances(self.question.disturbance, lq, discrete),
+            _offsets(self.question.initial, lq),
+        ]
+
+    def project(self, params: list[PyTree]) -> list[PyTree]:
+        return [one.project(p) for one, p in zip(self.members(), params, strict=True)]
+
+    def build(self, params: list[PyTree]) -> tuple[list[Delta], Any, Any]:
+        *blocks, disturbance, offset = (
+            m.build(p) for m, p in zip(self.members(), params, strict=True)
+        )
+        return blocks, disturbance, offset
+
+    def outputs(self, blocks: list[Delta], disturbance: Any, offset: Vector | None) -> Matrix:
+        """e at the end of each step of the grid; in discrete time, at every step."""
+        if self.model.steps:
+            return steps_of(
+                Loop(self.model, tuple(b._in_discrete_time() for b in blocks), disturbance), offset
+            )[-1]
+        return outputs_on_grid(
+            Loop(self.model, tuple(blocks), disturbance), offset, self.ts, self.implicit
+        )
+
+    def squared_deviation(self, params: list[PyTree], nominal: Matrix) -> Scalar:
+        squares, widths = (self.outputs(*self.build(params)) - nominal) ** 2, jnp.diff(self.ts)
+        return (
+            widths @ squares[: len(widths)] @ self.question.running
+            + squares[-1] @ self.question.terminal
+        )
+
+
+def _disturbances(extent: Scalar | Box | None, lq: Signals, discrete: bool) -> Members:
+    if extent is None:
+        return _ABSENT
+    if isinstance(extent, Box):
+        return Members(
+            jnp.sign(lq.dd), jnp.ones_like(lq.dd), clip,
+            lambda values: through_samples(lq.ts, extent.half_widths * values, "linear"),
+        )  # fmt: skip
+
+    def root_mean_square(values: Matrix) -> Scalar:
+        left, right = values[:-1], values[1:]
+        total = jnp.sum(values**2) if discrete else jnp.sum(left**2 + left * right + right**2) / 3
+        return jnp.sqrt(total / len(left))
+
+    level = extent / jnp.sqrt(lq.ts[-1] - lq.ts[0])
+    return Members(
+        lq.dd / (root_mean_square(lq.dd) + TINY),
+        jnp.ones_like(lq.dd),
+        lambda values: values / jnp.maximum(root_mean_square(values), 1.0),
+        lambda values: through_samples(lq.ts, level * values, "linear"),
+        joint_axes=2,
+    )
+
+
+def _offsets(initial: Array | Box | None, lq: Signals) -> Members:
+    if initial is None:
+        return _ABSENT
+    shape, box = initial_shape(initial, lq.dx.shape[1]), isinstance(initial, Box)
+    return Members(
+        jnp.linalg.pinv(shape) @ lq.dx[0],
+        jnp.ones(shape.shape[1]),
+        clip if box else lambda z: z / jnp.maximum(jnp.linalg.norm(z), 1.0),
+        lambda z: shape @ z,
+        joint_axes=0 if box else 1,
+    )

@@ -1,0 +1,138 @@
+"""The one object that the solvers see: LQ problems whose weights are affine in λ.
+
+With the state ξ = (δx, filter states, 1) and the input u = (w, δd),
+
+    J(λ) = sup  ∫ eᵀ·running·e + zᵀ·M(t, λ)·z dt + e(end)ᵀ·terminal·e(end)
+                + λ·(offsets − initial_weights·ζ²)
+
+over u and over ζ, where δx(t0) = initial·ζ. Each J(λ) bounds the square of the metric.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._base.types import Flag, Index, Matrix, Scalar, Vector
+from .._ltv.plant import Plant
+from .._numerics.dense import pick, take_columns
+from .._ode.stepping import resolution
+from .cone import Cone
+
+
+class Instant(NamedTuple):
+    t: Scalar
+    interval: Index
+    segment: Index
+
+
+class System(NamedTuple):
+    """At one time: the rate of (δx, filter states), z and e, each as a matrix on (ξ, u)."""
+
+    F: Matrix
+    Z: Matrix
+    E: Matrix
+
+
+class Weights(NamedTuple):
+    """The weights of one member of the family."""
+
+    M: Float[Array, "segments z z"]
+    running: Vector
+    terminal: Vector
+
+
+class Family(eqx.Module):
+    plant: Plant
+    # The filters: their rates, then z, are from_v·v + from_rest·(ξ, u).
+    from_v: Matrix
+    from_rest: Matrix
+    # 0 for an input whose block has no size.
+    input_gains: Vector
+    forms: Float[Array, "m z z"]
+    # 1 where a multiplier acts on a segment of time.
+    profiles: Float[Array, "m segments"]
+    boundaries: Float[Array, " segments+1"]
+    offsets: Float[Array, " m"]
+    initial: Float[Array, "states _"]
+    initial_weights: Float[Array, "m _"]
+    running: Vector
+    terminal: Vector
+    # The factor on v̄.
+    forcing: Scalar
+    cone: Cone
+    # Multipliers that sum to a point inside the cone, and the columns of (u, ζ) they restrain.
+    directions: Float[Array, "groups m"]
+    restrains: Bool[Array, "groups _"]
+    valid: Flag
+    # Whether every block's constraints hold on every prefix of the horizon.
+    on_prefixes: Flag
+    # The plant's column for each entry of u, or −1 for an input that only a filter sees.
+    inputs: tuple[int, ...] = eqx.field(static=True)
+    # The lengths of the blocks of z. No form couples two of them.
+    z_blocks: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def n(self) -> int:
+        """The number of states, without the constant."""
+        return len(self.initial)
+
+    @property
+    def n_u(self) -> int:
+        return len(self.input_gains)
+
+    @property
+    def m(self) -> int:
+        return len(self.forms)
+
+    @property
+    def t0(self) -> Scalar:
+        return self.boundaries[0]
+
+    @property
+    def end(self) -> Scalar:
+        return self.boundaries[-1]
+
+    @property
+    def margin(self) -> Scalar:
+        """Knots and boundaries that are closer than this count as one."""
+        return 2 * resolution(self.plant.table.ts[0], self.plant.table.ts[-1])
+
+    @property
+    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The entries on and above the diagonal of zzᵀ that a form can weigh."""
+        block = np.repeat(np.arange(len(self.z_blocks)), self.z_blocks)
+        rows, columns = np.nonzero(np.triu(block[:, None] == block[None]))
+        return rows, columns
+
+    def widened(self, table: Matrix) -> Matrix:
+        """From the plant's columns to those of (ξ, u)."""
+        n_x = self.plant.sizes.x
+        columns = [*range(n_x), *[-1] * (self.n - n_x), n_x, *self.inputs]
+        gains = jnp.concatenate([np.ones(self.n), self.forcing[None], self.input_gains])
+        return take_columns(table, columns) * gains
+
+    def system(self, table: Matrix) -> System:
+        """Augment the plant's table at one time."""
+        n_x, n_v = self.plant.sizes.x, self.plant.sizes.v
+        n_filter, wide = self.n - n_x, self.widened(table)
+        filtered = self.from_v @ wide[n_x : n_x + n_v] + self.from_rest
+        F = jnp.concatenate([wide[:n_x], filtered[:n_filter]])
+        return System(F, filtered[n_filter:], wide[n_x + n_v :])
+
+    def weights(self, multipliers: Vector, emphasis: Scalar | float = 1.0) -> Weights:
+        """`emphasis` multiplies the metric. Above 1 it makes every result safer."""
+        M = jnp.einsum("is,iab->sab", multipliers[:, None] * self.profiles, self.forms)
+        return Weights(M, emphasis * self.running, emphasis * self.terminal)
+
+    def jump(self, k: Index) -> Matrix:
+        """The map on ξ at the start of interval k. The filters' states do not jump."""
+        assert self.plant.jumps is not None
+        J, rest = pick(self.plant.jumps.matrices, k), self.n + 1 - self.plant.sizes.x
+        return jnp.pad(J, (0, rest)) + np.diag(np.arange(self.n + 1) >= len(J))
+
+    def gram(self, Z: Matrix, E: Matrix, M: Matrix, running: Vector) -> Matrix:
+        """The running cost on the given columns: all of [Q S; Sᵀ R], or a corner of it."""
+        return Z.T @ (M @ Z) + E.T @ (running[:, None] * E)

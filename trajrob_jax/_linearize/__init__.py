@@ -1,0 +1,1 @@
+"""From a model to its linearisation along the nominal trajectory."""

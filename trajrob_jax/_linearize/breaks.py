@@ -1,0 +1,183 @@
+"""The times that no step may cross: events, knots of interpolants, and switches in time alone."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Bool
+
+from .._base.types import Index, Scalar, Vector
+from .._compiler.members import per_member
+from .._compiler.tracing import no_tangent, split_moving
+from .._model.reading import Reading
+from .._numerics.dense import pick, select, store
+from .._numerics.piecewise import Piecewise
+from .._numerics.spans import stops
+from .._ode.fit import ORDER
+from .._ode.timeline import Timeline
+from .._program.code import TIME, Program
+from .._program.run import Switches, count_modes, run_switched, signals_of
+from .._program.survey import survey
+
+_CELLS = 1280
+
+
+class Breaks(NamedTuple):
+    timeline: Timeline
+    # The first break for which there was no room, or `inf`.
+    overflow: Scalar
+
+
+def _room_for_switches(programs: Sequence[Program]) -> int:
+    """`jnp.interp` has a switch at each of its samples."""
+    if not any(count_modes(program, TIME) for program in programs):
+        return 0
+    read = {x.shape for program in programs for s in _signal_shapes(program) for x in s}
+    shapes = (array.shape for program in programs for array in program.arrays)
+    return 2048 + max(
+        (shape[0] for shape in shapes if len(shape) == 1 and shape not in read), default=0
+    )
+
+
+def _signal_shapes(program: Program) -> list[list[Any]]:
+    return [[program.code.shapes[x] for x in one] for one in survey(program.code).lookups]
+
+
+def count_knots(model: Reading, others: Sequence[Program] = ()) -> int:
+    """About how many breaks there can be, besides timed events."""
+    programs = [model.flow, *others]
+    knots = sum(one[0].size for program in programs for one in _signal_shapes(program))
+    return len(model.jump_ts) + knots + max(_room_for_switches(programs) - 2048, 0)
+
+
+def find_breaks(model: Reading, others: Sequence[Program] = (), room: int = 0) -> Breaks:
+    """`others` are further functions of time. There is `room` for at least so many switches."""
+    programs, span = [model.flow, *others], model.span
+    known, overflow = [model.jump_ts], jnp.full((), jnp.inf)
+    if capacity := _room_for_switches(programs):
+        # First, so that a switch, which has a derivative, is preferred to an equal `jump_ts`.
+        times, overflow = _switch_times(max(capacity, room), programs, lax.stop_gradient(span))
+        known.insert(0, times)
+    for event, slots in zip(model.timed, model.slots, strict=True):
+        times, beyond = event._times(span, slots)
+        known.insert(0, times)
+        late = beyond < span.t1 - 25 * span.margin
+        overflow = jnp.minimum(overflow, jnp.where(late, lax.stop_gradient(beyond), jnp.inf))
+    for signal in (signal for program in programs for signal in signals_of(program)):
+        # Each knot of an adaptive mesh has a reason.
+        adaptive = signal.coefficients.shape[1] == ORDER
+        known.append(jnp.where(adaptive or _needed_knots(signal), signal.ts, jnp.inf))
+    return Breaks(Timeline.over(model.t0, model.t1, jnp.concatenate(known)), overflow)
+
+
+@jax.custom_jvp
+def _needed_knots(signal: Piecewise) -> Bool[Array, " knots"]:
+    return per_member(partial(stops, signal, 1e-7))
+
+
+@partial(_needed_knots.defjvp, symbolic_zeros=True)
+def _needed_knots_jvp(primals: Any, _: Any) -> Any:
+    """However smooth a signal is, its derivative in one sample is not: every knot is needed.
+
+    JAX does not come here for a signal that is held fixed.
+    """
+    marks = jnp.ones(primals[0].ts.shape, bool)
+    return marks, no_tangent(marks)
+
+
+def _switches(programs: list[Program], t: Scalar) -> Switches:
+    def of(program: Program) -> Switches:
+        rest = [np.zeros(program.code.shapes[x].shape) for x in program.code.body.inputs[1:]]
+        return run_switched(program, (t, *rest), group=TIME)[1]
+
+    return Switches.joined([of(p) for p in programs if count_modes(p, TIME)])
+
+
+class _March(NamedTuple):
+    """The modes hold up to `low`. They differ at `high`, unless that is `inf`."""
+
+    low: Scalar
+    modes: Vector
+    high: Scalar
+    beyond: Vector
+    stride: Scalar
+    used: Index
+    times: Vector
+    guards: Any
+
+
+def _march(capacity: int, programs: list[Program], span: Timeline) -> _March:
+    longest, end = span.length / _CELLS, span.t1 - span.margin
+
+    def advance(state: _March) -> _March:
+        searching, first = jnp.isinf(state.high), jnp.isnan(state.modes[0])
+        ahead = jnp.minimum(state.low + ~first * state.stride, end)
+        t = jnp.where(searching, ahead, (state.low + state.high) / 2)
+        modes = _switches(programs, t).modes
+        modes = jnp.where(jnp.isnan(modes), 0.5, modes)
+        low, modes, high, beyond = select(
+            first | (modes == state.modes).all(),
+            (t, modes, state.high, state.beyond),
+            (state.low, state.modes, t, modes),
+        )
+        found = high - low <= span.margin / 4
+        since = low - jnp.where(
+            state.used > 0, pick(state.times, jnp.maximum(state.used - 1, 0)), -jnp.inf
+        )
+        new = found & (since > span.margin)
+        # A switch that has just come twice in a short time may well do so again.
+        stride = jnp.where(new, since / 2, state.stride * jnp.where(searching, 1.2, 1.0))
+        return _March(
+            *select(found, (high, beyond, jnp.full((), jnp.inf)), (low, modes, high)),
+            beyond,
+            jnp.clip(stride, span.gap, longest),
+            state.used + new,
+            store(state.times, state.used, jnp.where(new, low, jnp.inf)),
+            store(state.guards, state.used, jnp.argmax(modes != beyond)),
+        )
+
+    unknown = jnp.full(sum(count_modes(program, TIME) for program in programs), jnp.nan)
+    start = _March(
+        span.t0 + span.margin, unknown, jnp.full((), jnp.inf), unknown, longest / 2**0.5,
+        jnp.zeros((), int), jnp.full(capacity + 1, jnp.inf), jnp.zeros(capacity + 1, int),
+    )  # fmt: skip
+    return lax.while_loop(lambda s: (s.low < end) & (s.used <= capacity), advance, start)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _switch_times(capacity: int, programs: list[Program], span: Timeline) -> tuple[Vector, Scalar]:
+    times = per_member(lambda: _march(capacity, programs, span).times)
+    return times[:-1], times[-1]
+
+
+@partial(_switch_times.defjvp, symbolic_zeros=True)
+def _switch_times_jvp(capacity: int, primals: Any, tangents: Any) -> Any:
+    """A switch moves so as to keep its slack at zero."""
+    programs, span = primals
+    times, guards = per_member(lambda: _march(capacity, programs, span)[-2:])
+    with_moving, (values, moved) = split_moving(programs, tangents[0])
+    real = jnp.isfinite(times)
+
+    def shift(t: Scalar, guard: Index, exists: Any) -> Scalar:
+        def slack(values: list[Any], t: Scalar) -> Scalar:
+            return _switches(with_moving(values), t).slack[guard]
+
+        rate = jax.jvp(partial(slack, values), (t,), (jnp.ones(()),))[1]
+        usable = exists & (jnp.abs(rate) > 0) & jnp.isfinite(rate)
+        masked = [jnp.where(usable, tangent, 0.0) for tangent in moved]
+        change = jax.jvp(lambda values: slack(values, t), (values,), (masked,))[1]
+        return change * jnp.where(usable, -1 / rate, 0.0)
+
+    def shifts(chunk: Any) -> Vector:
+        work = partial(lax.map, lambda one: shift(*one))
+        return lax.cond(chunk[2][0], work, lambda _: jnp.zeros(len(chunk[0])), chunk)
+
+    at = jnp.where(real, times, times[0]), guards, real
+    chunks = [jnp.pad(x[:-1], (0, -capacity % 32)).reshape(-1, 32) for x in at]
+    slopes = per_member(lambda: lax.map(jax.checkpoint(shifts), chunks).ravel())
+    return (times[:-1], times[-1]), (slopes[:capacity], SymbolicZero(jax.typeof(times[-1])))

@@ -1,0 +1,132 @@
+"""The nominal trajectory of a model, as a flow to follow, and the table of matrices along it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._base.types import TINY, Flag, Matrix, Scalar, Vector
+from .._ltv.sizes import place, table_shape
+from .._model.reading import Reading
+from .._numerics.dense import diagonal, growth_rate
+from .._numerics.piecewise import Piecewise
+from .._ode.fit import Scrutiny
+from .._ode.follow import Followed
+from .._program.code import Program
+from .._program.run import Switches, run
+
+
+def table_at(model: Reading, t: Scalar, x: Vector, modes: Vector | None) -> list[Array]:
+    """The table, and the nominal e and ẋ."""
+    sizes = model.sizes
+
+    def stacked(point: Vector) -> tuple[Vector, list[Vector]]:
+        outputs = model.evaluate(t, point, modes)[0][:3]
+        return jnp.concatenate(outputs), outputs
+
+    slopes, (rate, v, e) = jax.jacfwd(stacked, has_aux=True)(model.point(x))
+    forcing = jnp.pad(v, (sizes.x, sizes.e))[:, None]
+    return [jnp.concatenate([slopes[:, : sizes.x], forcing, slopes[:, sizes.x :]], 1), e, rate]
+
+
+class Nominal(Followed):
+    """y is the state. Along `about` it is empty, or a placeholder if guards must be watched."""
+
+    model: Reading
+    about: Program | None
+    tolerance: Scalar
+
+    @property
+    def n_modes(self) -> int:
+        return self.model.n_modes
+
+    @property
+    def has_events(self) -> bool:
+        return self.about is None and bool(self.model.events)
+
+    @property
+    def y0(self) -> Vector:
+        return self.model.x0 if self.about is None else jnp.zeros(min(self.n_modes, 1))
+
+    def state(self, t: Scalar, y: Vector) -> Vector:
+        return y if self.about is None else run(self.about, t)[0]
+
+    def rate(self, t: Scalar, y: Vector, modes: Vector | None, past: Any = None) -> Vector:
+        return self.model.rate(t, y, modes) if self.about is None else 0 * y
+
+    def guards(
+        self, t: Scalar, y: Vector, modes: Vector, allowance: Vector | None, past: Any = None
+    ) -> Switches:
+        return self.model.evaluate(t, self.model.point(self.state(t, y)), modes, allowance)[1]
+
+    def at_time(self, t: Scalar, y: Vector) -> Vector:
+        return self.model.at_time(t, y) if self.has_events else y
+
+    def at_crossing(self, t: Scalar, y: Vector, before: Vector, after: Vector) -> Vector:
+        return self.model.at_crossing(t, y, before, after) if self.has_events else y
+
+    def outputs(self, t: Scalar, y: Vector, modes: Vector | None) -> list[Array]:
+        """y, the table, e and ẋ; and x if that is not y. A jump shows in ẋ if nowhere else."""
+        x = self.state(t, y)
+        return [y, *table_at(self.model, t, x, modes), *([] if self.about is None else [x])]
+
+    def scrutiny(self, modes_at: Callable[[Scalar], Vector]) -> Scrutiny:
+        sizes, shape = self.model.sizes, table_shape(self.model.sizes)
+        cuts = np.cumsum([len(self.y0), np.prod(shape), sizes.e, sizes.x])
+
+        def split(entries: Vector) -> tuple[Matrix, Vector, Vector]:
+            y, table, _, rate, x = jnp.split(entries, cuts)
+            return table.reshape(shape)[place(sizes, "A")], rate, y if self.about is None else x
+
+        def widen(size: Vector) -> Vector:
+            # ẋ is only watched for jumps, and its terms may cancel.
+            A, rate, x = split(size)
+            wide = (rate + A @ x) * jnp.maximum(3e-7 / self.tolerance, 1.0)
+            return jnp.concatenate([size[: cuts[2]], wide, size[cuts[3] :]])
+
+        def abrupt(t: Scalar, first: Vector, last: Vector, size: Vector) -> Flag:
+            moved = self.model.rate(t, split(last)[2], modes_at(t)) - split(first)[1]
+            return (jnp.abs(moved) > 3e-5 * split(size)[1]).any()
+
+        return Scrutiny(widen, abrupt)
+
+
+def defect_of(
+    model: Reading, state: Piecewise, rate: Piecewise, table: Piecewise
+) -> tuple[Scalar, Scalar]:
+    """How far `state` is from solving the dynamics, as a share of their terms, and when.
+
+    It is zero where the matrices would be the same along a true solution, as for a linear plant.
+    """
+    ts, order = state.ts, state.coefficients.shape[1]
+    mean = np.where(np.arange(order) % 2, 0.0, 1 / (np.arange(order) + 1))
+    widths, signs = jnp.diff(ts)[:, None], (-1.0) ** np.arange(order)
+    x, f = (jnp.tensordot(mean, one.coefficients, (0, 1)) for one in (state, rate))
+    A = jnp.abs(table.coefficients[:, 0, *place(model.sizes, "A")])
+    first, last = jnp.tensordot(signs, state.coefficients, (0, 1)), state.coefficients.sum(1)
+    # Without events, a jump at a knot belongs to the interval after it.
+    start = first if model.events else jnp.concatenate([first[:1], last[:-1]])
+    window = jnp.minimum((16 * (ts[:-1] - ts[0]) / model.span.length).astype(int), 15)
+    inside = ((window == np.arange(16)[:, None]) & (widths[:, 0] > 0)).astype(float)
+    defect = inside @ (last - start - widths * f)
+    terms = inside @ (widths * (jnp.abs(f) + jnp.einsum("kij,kj->ki", A, jnp.abs(x))))
+    share = jnp.abs(defect) / (jnp.maximum(terms, jnp.abs(defect)).max(0) + TINY)
+    middles = ts[0] + model.span.length * (np.arange(16) + 0.51) / 16
+    peak = jnp.abs(table.coefficients[:, 0]).max(0)
+
+    def matters(row: tuple[Scalar, Vector]) -> Flag:
+        t, fitted = row[0], table(row[0])
+        memory = 1 + jnp.abs(diagonal(fitted[place(model.sizes, "A")])) * model.span.length / 16
+        change = jnp.abs(table_at(model, t, state(t) - row[1] / memory, None)[0] - fitted)
+        growth = growth_rate(change[place(model.sizes, "A")]) * model.span.length
+        return ~((change <= 1e-2 * peak + 1e-6).all() & (growth < 1e-2))
+
+    significant = jnp.where(share > 0.05, defect, 0.0)
+    worst = jnp.where(
+        lax.map(matters, (middles, significant)) & (share > 0.05).any(1), share.max(1), 0.0
+    )
+    return worst.max(), middles[jnp.argmax(worst > 0)]

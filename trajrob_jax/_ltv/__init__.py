@@ -1,0 +1,1 @@
+"""The linear time-varying system, as plain arrays."""

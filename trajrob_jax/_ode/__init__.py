@@ -1,0 +1,1 @@
+"""Following an ODE through its switches, and fitting functions along it."""

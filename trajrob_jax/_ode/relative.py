@@ -1,0 +1,62 @@
+"""A Riccati equation by `diffrax.diffeqsolve`, under error control that is purely relative.
+
+Entry (i, j) is judged against rᵢ·rⱼ. Here rᵢ is the root of Yᵢᵢ, plus what the other states
+feed into it during the step. So a value keeps its digits however far it decays.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.types import TINY, Matrix, Scalar, Vector
+from .._numerics.dense import diagonal, growth_rate, path_sum
+from .chord import Chord
+
+_TOLERANCE = 1e-10
+Terms = Callable[[Scalar], tuple[Matrix, Matrix, Matrix]]
+
+
+def _roots(A: Matrix, squares: Vector, step: Scalar) -> Vector:
+    feeds = jnp.abs(A.T) * (1 - np.eye(len(A)))
+    return path_sum(feeds * step / (1 + 4 * step * growth_rate(jnp.abs(A)))) @ jnp.sqrt(squares)
+
+
+class _Relative(diffrax.PIDController):
+    def adapt_step_size(
+        self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, error: Any, *rest: Any
+    ) -> Any:
+        A, unit = args
+        before, after = (jnp.abs(diagonal(y * unit)) for y in (y0, y1))
+        roots = _roots(A, jnp.maximum(before, after), t1 - t0)
+        # A value that leaves zero as a high power of time is resolved by no step, however short.
+        roots = jnp.where((before == 0) & (t1 - t0 < 1e-7), jnp.inf, roots + 1e-150)
+        size = jnp.maximum(jnp.outer(roots, roots) / unit, jnp.abs(y0))
+        scaled = jnp.where(jnp.isfinite(y1), error / (size + TINY), jnp.inf)
+        return super().adapt_step_size(t0, t1, 0 * y0, 0 * y0, args, scaled, *rest)
+
+
+def integrate_symmetric(terms: Terms, Y: Matrix, stiff: bool) -> Matrix:
+    """Y(1), or NaN, where Y' = Y·A + Aᵀ·Y + Q + Y·G·Y and `terms` gives (A, Q, G)."""
+    A, Q, _ = terms(jnp.asarray(0.5))
+    added = jnp.abs(diagonal(Q)) / (1 + growth_rate(jnp.abs(A)))
+    roots = _roots(A, jnp.abs(diagonal(Y)) + added, jnp.ones(()))
+    roots = jnp.where(roots > 1e-150, roots, 1.0)
+    unit = jnp.outer(roots, roots)
+
+    def field(fraction: Scalar, scaled: Matrix, _: Any) -> Matrix:
+        (A, Q, G), Y = terms(fraction), scaled * unit
+        half = Y @ A + (Q + Y @ G @ Y) / 2
+        return (half + half.T) / unit
+
+    chord = Chord(rtol=_TOLERANCE, atol=1e-2 * _TOLERANCE)
+    done = diffrax.diffeqsolve(
+        diffrax.ODETerm(field),  # type: ignore[arg-type]
+        diffrax.Kvaerno4(root_finder=chord) if stiff else diffrax.Dopri8(),
+        0.0, 1.0, None, Y / unit, (A, unit),
+        stepsize_controller=_Relative(_TOLERANCE, _TOLERANCE, dtmin=1e-15, force_dtmin=False),
+        adjoint=diffrax.ForwardMode(), max_steps=2**20, throw=False,
+    )  # fmt: skip
+    return jnp.where(done.result == diffrax.RESULTS.successful, done.ys[0] * unit, jnp.nan)

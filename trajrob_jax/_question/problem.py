@@ -1,0 +1,191 @@
+"""A question about a plant, checked, before it is lowered to an LQ family."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from .._base import checks
+from .._base.types import Scalar, Vector
+from .._ltv.sizes import Sizes
+from .block import Block, Layout, Uncertainty, as_blocks
+
+
+class L2(eqx.Module):
+    """The norm of δe over the horizon: √∫ δeᵀδe dt."""
+
+
+class Terminal(eqx.Module):
+    """The Euclidean norm of δe at the end of the horizon."""
+
+
+class Weighted(eqx.Module):
+    """√(∫ Σ running·δe² dt + Σ terminal·δe(t1)²).
+
+    Args:
+        running: A weight on the square of each entry of e, or one for all. `None` is zero.
+        terminal: The same, at the end of the horizon.
+    """
+
+    running: Array
+    terminal: Array
+
+    def __init__(self, running: ArrayLike | None = None, terminal: ArrayLike | None = None):
+        if running is None and terminal is None:
+            raise ValueError("`Weighted` needs `running` weights, `terminal` weights or both.")
+        self.running = _as_sizes("running", 0.0 if running is None else running)
+        self.terminal = _as_sizes("terminal", 0.0 if terminal is None else terminal)
+
+
+class Box(eqx.Module):
+    """A bound on each entry: of δx(t0) as `initial`, or of δd at every instant as `disturbance`.
+
+    Args:
+        half_widths: One for each entry, or one for all.
+    """
+
+    half_widths: Array
+
+    def __init__(self, half_widths: ArrayLike):
+        self.half_widths = _as_sizes("half_widths", half_widths)
+
+
+def _as_sizes(name: str, value: ArrayLike) -> Array:
+    array = checks.as_finite(name, value)
+    if array.ndim > 1:
+        raise ValueError(f"`{name}` must be a scalar or a vector, got shape {array.shape}.")
+    checks.require(name, array, lambda x: x >= 0, "zero or positive")
+    return array
+
+
+Metric = L2 | Terminal | Weighted
+# A `Box`, or the size of a ball.
+Extent = ArrayLike | Box | None
+
+
+class Question(eqx.Module):
+    blocks: tuple[Block, ...]
+    disturbance: Scalar | Box | None
+    initial: Array | Box | None
+    # Weights on the squares of the entries of e.
+    running: Vector
+    terminal: Vector
+    # 1, or 0 for v̄ = 0, as in an induced gain.
+    forcing: Scalar
+    segments: int = eqx.field(static=True)
+
+
+class Focus(NamedTuple):
+    """An earlier end to the horizon, and a terminal weight for the square of each output."""
+
+    end: Scalar
+    outputs: Vector
+
+
+def pieces_of(layout: Layout, segments: int) -> int:
+    """Into how many pieces of time a block's multipliers may be cut."""
+    return 1 if layout.holds == "horizon" else segments
+
+
+def count_multipliers(question: Question) -> int:
+    def count(extent: Extent, pieces: int) -> int:
+        return pieces * len(extent.half_widths) if isinstance(extent, Box) else extent is not None
+
+    layouts = [block._layout for block in question.blocks]
+    own = sum(layout.m * pieces_of(layout, question.segments) for layout in layouts)
+    return own + count(question.disturbance, question.segments) + count(question.initial, 1)
+
+
+def pose(
+    sizes: Sizes,
+    stiff: bool,
+    uncertainty: Uncertainty,
+    *,
+    metric: Metric = L2(),
+    disturbance: Extent = None,
+    initial: Extent = None,
+    segments: int = 1,
+    forced: bool = True,
+) -> Question:
+    if disturbance is not None and not sizes.d:
+        raise ValueError(
+            "A disturbance acts through the input d, and this system has none. Give the "
+            "`Model` a `d`, such as `lambda t: jnp.zeros(1)`, or give the `LTV` a `Bd`."
+        )
+    question = Question(
+        as_blocks(uncertainty, sizes.v, sizes.w),
+        _as_disturbance(disturbance, sizes.d),
+        _as_initial(initial, sizes.x),
+        *output_weights(metric, sizes.e),
+        checks.as_real("forcing", forced),
+        checks.as_count("segments", segments),
+    )
+    checks.require_within("`segments`", question.segments, checks.MAX_MULTIPLIERS)
+    checks.require_within("multipliers", count_multipliers(question), checks.MAX_MULTIPLIERS)
+    filter_states = sum(block._layout.filter_states for block in question.blocks)
+    sizes._replace(x=sizes.x + filter_states).require_within_limits(stiff)
+    return question
+
+
+def require_prefixes(question: Question, what: str) -> None:
+    if any(block._layout.holds == "horizon" for block in question.blocks):
+        raise ValueError(
+            f"{what} would be unsound with an `IQC` that holds only over the whole horizon: it "
+            'says nothing about [t0, t]. If it holds there too, pass `holds="prefix"`.'
+        )
+
+
+def output_weights(metric: Metric, outputs: int) -> tuple[Vector, Vector]:
+    if not isinstance(metric, Metric):
+        raise TypeError(
+            f"`metric` must be `L2()` or `Terminal()`, or `Weighted(...)`, got {metric!r}."
+        )
+    given: tuple[ArrayLike, ArrayLike] = (0.0, 1.0) if isinstance(metric, Terminal) else (1.0, 0.0)
+    if isinstance(metric, Weighted):
+        given = metric.running, metric.terminal
+    running = _for_each("running", given[0], outputs, "e")
+    return running, _for_each("terminal", given[1], outputs, "e")
+
+
+def _for_each(name: str, values: ArrayLike, count: int, signal: str) -> Vector:
+    if np.shape(values) not in ((), (count,)):
+        raise ValueError(
+            f"`{name}` must be a scalar or have one entry for each of the {count} in {signal}, "
+            f"got shape {np.shape(values)}."
+        )
+    numpy = jnp if checks.is_traced(values) else np
+    return checks.as_real(name, numpy.broadcast_to(values, (count,)))
+
+
+def _as_disturbance(disturbance: Extent, inputs: int) -> Scalar | Box | None:
+    if isinstance(disturbance, Box):
+        return Box(_for_each("half_widths", disturbance.half_widths, inputs, "d"))
+    return None if disturbance is None else checks.as_nonnegative("disturbance", disturbance)
+
+
+def _as_initial(initial: Extent, states: int) -> Array | Box | None:
+    if initial is None:
+        return None
+    if isinstance(initial, Box):
+        return Box(_for_each("half_widths", initial.half_widths, states, "the state"))
+    shape = checks.as_finite("initial", initial)
+    if not shape.ndim:
+        return checks.as_nonnegative("initial", shape)
+    if shape.ndim != 2 or len(shape) != states or not shape.size:
+        raise ValueError(
+            f"`initial` must be a radius or a matrix with {states} rows, got shape "
+            f"{shape.shape}. For a radius along each state, use `jnp.diag(radii)` or a `Box`."
+        )
+    checks.require_within("columns in `initial`", shape.shape[1], checks.MAX_STATES)
+    return shape
+
+
+def initial_shape(initial: Array | Box | None, states: int) -> Array:
+    """L, where δx(t0) = L·ζ for ζ in the unit ball, or the unit cube for a `Box`."""
+    if isinstance(initial, Box):
+        return jnp.diag(initial.half_widths)
+    if initial is None:
+        return jnp.zeros((states, 0))
+    return initial if initial.ndim else initial * np.eye(states)

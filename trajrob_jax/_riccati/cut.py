@@ -1,0 +1,135 @@
+"""What an oracle is asked, and what it answers.
+
+Every cut comes from one signal of the system, whose constant state is c = 1 or c = 0:
+
+    c·J(α) ≥ objective + slope·α   for all α in the domain.
+
+With c = 1 the slope is a subgradient. With c = 0 it separates λ from the domain.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._base.types import Flag, Index, Matrix, Scalar, Vector
+from .._family.family import Family, Instant
+from .._numerics.dense import diagonal, pick, select, solve_definite, top_eigenpair
+
+
+class Query(NamedTuple):
+    multipliers: Vector
+    tolerance: Scalar
+    # How many times faster than the dynamics Y must grow before it is taken to escape.
+    patience: Scalar
+    # The factor on the metric. Above 1, it keeps a feasible λ clear of the domain's edge.
+    emphasis: Scalar
+    # The factor on the size below which Y's digits are taken not to matter.
+    floor: Scalar
+
+
+class Cut(NamedTuple):
+    feasible: Flag
+    # Whether λ is shown to lie outside the domain. If neither holds, ask again more patiently.
+    separates: Flag
+    impulsive: Flag
+    failed: Flag
+    objective: Scalar
+    slope: Vector
+    # The size of the terms that cancel in each entry of the slope.
+    size: Vector
+    # J(λ) from the RDE, with emphasis.
+    value: Scalar
+    # The difference between the RDE's cost and the rollout's, which are found independently.
+    discrepancy: Scalar
+    table_error: Scalar
+    # How many times the cost Y's floor is worth along the signal. Far above 1, it hid too much.
+    exposure: Scalar
+    steps: Index
+
+    @property
+    def floor_too_high(self) -> Flag:
+        return self.exposure > 10
+
+    def lowered(self, floor: Scalar) -> Scalar:
+        """The floor for the next query."""
+        drop = jnp.where(self.floor_too_high, 1e-3 / self.exposure, 1.0)
+        return jnp.maximum(floor * drop, 1e-280)
+
+
+class Point(NamedTuple):
+    """The signals at one time: (ξ, u), and the costate p = Y·ξ."""
+
+    signals: Vector
+    costate: Vector
+
+
+class Stretch(NamedTuple):
+    """One step of a rollout, within one interval."""
+
+    start: Instant
+    end: Scalar
+    point_at: Callable[[Scalar], Point]
+    accepted: Flag
+    M: Matrix
+    # Whether its outputs have the terminal weights, as at the last step of discrete time.
+    final: Flag
+    # δx just before the jump that it starts with, or zero.
+    before_jump: Vector
+
+
+class Observer(NamedTuple):
+    observe: Callable[[Any, Stretch], Any]
+    total: Any
+
+
+class Witness(NamedTuple):
+    """The parts of a cut's signal that an observer of the rollout does not see."""
+
+    moments: Float[Array, "segments z z"]
+    zeta: Vector
+    first_costate: Vector
+    # The impulse, or else the final state.
+    instant: Instant
+    point: Point
+    total: Any
+
+
+def hamiltonian(family: Family, table: Matrix, M: Matrix, outputs: Vector, point: Point) -> Scalar:
+    """The running cost plus 2·pᵀẋ. Its partial derivatives integrate to those of J."""
+    rate, z, e = (matrix @ point.signals for matrix in family.system(table))
+    return z @ (M @ z) + outputs @ e**2 + 2 * point.costate @ rate
+
+
+def table_error(family: Family, at: Instant, M: Matrix, outputs: Vector, point: Point) -> Scalar:
+    table = family.plant.table.evaluated_once(at.interval, at.t)
+    sensitivity = jax.grad(hamiltonian, 1)(family, table, M, outputs, point)
+    return jnp.sum(jnp.abs(sensitivity) * pick(family.plant.errors, at.interval))
+
+
+def worst_start(family: Family, multipliers: Vector, Y: Matrix) -> tuple[Vector, Scalar]:
+    """ζ and c. The latter is 0 where the initial set's multipliers do not outweigh Y."""
+    n, L = family.n, family.initial
+    if not L.shape[1]:
+        return jnp.zeros(0), jnp.ones(())
+    nu = multipliers @ family.initial_weights
+    pivot = jnp.diag(nu) - L.T @ Y[:n, :n] @ L
+    excess, direction = top_eigenpair(-pivot, nu)
+    best = solve_definite(pivot, L.T @ Y[:n, n])
+    return select(excess < 0, (best, jnp.ones(())), (direction, jnp.zeros(())))
+
+
+def slope_of(
+    family: Family, moments: Array, zeta: Vector, constant: Scalar
+) -> tuple[Vector, Vector, Vector]:
+    """A signal's slope, the size of its terms, and the part of it that Y does not hold."""
+
+    def weigh(forms: Array, moments: Array) -> Vector:
+        return jnp.sum(forms * jnp.tensordot(family.profiles, moments, 1), axis=(1, 2))
+
+    roots = jnp.sqrt(jnp.abs(jax.vmap(diagonal)(moments)))
+    budget, spent = constant * family.offsets, family.initial_weights @ zeta**2
+    size = weigh(jnp.abs(family.forms), roots[:, :, None] * roots[:, None]) + budget + spent
+    return weigh(family.forms, moments) + budget - spent, size, budget - spent

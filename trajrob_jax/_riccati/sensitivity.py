@@ -1,0 +1,171 @@
+"""The derivative of a weighted sum of cuts in the data of the family.
+
+At the optimum, the dual weights mix the cuts' signals into the worst case. By the envelope
+theorem, the derivative of the optimum is that of the mixture's cost with the signals, the
+costates and λ held fixed. This holds on the edge of the domain too, where the derivative of
+J at fixed λ does not.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._base.types import Flag, Index, Matrix, Scalar, Vector
+from .._family.family import Family
+from .._family.scales import Scales
+from .._numerics.dense import accumulate, pick
+from .._numerics.piecewise import horner
+from .._ode.stepping import LOBATTO_NODES, LOBATTO_WEIGHTS
+from .cut import Observer, Point, Query, Stretch, hamiltonian
+from .oracle import ask
+
+T = TypeVar("T")
+
+
+class Mixture(NamedTuple):
+    """The queries behind some cuts, stacked, and a weight for each. Most weights are zero."""
+
+    queries: Query
+    weights: Vector
+    # The weighted mean of the feasible queries: the best estimate of the optimal λ.
+    optimum: Vector
+
+
+class Data(NamedTuple):
+    """The parts of a family that have a derivative; or that derivative."""
+
+    coefficients: Array
+    ts: Vector
+    jumps: Array | None
+    from_v: Matrix
+    from_rest: Matrix
+    forms: Array
+    boundaries: Vector
+    offsets: Vector
+    initial: Matrix
+    running: Vector
+    terminal: Vector
+
+    @classmethod
+    def of(cls, family: Family) -> "Data":
+        table, jumps = family.plant.table, family.plant.jumps
+        own = (getattr(family, name) for name in cls._fields[3:])
+        return cls(table.coefficients, table.ts, jumps and jumps.matrices, *own)
+
+
+def fold_mixture(mixture: Mixture, visit: Callable[[Query, Scalar, T], T], total: T) -> T:
+    """Apply `visit` to each query that has a weight."""
+
+    def next_cut(state: tuple[Vector, T]) -> tuple[Vector, T]:
+        weights, total = state
+        row = jnp.argmax(weights)
+        query = jax.tree.map(lambda column: pick(column, row), mixture.queries)
+        return weights * (np.arange(len(weights)) != row), visit(query, pick(weights, row), total)
+
+    return lax.while_loop(lambda state: (state[0] > 0).any(), next_cut, (mixture.weights, total))[1]
+
+
+_Local = tuple[Array, Matrix, Matrix, Vector]
+
+
+def _local(
+    family: Family, k: Index, t: Scalar, M: Matrix, outputs: Vector, point: Point
+) -> tuple[Scalar, _Local, Scalar]:
+    """The Hamiltonian; its gradient in the table, the filters and the output weights; its ∂/∂t."""
+    table = family.plant.table
+
+    def value(local: _Local, t: Scalar) -> Scalar:
+        coefficients, from_v, from_rest, outputs = local
+        moved = eqx.tree_at(lambda f: (f.from_v, f.from_rest), family, (from_v, from_rest))
+        return hamiltonian(moved, horner(coefficients, table.position(k, t)), M, outputs, point)
+
+    local = pick(table.coefficients, k), family.from_v, family.from_rest, outputs
+    H, (gradient, rate) = jax.value_and_grad(value, (0, 1))(local, t)
+    return H, gradient, rate
+
+
+def _add(total: Data, k: Index, gradient: _Local, final: Flag) -> Data:
+    return total._replace(
+        coefficients=accumulate(total.coefficients, k, gradient[0]),
+        from_v=total.from_v + gradient[1],
+        from_rest=total.from_rest + gradient[2],
+        running=total.running + jnp.where(final, 0.0, gradient[3]),
+        terminal=total.terminal + jnp.where(final, gradient[3], 0.0),
+    )
+
+
+def _add_cut(
+    family: Family, scales: Scales, optimum: Vector, query: Query, weight: Scalar, total: Data
+) -> Data:
+    weights, table = family.weights(query.multipliers, query.emphasis), family.plant.table
+
+    def observe(total: Data, step: Stretch) -> Data:
+        at, end, accept = step.start, step.end, step.accepted
+        k, width = at.interval, end - at.t
+        outputs = jnp.where(step.final, weights.terminal, weights.running)
+
+        def visit(t: Scalar) -> tuple[Scalar, _Local, Vector]:
+            point = step.point_at(t)
+            return *_local(family, k, t, step.M, outputs, point)[:2], point.costate
+
+        H, gradients, costates = lax.map(visit, at.t + width * LOBATTO_NODES)
+        if total.jumps is not None:
+            kick = 2 * weight * jnp.outer(costates[0, : len(step.before_jump)], step.before_jump)
+            total = total._replace(jumps=accumulate(total.jumps, k, jnp.where(accept, kick, 0.0)))
+        H, gradients = jax.tree.map(lambda x: jnp.where(accept, weight * x, 0.0), (H, gradients))
+        integral, gradient = jax.tree.map(
+            lambda x: width * jnp.tensordot(LOBATTO_WEIGHTS, x, 1), (H, gradients)
+        )
+        # Moving a knot stretches its two intervals, with their polynomials on them.
+        stretch = integral / (pick(table.ts, k + 1) - pick(table.ts, k))
+        ts = accumulate(accumulate(total.ts, k, -stretch), k + 1, stretch)
+        # Moving a boundary trades the Hamiltonian on one side for that on the other.
+        opens = at.t <= pick(family.boundaries, at.segment) + family.margin
+        closes = end >= pick(family.boundaries, at.segment + 1) - family.margin
+        boundaries = accumulate(total.boundaries, at.segment, -H[0] * opens)
+        boundaries = accumulate(boundaries, at.segment + 1, H[-1] * closes)
+        return _add(total._replace(ts=ts, boundaries=boundaries), k, gradient, step.final)
+
+    cut, seen = ask(family, scales, query, Observer(observe, total))
+    at = seen.instant
+    # An impulse has no costate to tie it to its query, which may be far from the optimum.
+    multipliers = jnp.where(cut.impulsive, optimum, query.multipliers)
+    M = cut.impulsive * pick(family.weights(multipliers).M, at.segment)
+    outputs = jnp.where(cut.impulsive, weights.running, weights.terminal)
+    _, gradient, rate = _local(family, at.interval, at.t, M, outputs, seen.point)
+    gradient = jax.tree.map(lambda x: weight * x, gradient)
+    total = _add(seen.total, at.interval, gradient, ~cut.impulsive)
+    shares = weight * multipliers
+    return total._replace(
+        forms=total.forms + jnp.tensordot(shares[:, None] * family.profiles, seen.moments, 1),
+        boundaries=accumulate(
+            total.boundaries, len(weights.M), jnp.where(cut.impulsive, 0.0, weight * rate)
+        ),
+        offsets=total.offsets + shares * cut.feasible,
+        initial=total.initial + 2 * weight * jnp.outer(seen.first_costate, seen.zeta),
+    )
+
+
+def gradient_of(family: Family, scales: Scales, mixture: Mixture) -> Data:
+    total = fold_mixture(
+        mixture,
+        partial(_add_cut, family, scales, mixture.optimum),
+        jax.tree.map(jnp.zeros_like, Data.of(family)),
+    )
+    table = family.plant.table
+
+    # So far each boundary moved relative to the mesh. Take the mesh's own motion out of that.
+    def relative(i: Index, ts: Vector) -> Vector:
+        t, slope = pick(family.boundaries, i), pick(total.boundaries, i)
+        k = table.locate(t - family.margin)
+        share = (table.position(k, t) + 1) / 2
+        return accumulate(accumulate(ts, k, (share - 1) * slope), k + 1, -share * slope)
+
+    return total._replace(ts=lax.fori_loop(0, len(family.boundaries), relative, total.ts))

@@ -1,0 +1,77 @@
+"""The worst-case signals of the LQ problem, from the cuts that prove its optimum."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._base.types import TINY, Index, Matrix, Scalar, Vector
+from .._family.family import Family
+from .._family.scales import Scales
+from .._ltv.sizes import place
+from .._numerics.dense import pick, store, take_columns
+from .cut import Observer, Query, Stretch
+from .oracle import ask
+from .sensitivity import Mixture, fold_mixture
+
+
+class Signals(NamedTuple):
+    """Signals at the times `ts`. `de`, `dx` and `dd` are deviations from the nominal ones."""
+
+    ts: Float[Array, " times"]
+    w: Float[Array, "times n_w"]
+    v: Float[Array, "times n_v"]
+    de: Float[Array, "times n_e"]
+    dx: Float[Array, "times n_x"]
+    dd: Float[Array, "times n_d"]
+
+
+def worst_signals(family: Family, scales: Scales, mixture: Mixture, count: int) -> Signals:
+    """The mean of the feasible rollouts, plus the leading separating one at their joint size.
+
+    The second part is what remains where the optimum is on the edge of the domain.
+    """
+    ts = jnp.linspace(family.t0, family.end, count)
+    blank = jnp.zeros((count, family.n + 1 + family.n_u))
+
+    def observe(samples: Matrix, step: Stretch) -> Matrix:
+        def sample(i: Index, samples: Matrix) -> Matrix:
+            return store(samples, i, step.point_at(pick(ts, i)).signals)
+
+        first, last = (ts < step.start.t).sum(), (ts <= step.end + family.margin).sum()
+        return lax.fori_loop(first, jnp.where(step.accepted, last, first), sample, samples)
+
+    Totals = tuple[Matrix, Matrix, Scalar, Scalar]
+
+    def visit(query: Query, weight: Scalar, totals: Totals) -> Totals:
+        mean, leading, largest, energy = totals
+        cut, seen = ask(family, scales, query, Observer(observe, blank))
+        own = jnp.where(cut.feasible, 0.0, weight * cut.size @ jnp.abs(query.multipliers))
+        leading = jnp.where(own > largest, seen.total * jnp.sqrt(weight / own), leading)
+        return (
+            mean + cut.feasible * weight * seen.total,
+            leading,
+            jnp.maximum(own, largest),
+            energy + own,
+        )
+
+    mean, leading, _, energy = fold_mixture(
+        mixture, visit, (blank, blank, jnp.zeros(()), jnp.zeros(()))
+    )
+    return _in_plant_terms(family, ts, mean + jnp.sqrt(energy + TINY) * leading)
+
+
+def _in_plant_terms(family: Family, ts: Vector, samples: Matrix) -> Signals:
+    sizes, n = family.plant.sizes, family.n
+    ones, inputs = jnp.ones((len(ts), 1)), samples[:, n + 1 :] * family.input_gains
+    wanted = range(sizes.x + 1, sizes.x + 1 + sizes.w + sizes.d)
+    places = [1 + family.inputs.index(c) if c in family.inputs else -1 for c in wanted]
+    given = take_columns(jnp.concatenate([family.forcing * ones, inputs], axis=1), [0, *places])
+    columns = jnp.concatenate([samples[:, : sizes.x], given], axis=1)
+    outputs = jax.vmap(jnp.matmul)(family.plant.table(ts), columns)
+    (v, w), (e, d) = place(sizes, "Dvw"), place(sizes, "Ded")
+    return Signals(
+        ts, columns[:, w], outputs[:, v], outputs[:, e], columns[:, : sizes.x], columns[:, d]
+    )

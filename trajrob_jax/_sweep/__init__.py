@@ -1,0 +1,1 @@
+"""Many analyses, in bounded memory and on all the hardware."""

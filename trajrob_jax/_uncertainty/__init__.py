@@ -1,1 +1,0 @@
-"""Uncertainty blocks and the quadratic constraints that they satisfy."""
