@@ -7,7 +7,7 @@ import matplotlib
 import pytest
 
 import trajrob_jax as tr
-from trajrob_jax._base.results import Code, as_result
+from trajrob_jax._base.results import Status, as_result
 
 from .support import ROOT, approx
 
@@ -51,7 +51,7 @@ def test_the_reference_has_every_public_name_and_argument():
             assert arguments == list(inspect.signature(getattr(tr, name)).parameters)
 
 
-@pytest.mark.parametrize("code", [code for code in Code if code >= 0])
+@pytest.mark.parametrize("code", [code for code in Status if code >= 0])
 def test_every_status_is_in_the_troubleshooting_table(code):
     assert f"| `{code.name}` |" in (ROOT / "docs" / "troubleshooting.md").read_text(
         encoding="utf-8"

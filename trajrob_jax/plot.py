@@ -34,6 +34,10 @@ _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#
 _LINES = ("-", "--", "-.", ":")
 
 
+# Values that span more than these factors get a log scale: for colours, and for an axis.
+_WIDE_COLOURS, _WIDE_AXIS = 20, 30
+
+
 def _axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
     ax = pyplot.subplots(figsize=(6, 3.6), layout="constrained")[1] if ax is None else ax
     ax.set(xlabel=xlabel, ylabel=ylabel)
@@ -57,11 +61,8 @@ def bound_curve(
     ax: Axes | None = None,
 ) -> Axes:
     """The bounds of a sweep against β. A cross at the top marks a member without a bound."""
-    ax, sizes, bounds = (
-        _axes(ax, "uncertainty size β", "bound"),
-        np.asarray(betas),
-        _bounds(solution),
-    )
+    ax = _axes(ax, "uncertainty size β", "bound")
+    sizes, bounds = np.asarray(betas), _bounds(solution)
     index = sum(line.get_gid() == "bound" for line in ax.lines)
     ax.plot(
         sizes, bounds, marker="osD^v"[index % 5], ms=4, label=label, gid="bound", **_style(index)
@@ -92,7 +93,7 @@ def bound_map(
     bounds = np.ma.masked_invalid(_bounds(solution).reshape(len(x), len(y))).T
     ax.grid(False)
     if bounds.count():
-        wide = bounds.min() > 0 and bounds.max() > 20 * bounds.min()
+        wide = bounds.min() > 0 and bounds.max() > _WIDE_COLOURS * bounds.min()
         mesh = ax.pcolormesh(
             x, y, bounds, cmap="cividis", shading="nearest", norm=LogNorm() if wide else None
         )
@@ -174,7 +175,7 @@ def search_path(
     else:
         ax, (x, y) = _axes(ax, *(f"λ[{i}]" for i in pair)), points[:, pair].T
     for axis, values in (("x", x), ("y", y)):
-        if (values > 0).all() and values.max() > 30 * values.min():
+        if (values > 0).all() and values.max() > _WIDE_AXIS * values.min():
             ax.set(**{f"{axis}scale": "log"})
     ax.plot(x, y, color="0.75", linewidth=0.8)
     ax.plot(x[feasible], y[feasible], "o", color=_COLOURS[0], ms=4, label="feasible")

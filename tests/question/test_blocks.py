@@ -134,11 +134,11 @@ def test_knowing_more_never_loosens():
     assert constant < 0.99 * norm
 
 
-def test_delay_cover():
+def test_delay_weight():
     frequencies = np.geomspace(1e-4, 1e4, 20001)
-    from trajrob_jax._question.filters import delay_cover
+    from trajrob_jax._question.filters import delay_weight
 
-    cover = control.ss(*delay_cover(jnp.asarray(0.3)))
+    cover = control.ss(*delay_weight(jnp.asarray(0.3)))
     ratio = np.abs(cover(1j * frequencies)) / (2 * np.sin(np.minimum(0.3 * frequencies, np.pi) / 2))
     assert 1 <= ratio.min() and ratio.max() < 1.04
     assert cover.poles().real.max() < 0 and cover.zeros().real.max() < 1e-9

@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike
 
 from .._base import checks
 from .._base.types import Scalar, Vector
-from .._compiler.kernel import together
+from .._compiler.kernel import compile_in_parallel
 from .._linearize.linearize import System, as_ltv, sizes_of
 from .._question.block import Uncertainty
 from .._question.problem import L2, Extent, Metric, Question, count_multipliers, pose
@@ -121,8 +121,9 @@ def _answer(
     extras: Extras,
     start: Solution | None,
 ) -> Solution:
+    """The solution remembers its question, less the blocks, for `verify`."""
     arguments = system, question, as_method(method), checks.as_rtol(rtol)
-    solution = together(partial(_solve, extras), *arguments, _as_start(start, question))
+    solution = compile_in_parallel(partial(_solve, extras), *arguments, _as_start(start, question))
     return dataclasses.replace(solution, _question=dataclasses.replace(question, blocks=()))
 
 

@@ -1,4 +1,10 @@
-"""A bound that holds for the nonlinear model itself."""
+"""A bound that holds for the nonlinear model itself.
+
+The linearised problem is solved first, but only to steer: the proof is that of `_certificate`, and
+holds for any multipliers. With `splits`, each piece of the initial box is certified about its own
+nominal, with that nominal's distance from the true one added. The largest then holds for the whole
+box.
+"""
 
 import dataclasses
 import itertools
@@ -12,16 +18,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._base import checks
-from .._base.results import RESULTS, Code, as_result, codes_of, first_code
+from .._base.results import RESULTS, Status, as_result, first_status, statuses_of
 from .._base.types import Matrix, Scalar, Vector
 from .._certificate.march import CELLS, NEAR
 from .._certificate.profile import profile_of
 from .._certificate.prove import Linear, Proof, prove
-from .._compiler.kernel import is_eager, scan, together
+from .._compiler.kernel import compile_in_parallel, is_eager, scan
 from .._linearize.linearize import Nonlinear, linearize, sizes_of
 from .._ltv.ltv import LTV
 from .._ltv.plant import Fault
-from .._model.reading import Reading
+from .._model.traced import TracedModel
 from .._numerics.dense import select
 from .._question.block import Uncertainty
 from .._question.problem import (
@@ -37,8 +43,11 @@ from .solution import batch_summary, explain, rounded_up
 from .solve import Problem, proven
 from .tube import require_on_horizon
 
+# An enclosure keeps n² curvatures for each value of the program.
 MAX_STATES = 48
+# A piece takes about a second.
 MAX_PIECES = 16384
+# Of the linearised bound, as by default in `worst_case`.
 _RTOL: Any = np.array(1e-3)
 
 
@@ -78,20 +87,21 @@ class Certificate(eqx.Module):
     def __repr__(self) -> str:
         if checks.is_traced(self) or not hasattr(self.bound, "__array__"):
             return "Certificate(traced)"
-        bound, codes = np.asarray(self.bound), codes_of(self.result)
+        bound, statuses = np.asarray(self.bound), statuses_of(self.result)
         if bound.ndim:
             title = f"Certificate of shape {bound.shape} (for the nonlinear model)"
-            return batch_summary(title, bound, codes, self._fault)
+            return batch_summary(title, bound, statuses, self._fault)
         lines = [
             f"bound   {rounded_up(float(bound))} (nonlinear model)",
             f"linear  {rounded_up(float(self.linear))} (linearised model)",
-            f"result  {Code(int(codes)).name}",
+            f"result  {Status(int(statuses)).name}",
         ]
-        return "\n  ".join(["Certificate", *lines, *explain(codes, self._fault)])
+        return "\n  ".join(["Certificate", *lines, *explain(statuses, self._fault)])
 
 
 @partial(jax.jit, static_argnames="discrete")
 def _read_tube(widths: Matrix, horizon: Vector, ts: Array, discrete: bool) -> Array:
+    """The width of the cell that holds each time; on the edge between two, the larger."""
     cells, share = len(widths) - 1, (ts - horizon[0]) / (horizon[1] - horizon[0])
     sides = [jnp.round(share * cells)] * 2
     if not discrete:
@@ -125,12 +135,13 @@ def certify(
     question = pose_nonlinear(model, uncertainty, metric, disturbance, initial)
     splits = checks.as_count("splits", splits)
     centres = None if splits == 1 else _centres(question.initial, splits)
-    return together(partial(_certify, splits), model, question, centres)
+    return compile_in_parallel(partial(_certify, splits), model, question, centres)
 
 
 def pose_nonlinear(
     model: Nonlinear, uncertainty: Uncertainty, metric: Metric, disturbance: Extent, initial: Extent
 ) -> Question:
+    """The question, after the checks that only a certificate needs."""
     if not isinstance(model, Nonlinear):
         raise TypeError(
             f"A certificate needs a `Model` or a `DiscreteModel`, got {type(model).__name__}."
@@ -180,12 +191,19 @@ def _certify(
         found = certify_along(moved._read(), own, Problem(plant, smaller), reference=ltv)
         return _worse(worst, found), None
 
-    reading, linear = model._read(), proven(Problem(ltv._plant, question), _RTOL)[0].bound
+    traced_model = model._read()
+    linear = proven(Problem(ltv._plant, question), _RTOL)[0].bound
     # A nominal that could not be followed proves nothing, whatever its pieces do.
     nothing = jnp.where(ltv.result == RESULTS.successful, 0.0, jnp.inf).astype(float)
-    widths = jnp.full(((reading.steps or CELLS) + 1, reading.sizes.e), nothing)
+    widths = jnp.full(((traced_model.steps or CELLS) + 1, traced_model.sizes.e), nothing)
     start = Certificate(
-        nothing, linear, ltv.result, widths, _horizon(ltv), ltv._plant.fault, bool(reading.steps)
+        nothing,
+        linear,
+        ltv.result,
+        widths,
+        _horizon(ltv),
+        ltv._plant.fault,
+        bool(traced_model.steps),
     )
     return scan(piece, start, centres, not is_eager(model, question))[0]
 
@@ -201,6 +219,7 @@ def _worse(worst: Certificate, found: Certificate) -> Certificate:
 
 
 def without_gradient(*values: Any) -> Any:
+    """The same values, which raise if they are differentiated."""
     traced, rest = eqx.partition(values, lambda leaf: isinstance(leaf, jax.core.Tracer))
     return eqx.combine(_unchanged(traced), rest) if jax.tree.leaves(traced) else values
 
@@ -224,19 +243,19 @@ def _horizon(ltv: LTV) -> Vector:
 
 
 def certify_along(
-    model: Reading, ltv: LTV, problem: Problem, reference: LTV | None = None
+    model: TracedModel, ltv: LTV, problem: Problem, reference: LTV | None = None
 ) -> Certificate:
     """The certificate from the nominal of `ltv`, for the deviation from that of `reference`."""
-    linear, family, opening, mixture = proven(problem, _RTOL)
-    profile = profile_of(family, opening.scales, mixture)
-    hints = Linear(linear.bound, linear._details.multipliers, opening.guess, profile)
+    linear, family, setup, mixture = proven(problem, _RTOL)
+    profile = profile_of(family, setup.scales, mixture)
+    hints = Linear(linear.bound, linear._details.multipliers, setup.guess, profile)
     nominal = ltv._state, ltv._output, None if reference is None else reference._output
     proof = prove(model, family, problem.posed(), hints, nominal)  # type: ignore[arg-type]
-    code, fault = _verdict(proof, linear.result, problem.plant.fault)
+    status, fault = _verdict(proof, linear.result, problem.plant.fault)
     return Certificate(
         proof.bound,
         linear.bound,
-        as_result(code),
+        as_result(status),
         proof.widths,
         _horizon(ltv),
         fault,
@@ -246,8 +265,9 @@ def certify_along(
 
 @jax.jit
 def _verdict(proof: Proof, linear: RESULTS, fault: Fault) -> tuple[Scalar, Fault]:
-    hopeless = (proof.code == Code.tube_escaped) & (linear == RESULTS.infeasible)
-    code = first_code((hopeless, Code.infeasible), default=proof.code)
-    time = jnp.where(code == Code.successful, jnp.nan, proof.reached)
-    own = Fault.none()._replace(code=code, time=time)
-    return code, select(fault.code == Code.successful, own, fault)
+    """The status. A tube that escapes where the linearised problem has no bound is `infeasible`."""
+    hopeless = (proof.status == Status.tube_escaped) & (linear == RESULTS.infeasible)
+    status = first_status((hopeless, Status.infeasible), default=proof.status)
+    time = jnp.where(status == Status.successful, jnp.nan, proof.reached)
+    own = Fault.none()._replace(status=status, time=time)
+    return status, select(fault.status == Status.successful, own, fault)

@@ -1,4 +1,8 @@
-"""J(λ) and its cut at multipliers that the user chooses."""
+"""J(λ) and its cut at multipliers that the user chooses.
+
+This is one call of the oracle in `_riccati/oracle.py`, repeated with a later escape or a lower
+floor until its answer is decided.
+"""
 
 from functools import partial
 from typing import Any
@@ -10,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._base import checks
-from .._base.results import RESULTS, Code, as_result, first_code
+from .._base.results import RESULTS, Status, as_result, first_status
 from .._base.types import Flag, Scalar, Vector
 from .._compiler.kernel import kernel
 from .._compiler.tracing import no_tangent, without_derivative
@@ -21,10 +25,16 @@ from .._question.problem import L2, Extent, Metric, count_multipliers, pose
 from .._riccati.cut import Cut, Query
 from .._riccati.oracle import ask
 from .._riccati.sensitivity import Mixture
-from .._search.search import Opening
-from .solve import Problem, directional, opened, problem_gradient
+from .._search.driver import THRESHOLD_FACTOR
+from .._search.search import SearchSetup
+from .solve import Problem, directional, problem_gradient, set_up
 
+# Of each step, for a cost that is accurate to about 1e-8.
 _TOLERANCE = 1e-9
+# An escape this many times faster than the dynamics, and still unconfirmed, stays undecided.
+_HIGHEST_THRESHOLD = 1e9
+# How far a singular matrix multiplier may be outside its cone, by rounding alone.
+_ROUNDING = 1e-12
 
 
 class Evaluation(eqx.Module):
@@ -66,10 +76,8 @@ def evaluate(
         *sizes_of(system), uncertainty,
         metric=metric, disturbance=disturbance, initial=initial, segments=segments,
     )  # fmt: skip
-    point, count = (
-        jnp.atleast_1d(checks.as_finite("multipliers", multipliers)),
-        count_multipliers(question),
-    )
+    point = jnp.atleast_1d(checks.as_finite("multipliers", multipliers))
+    count = count_multipliers(question)
     if point.shape != (count,):
         raise ValueError(
             f"`multipliers` must have shape ({count},) for this problem, got {point.shape}."
@@ -78,36 +86,44 @@ def evaluate(
 
 
 @kernel
-def _run(family: Family, opening: Opening, point: Vector) -> tuple[Evaluation, Mixture, Scalar]:
-    code = first_code((jnp.isfinite(point).all(), opening.code), default=Code.invalid_input)
+def _run(family: Family, setup: SearchSetup, point: Vector) -> tuple[Evaluation, Mixture, Scalar]:
+    """The evaluation; and for its derivative, its one cut as a mixture, with the factor on that."""
+    status = first_status((jnp.isfinite(point).all(), setup.status), default=Status.invalid_input)
     excess, face = family.cone.worst_face(point)
-    # A singular matrix multiplier is on the cone's boundary only up to rounding.
-    outside = excess > jnp.where(face @ point == excess, 0.0, 1e-12)
+    is_scalar_face = face @ point == excess
+    outside = excess > jnp.where(is_scalar_face, 0.0, _ROUNDING)
 
     def undecided(state: tuple[Query, Cut]) -> Flag:
         query, cut = state
-        open_question = ~(cut.feasible | cut.separates | cut.failed) & (query.patience < 1e9)
+        open_question = ~(cut.feasible | cut.separates | cut.failed) & (
+            query.escape_threshold < _HIGHEST_THRESHOLD
+        )
         hidden = cut.floor_too_high & (cut.lowered(query.floor) < query.floor)
-        return (code == Code.running) & ~outside & (open_question | hidden)
+        return (status == Status.running) & ~outside & (open_question | hidden)
 
     def ask_again(state: tuple[Query, Cut]) -> tuple[Query, Cut]:
         query, cut = state
-        patience = jnp.where(cut.floor_too_high, 1, 30) * query.patience
-        query = query._replace(patience=patience, floor=cut.lowered(query.floor))
+        escape_threshold = (
+            jnp.where(cut.floor_too_high, 1, THRESHOLD_FACTOR) * query.escape_threshold
+        )
+        query = query._replace(escape_threshold=escape_threshold, floor=cut.lowered(query.floor))
         return query, answer(query)
 
-    answer = jax.jit(lambda query: ask(family, opening.scales, query)[0])
-    first = Query(point, jnp.full((), _TOLERANCE, float), *[jnp.ones(())] * 3)
+    answer = jax.jit(lambda query: ask(family, setup.scales, query)[0])
+    one = jnp.ones(())
+    first = Query(
+        point, jnp.full((), _TOLERANCE, float), escape_threshold=one, metric_factor=one, floor=one
+    )
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(answer, first))
     query, cut = lax.while_loop(undecided, ask_again, (first, blank))
-    code = first_code(
-        (code != Code.running, code),
-        (outside | cut.feasible | cut.separates, Code.successful),
-        default=Code.integration_failed,
+    status = first_status(
+        (status != Status.running, status),
+        (outside | cut.feasible | cut.separates, Status.successful),
+        default=Status.integration_failed,
     )
-    slope = jnp.where(code == Code.successful, jnp.where(outside, face, cut.slope), jnp.nan)
+    slope = jnp.where(status == Status.successful, jnp.where(outside, face, cut.slope), jnp.nan)
     evaluation = Evaluation(
-        jnp.where(cut.feasible, cut.value, jnp.inf), cut.feasible, as_result(code), slope
+        jnp.where(cut.feasible, cut.value, jnp.inf), cut.feasible, as_result(status), slope
     )
     mixture = Mixture(jax.tree.map(lambda x: x[None], query), jnp.ones(1), point)
     return evaluation, mixture, cut.feasible.astype(float)
@@ -115,15 +131,15 @@ def _run(family: Family, opening: Opening, point: Vector) -> tuple[Evaluation, M
 
 @jax.custom_jvp
 def _evaluate(problem: Problem, point: Vector) -> Evaluation:
-    return _run(*opened(problem, point), point)[0]
+    return _run(*set_up(problem, point), point)[0]
 
 
 @partial(_evaluate.defjvp, symbolic_zeros=True)
 def _evaluate_jvp(primals: Any, tangents: Any) -> tuple[Evaluation, Evaluation]:
     problem, point = primals
-    family, opening = opened(problem, point)
-    found, mixture, factor = _run(family, opening, point)
-    gradient = problem_gradient(problem, family, opening.scales, mixture, factor)
+    family, setup = set_up(problem, point)
+    found, mixture, factor = _run(family, setup, point)
+    gradient = problem_gradient(problem, family, setup.scales, mixture, factor)
     slope = directional((gradient, jnp.where(found.feasible, found._subgradient, 0.0)), tangents)
     moved = no_tangent(found)
     return found, Evaluation(slope, moved.feasible, moved.result, moved._subgradient)

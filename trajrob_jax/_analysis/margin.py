@@ -1,4 +1,14 @@
-"""How much uncertainty a system can take."""
+"""How much uncertainty a system can take.
+
+The margin is the largest s for which bound(s′) ≤ limit at every factor s′ ≤ s. It is bracketed, and
+the bracket is narrowed by interpolating log(bound) against log(s). The low end is always a factor
+at which a bound within the limit was established, so the answer is safe wherever the search ends.
+
+A set that does not hold zero, such as a sector, need not hold its smaller versions. Each trial
+therefore covers all the factors from the low end up to it, and so no gap is left below the answer.
+
+The derivative follows from bound(s, p) = limit: ds = (d(limit) − ∂bound/∂p·dp) / (∂bound/∂s).
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -12,7 +22,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._base import checks
-from .._base.results import RESULTS, Code, as_result, codes_of, first_code
+from .._base.results import RESULTS, Status, as_result, first_status, statuses_of
 from .._base.types import Flag, Index, Scalar, Vector
 from .._compiler.kernel import is_eager, loop
 from .._compiler.tracing import no_tangent, without_derivative
@@ -27,8 +37,21 @@ from .solution import Solution, explain, rounded_up
 from .solve import Problem, as_method, directional, first_memory, follow_on, run, unknown_start
 
 T = TypeVar("T")
+# Factors are sought between this and its inverse, as far as a proof of infeasibility reaches.
 _RANGE = 1e12
+# Bisection alone closes that range to the least `rtol` in 35 steps. Hulls may need more.
 _MAX_STEPS = 120
+
+
+# A trial overshoots the interpolated point by this share of the bracket, toward the farther end,
+# and keeps the second share clear of both. Otherwise one end would never move.
+_OVERSHOOT, _CLEARANCE = 0.01, 0.02
+# Every so many steps it bisects, in case the interpolation is poor.
+_BISECT_EVERY = 4
+# Without a bracket it leaps by 2, 4, 8 and so on, up to this power of two.
+_LONGEST_LEAP = 10.0
+# A solve that runs out of steps takes seconds, and so will those beside it.
+_MOST_FAILURES = 2
 
 
 class Margin(eqx.Module):
@@ -54,12 +77,12 @@ class Margin(eqx.Module):
     def __repr__(self) -> str:
         if checks.is_traced(self) or np.ndim(self.scale):
             return f"Margin(scale={self.scale})"
-        codes = codes_of(self.result)
+        statuses = statuses_of(self.result)
         lines = [f"scale   {float(self.scale):.6g}", f"bound   {rounded_up(float(self._bound))}"]
-        reasons = explain(codes, self._fault)
-        if codes == Code.infeasible:
+        reasons = explain(statuses, self._fault)
+        if statuses == Status.infeasible:
             reasons = ["The limit is exceeded however small the uncertainty is."]
-        lines += [f"result  {Code(int(codes)).name}", *reasons]
+        lines += [f"result  {Status(int(statuses)).name}", *reasons]
         kind = "nonlinear" if self._nonlinear else "linearised"
         return "\n  ".join([f"Margin (for the {kind} model)", *lines])
 
@@ -116,7 +139,7 @@ class _End(NamedTuple):
 
     scale: Scalar
     bound: Scalar
-    code: Index
+    status: Index
 
 
 class _Bracket(NamedTuple):
@@ -137,16 +160,18 @@ def _scaled(problem: Problem, scale: Scalar) -> Problem:
 
 @jax.jit
 def _inner(rtol: Scalar) -> Scalar:
+    """The `rtol` of each bound. Half of the whole goes to that, and half to the bracket."""
     return jnp.where(rtol >= checks.MIN_RTOL, jnp.maximum(rtol / 2, checks.MIN_RTOL), rtol)
 
 
 def _next_scale(low: _End, high: _End, limit: Scalar, steps: Index) -> Scalar:
     """Interpolate on log scales, overshooting a little toward the farther end."""
     share = jnp.log(limit / low.bound) / jnp.log(high.bound / low.bound)
-    share = jnp.clip(share + 0.01 * jnp.sign(0.5 - share), 0.02, 0.98)
-    share = jnp.where(jnp.isfinite(high.bound) & (low.bound > 0) & (steps % 4 != 3), share, 0.5)
+    share = jnp.clip(share + _OVERSHOOT * jnp.sign(0.5 - share), _CLEARANCE, 1 - _CLEARANCE)
+    interpolates = jnp.isfinite(high.bound) & (low.bound > 0) & ((steps + 1) % _BISECT_EVERY != 0)
+    share = jnp.where(interpolates, share, 0.5)
     between = low.scale * (high.scale / low.scale) ** share
-    leap = 2.0 ** jnp.minimum(1.0 + steps, 10.0)
+    leap = 2.0 ** jnp.minimum(1.0 + steps, _LONGEST_LEAP)
     return jnp.where(
         low.scale == 0,
         high.scale / leap,
@@ -161,16 +186,17 @@ def _is_closed(low: _End, high: _End, rtol: Scalar) -> Flag:
 @partial(jax.jit, static_argnames="nested")
 def _is_open(state: _Bracket, rtol: Scalar, nested: bool) -> Flag:
     _, low, high, tried_from, steps, failures = state
-    conclusive = (high.code <= Code.integration_failed) | (high.code >= Code.tube_escaped)
+    # A fault of the linearisation or of an argument is the same at every factor.
+    conclusive = (high.status <= Status.integration_failed) | (high.status >= Status.tube_escaped)
     in_range = (low.scale < _RANGE) & (high.scale > 1 / _RANGE)
     settled = _is_closed(low, high, rtol) & (nested | (tried_from == low.scale))
-    # A solve that runs out of steps takes seconds, and so will those beside it.
-    return conclusive & in_range & ~settled & (steps < _MAX_STEPS) & (failures < 2)
+    return conclusive & in_range & ~settled & (steps < _MAX_STEPS) & (failures < _MOST_FAILURES)
 
 
 @jax.jit
-def _narrow(state: _Bracket, bound: Scalar, code: Index, limit: Scalar, rtol: Scalar) -> _Bracket:
-    tried, within = _End(state.trial, bound, code), jnp.isfinite(bound) & (bound <= limit)
+def _narrow(state: _Bracket, bound: Scalar, status: Index, limit: Scalar, rtol: Scalar) -> _Bracket:
+    """The bracket after a trial that ended with this bound and this status."""
+    tried, within = _End(state.trial, bound, status), jnp.isfinite(bound) & (bound <= limit)
     low, high = select(within, (tried, state.high), (state.low, tried))
     # Sets without zero are covered by their hull, which may fail where narrower ones hold.
     high = select(low.scale >= high.scale, _opening(limit).high, high)
@@ -181,27 +207,28 @@ def _narrow(state: _Bracket, bound: Scalar, code: Index, limit: Scalar, rtol: Sc
         high=high,
         tried_from=jnp.where(within, state.tried_from, low.scale),
         steps=state.steps + 1,
-        failures=state.failures + (code == Code.integration_failed),
+        failures=state.failures + (status == Status.integration_failed),
     )
 
 
 @jax.jit
 def _opening(limit: Scalar) -> _Bracket:
     zero, infinite, none = jnp.zeros(()), jnp.full((), jnp.inf, float), jnp.zeros((), int)
-    code = first_code((limit > 0, Code.successful), default=Code.invalid_input)
-    ends = _End(zero, infinite, code), _End(infinite, infinite, code)
+    status = first_status((limit > 0, Status.successful), default=Status.invalid_input)
+    ends = _End(zero, infinite, status), _End(infinite, infinite, status)
     return _Bracket(jnp.ones(()), *ends, zero, none, none)
 
 
 @jax.jit
 def _closing(state: _Bracket) -> Index:
-    code = state.high.code
-    return first_code(
-        ((state.low.scale == 0) & jnp.isfinite(state.high.bound), Code.infeasible),
-        ((code > Code.infeasible) & (code < Code.tube_escaped), code),
-        (state.low.scale == 0, Code.infeasible),
-        (state.steps >= _MAX_STEPS, Code.max_steps_reached),
-        default=Code.successful,
+    """The status of the whole search."""
+    status = state.high.status
+    return first_status(
+        ((state.low.scale == 0) & jnp.isfinite(state.high.bound), Status.infeasible),
+        ((status > Status.infeasible) & (status < Status.tube_escaped), status),
+        (state.low.scale == 0, Status.infeasible),
+        (state.steps >= _MAX_STEPS, Status.max_steps_reached),
+        default=Status.successful,
     )
 
 
@@ -230,13 +257,13 @@ def _covering(problem: Problem, state: _Bracket) -> Problem:
 
 
 def _nonlinear_margin(model: Nonlinear, question: Question, limit: Scalar, rtol: Scalar) -> Margin:
-    ltv, reading = linearize(model), model._read()
+    ltv, traced_model = linearize(model), model._read()
     problem = Problem(ltv._plant, question)
 
     def try_range(_: None, state: _Bracket) -> tuple[None, Certificate]:
-        return None, certify_along(reading, ltv, _covering(problem, state))
+        return None, certify_along(traced_model, ltv, _covering(problem, state))
 
-    traced = not is_eager(problem, reading, limit, rtol)
+    traced = not is_eager(problem, traced_model, limit, rtol)
     return dataclasses.replace(
         _search_scale(problem, try_range, None, limit, rtol, traced), _nonlinear=True
     )

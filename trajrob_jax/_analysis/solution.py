@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._base import checks
-from .._base.results import RESULTS, Code, advice, as_result, codes_of
+from .._base.results import RESULTS, Status, advice, as_result, statuses_of
 from .._compiler.tracing import without_derivative
 from .._ltv.plant import Fault
 from .._ltv.sizes import LAYOUT
@@ -57,7 +57,7 @@ class Solution(eqx.Module):
         bound = jnp.sqrt(outcome.upper)
         gap = jnp.where(bound == 0, 0.0, bound / jnp.sqrt(outcome.lower) - 1)
         details = Details(gap, outcome.multipliers, None, None, outcome.history, fault)
-        return cls(bound, as_result(outcome.code), outcome.stats, details, None)
+        return cls(bound, as_result(outcome.status), outcome.stats, details, None)
 
     @property
     def gap(self) -> Float[Array, "..."]:
@@ -94,13 +94,13 @@ class Solution(eqx.Module):
     def __repr__(self) -> str:
         if checks.is_traced(self) or not hasattr(self.bound, "__array__"):
             return "Solution(traced)"
-        bound, codes, details = np.asarray(self.bound), codes_of(self.result), self._details
+        bound, statuses, details = np.asarray(self.bound), statuses_of(self.result), self._details
         if bound.ndim:
             title = f"Solution of shape {bound.shape} (for the linearised model)"
-            return batch_summary(title, bound, codes, details.fault)
+            return batch_summary(title, bound, statuses, details.fault)
         lines = [
             f"bound        {rounded_up(float(bound))}",
-            f"result       {Code(int(codes)).name}",
+            f"result       {Status(int(statuses)).name}",
         ]
         if np.isfinite(bound):
             lines.append(f"gap          {float(details.gap):.2g} (relative, proven)")
@@ -111,50 +111,53 @@ class Solution(eqx.Module):
                 )
         lines.append(f"steps        {int(self.stats['num_steps'])}")
         return "\n  ".join(
-            ["Solution (for the linearised model)", *lines, *explain(codes, details.fault)]
+            ["Solution (for the linearised model)", *lines, *explain(statuses, details.fault)]
         )
 
 
 def rounded_up(value: float, digits: int = 6) -> str:
-    """So that a printed bound is still a bound."""
+    """The number as text, rounded up so that a printed bound is still a bound."""
     text = f"{value:.{digits}g}"
     if float(text) < value:
         text = f"{float(text) + 10.0 ** (np.floor(np.log10(value)) - digits + 1):.{digits}g}"
     return text
 
 
-def explain(codes: np.ndarray, fault: Fault) -> list[str]:
-    """One line for each kind of failure among the codes, and one if events are aligned."""
+def explain(statuses: np.ndarray, fault: Fault) -> list[str]:
+    """One line for each kind of failure among them, and one if events are aligned."""
 
     def of_member(values: Array, index: np.intp, *shape: int) -> np.ndarray:
-        return np.broadcast_to(values, codes.shape + shape).reshape(-1, *shape)[index]
+        return np.broadcast_to(values, statuses.shape + shape).reshape(-1, *shape)[index]
 
     lines = []
-    for code in np.unique(codes[codes != Code.successful]):
-        first = np.argmax(codes == code)
-        time, matrix, defect = (of_member(x, first) for x in (*fault[1:3], fault.defect))
+    for status in np.unique(statuses[statuses != Status.successful]):
+        first = np.argmax(statuses == status)
+        time, matrix, defect = (
+            of_member(x, first) for x in (fault.time, fault.matrix, fault.defect)
+        )
         source = decode(of_member(fault.source, first, fault.source.shape[-1]))
         where = ""
-        if np.isfinite(time) and code != Code.infeasible:
+        if np.isfinite(time) and status != Status.infeasible:
             where = f"At t = {time:.6g}, {source}: " if source else f"At t = {time:.6g}: "
-        if code == Code.nonfinite_jacobian and matrix >= 0:
+        if status == Status.nonfinite_jacobian and matrix >= 0:
             where += f"{list(LAYOUT)[matrix]} is not finite. "
-        if code == Code.not_a_trajectory:
+        if status == Status.not_a_trajectory:
             where += f"the defect is {defect:.0%} of the terms of the dynamics. "
-        lines.append(where + advice(int(code)))
-    return lines + [_ALIGNED] * bool(
-        np.any(np.asarray(fault.aligned) & (codes <= Code.integration_failed))
-    )
+        lines.append(where + advice(int(status)))
+    if np.any(np.asarray(fault.aligned) & (statuses <= Status.integration_failed)):
+        lines.append(_ALIGNED)
+    return lines
 
 
 def _short(values: Array) -> str:
     return np.array2string(np.asarray(values), formatter={"float": "{:.4g}".format}, threshold=8)
 
 
-def batch_summary(title: str, bound: np.ndarray, codes: np.ndarray, fault: Fault) -> str:
-    counts = zip(*np.unique(codes, return_counts=True), strict=True)
-    lines = ["result  " + ", ".join(f"{count} {Code(code).name}" for code, count in counts)]
+def batch_summary(title: str, bound: np.ndarray, statuses: np.ndarray, fault: Fault) -> str:
+    """The range of the bounds, a count of each result, and the advice for each failure."""
+    counts = zip(*np.unique(statuses, return_counts=True), strict=True)
+    lines = ["result  " + ", ".join(f"{count} {Status(status).name}" for status, count in counts)]
     finite = bound[np.isfinite(bound)]
     if finite.size:
         lines.insert(0, f"bound   {rounded_up(finite.min())} to {rounded_up(finite.max())}")
-    return "\n  ".join([title, *lines, *explain(codes, fault)])
+    return "\n  ".join([title, *lines, *explain(statuses, fault)])

@@ -1,4 +1,13 @@
-"""One problem, solved and differentiated. Every analysis goes through here."""
+"""One problem, solved and differentiated. Every analysis goes through here.
+
+    Problem ──lower──▶ Family ──search──▶ bound = √J, and the mixture of cuts that proves it
+
+The search has no derivative. The rule for the bound is the chain
+
+    d(bound) = 1/(2·bound) · ∂(the mixture's cost)/∂(the family's data) · d(the family's data),
+
+whose middle factor is from `_riccati/sensitivity.py`, and whose last is JAX's own, through `lower`.
+"""
 
 import dataclasses
 from functools import partial
@@ -19,15 +28,17 @@ from .._family.lowering import lower
 from .._family.scales import Scales
 from .._ltv.plant import Plant
 from .._question.problem import Focus, Question, count_multipliers
-from .._riccati.sensitivity import Data, Mixture, gradient_of
+from .._riccati.sensitivity import FamilyData, Mixture, gradient_of
 from .._riccati.signals import worst_signals
 from .._search.memory import blank_memory
 from .._search.methods import CuttingPlane, Method
-from .._search.search import Opening, search
+from .._search.search import SearchSetup, search
 from .solution import Solution
 
 
 class Problem(NamedTuple):
+    """A plant and a question; for an entry of a tube or a step of `margin`, with a change to it."""
+
     plant: Plant
     question: Question
     focus: Focus | None = None
@@ -74,42 +85,37 @@ def as_method(method: Method | None) -> Method:
 # The work is cut into kernels so that the large ones see only the family. Every kind of block,
 # metric and question then shares them, as do values and derivatives.
 @kernel
-def _open(problem: Problem, start: Vector) -> tuple[Family, Opening]:
+def set_up(problem: Problem, start: Vector) -> tuple[Family, SearchSetup]:
     family = problem.family()
-    return dataclasses.replace(family, plant=None), Opening.of(family, start)  # type: ignore[arg-type]
-
-
-def opened(problem: Problem, start: Vector) -> tuple[Family, Opening]:
-    # The plant is large, so it goes round the kernel and not through it.
-    family, opening = _open(problem, start)
-    return dataclasses.replace(family, plant=problem.plant), opening
+    return family, SearchSetup.of(family, start)
 
 
 @partial(kernel, remembers=True)
 def _search(
     memory: Vector,
     family: Family,
-    opening: Opening,
+    setup: SearchSetup,
     method: Method,
     rtol: Scalar,
     sharpen: Flag,
     history: bool,
 ) -> tuple[Vector, Solution, Mixture, Scalar]:
     """The memory, the solution, the cuts of its proof, and its derivative in their cost."""
-    memory, outcome, mixture = search(memory, family, opening, method, rtol, sharpen, history)
+    memory, outcome, mixture = search(memory, family, setup, method, rtol, sharpen, history)
     solution = Solution._of(outcome, family.plant.fault)
     return memory, solution, mixture, jnp.where(solution.bound > 0, 0.5 / solution.bound, 0.0)
 
 
 @kernel
-def _data_gradient(family: Family, scales: Scales, mixture: Mixture, factor: Scalar) -> Data:
+def _data_gradient(family: Family, scales: Scales, mixture: Mixture, factor: Scalar) -> FamilyData:
     weights = jnp.where(factor > 0, factor * mixture.weights, 0.0)
     return gradient_of(family, scales, mixture._replace(weights=weights))
 
 
 @kernel
-def _pull_back(problem: Problem, gradient: Data, factor: Scalar) -> Problem:
-    (moved,) = eqx.filter_vjp(lambda p: Data.of(p.family()), problem)[1](gradient)
+def _pull_back(problem: Problem, gradient: FamilyData, factor: Scalar) -> Problem:
+    """From a gradient in the family's data to one in the problem that it was lowered from."""
+    (moved,) = eqx.filter_vjp(lambda p: FamilyData.of(p.family()), problem)[1](gradient)
     return jax.tree.map(lambda leaf: jnp.where(factor > 0, leaf, 0.0), moved)
 
 
@@ -140,27 +146,29 @@ def _inner_product(pairs: list[tuple[Array, Array]]) -> Scalar:
 
 
 def unknown_start(problem: Problem) -> Any:
+    """The `start` of a search that has none."""
     return np.full(count_multipliers(problem.question), np.nan)
 
 
-def proven(problem: Problem, rtol: Scalar) -> tuple[Solution, Family, Opening, Mixture]:
+def proven(problem: Problem, rtol: Scalar) -> tuple[Solution, Family, SearchSetup, Mixture]:
     """The solution by the default search, with cuts of its own, and what it was found from."""
-    family, opening = opened(problem, unknown_start(problem))
-    arguments = family, opening._replace(start=opening.guess), CuttingPlane(), rtol
+    family, setup = set_up(problem, unknown_start(problem))
+    arguments = family, setup._replace(start=setup.guess), CuttingPlane(), rtol
     _, solution, mixture, _ = _search(blank_memory(family), *arguments, np.False_, False)  # type: ignore[arg-type]
-    return solution, family, opening, mixture
+    return solution, family, setup, mixture
 
 
 def first_memory(problem: Problem) -> Vector:
-    return blank_memory(opened(problem, unknown_start(problem))[0])
+    """A memory of nothing, for the first call of `follow_on`."""
+    return blank_memory(set_up(problem, unknown_start(problem))[0])
 
 
 def follow_on(
     memory: Vector, problem: Problem, method: Method, rtol: Scalar
 ) -> tuple[Vector, Solution]:
     """One of a series of like problems. It has no derivative."""
-    family, opening = opened(problem, unknown_start(problem))
-    return _search(memory, family, opening, method, rtol, np.False_, False)[:2]  # type: ignore[arg-type]
+    family, setup = set_up(problem, unknown_start(problem))
+    return _search(memory, family, setup, method, rtol, np.False_, False)[:2]  # type: ignore[arg-type]
 
 
 def run(
@@ -172,18 +180,17 @@ def run(
     differentiate: bool = False,
 ) -> tuple[Solution, Problem | None]:
     """The solution, and the gradient of its bound if that is needed."""
-    family, opening = opened(problem, start)
+    family, setup = set_up(problem, start)
     sharpen = np.bool_(differentiate or extras.sensitivity or bool(extras.signals))
-    arguments = family, opening, method, rtol, sharpen, extras.history
+    arguments = family, setup, method, rtol, sharpen, extras.history
     _, solution, mixture, factor = _search(blank_memory(family), *arguments)  # type: ignore[arg-type]
-    details, gradient = solution._details, None
+    details = solution._details
+    gradient = None
     if differentiate or extras.sensitivity:
-        gradient = problem_gradient(problem, family, opening.scales, mixture, factor)
+        gradient = problem_gradient(problem, family, setup.scales, mixture, factor)
         details = details._replace(sensitivity=gradient.factors if extras.sensitivity else None)
     if extras.signals:
-        details = details._replace(
-            signals=_signals(family, opening.scales, mixture, extras.signals)
-        )
+        details = details._replace(signals=_signals(family, setup.scales, mixture, extras.signals))
     return dataclasses.replace(solution, _details=details), gradient
 
 

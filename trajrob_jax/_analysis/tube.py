@@ -1,4 +1,9 @@
-"""A bound on each output at each of some times."""
+"""A bound on each output at each of some times.
+
+|δeⱼ(t)| is a terminal metric on the horizon [t0, t], so each entry is an ordinary problem with its
+own multipliers. That is sound only for constraints that hold on every prefix of the horizon. Where
+δe jumps at t, both sides are solved and the larger is returned.
+"""
 
 from functools import partial
 from typing import Any
@@ -10,10 +15,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from .._base import checks
-from .._base.results import Code
+from .._base.results import Status
 from .._base.types import Scalar, Vector
 from .._compiler.kernel import differentiable, is_eager, scan
-from .._compiler.members import per_member
+from .._compiler.members import as_unit
 from .._compiler.tracing import split_moving
 from .._linearize.linearize import System, as_ltv, sizes_of
 from .._ltv.plant import Plant
@@ -26,8 +31,13 @@ from .solution import Solution
 from .solve import Extras, Problem, as_method, solve, unknown_start
 from .tube_passes import Ends, foci, from_passes
 
-# A jump within this share of the horizon of a time counts as being at that time.
+# A jump within this share of the horizon of a time counts as being at that time. It is ten times
+# the `gap` to which a crossing is located.
 _NEAR = 1e-8
+# A time may lie outside the horizon by this share of it, as the last of a `linspace` can.
+_ROUNDING = 1e-12
+# A change of the outputs' rows by this share between the two sides is a jump, and not a slope.
+_JUMP = 1e-6
 
 
 def tube(
@@ -64,7 +74,7 @@ def tube(
 def require_on_horizon(ts: Array, t0: Any, t1: Any) -> None:
     if not checks.is_traced((t0, t1)):
         t0, t1 = float(t0), float(t1)
-        slack = 1e-12 * (t1 - t0)
+        slack = _ROUNDING * (t1 - t0)
         expected = f"within the horizon [{t0:g}, {t1:g}]"
         checks.require("ts", ts, lambda t: (t >= t0 - slack) & (t <= t1 + slack), expected)
 
@@ -77,8 +87,8 @@ def _entries(problem: Problem, ends: Ends, method: Method, rtol: Scalar) -> Solu
     found = from_passes(problem, ends, rtol)
     rest = partial(_in_turn, problem, ends, method, rtol, found)
     if not is_eager(found):  # As a unit, or `vmap` would search for every entry.
-        return per_member(rest)
-    return rest() if np.any(np.asarray(_code(found)) == Code.running) else found
+        return as_unit(rest)
+    return rest() if np.any(np.asarray(_status(found)) == Status.running) else found
 
 
 @partial(_entries.defjvp, symbolic_zeros=True)
@@ -100,17 +110,18 @@ def _in_turn(
         if known is None:
             solution = search()
         elif traced:
-            solution = lax.cond(_code(known) == Code.running, search, lambda: known)
+            solution = lax.cond(_status(known) == Status.running, search, lambda: known)
         else:
-            solution = search() if _code(known) == Code.running else known
+            solution = search() if _status(known) == Status.running else known
         return _next_start(start, focus.end, solution._details.multipliers), solution
 
     # Under reverse mode, solve each entry again instead of keeping a gradient for each.
-    visit, given = jax.checkpoint(entry) if traced else entry, foci(ends, problem.plant.sizes.e)
+    visit = jax.checkpoint(entry) if traced else entry
+    given = foci(ends, problem.plant.sizes.e)
     return scan(visit, unknown_start(problem), (given, found), traced)[1]
 
 
-def _code(solution: Solution) -> Array:
+def _status(solution: Solution) -> Array:
     return jax.tree.leaves(solution.result)[0]
 
 
@@ -135,9 +146,12 @@ def _assemble(flat: Solution, ends: Ends) -> Solution:
 
 @differentiable
 def _ends(plant: Plant, ts: Vector) -> Ends:
+    """Where each time's problems end: at the time itself, or on both sides of a jump there."""
     t0, t1 = plant.t0, plant.t1
     nearest = jnp.clip(ts, t0, t1)
-    ts += lax.stop_gradient(jnp.where(jnp.abs(nearest - ts) <= 1e-12 * (t1 - t0), nearest - ts, 0))
+    ts += lax.stop_gradient(
+        jnp.where(jnp.abs(nearest - ts) <= _ROUNDING * (t1 - t0), nearest - ts, 0)
+    )
     ends = jnp.stack([ts, jnp.full(len(ts), jnp.nan)], axis=1)
     if plant.discrete:
         ends = jnp.where(ends == jnp.round(ends), ends, jnp.nan)
@@ -149,9 +163,10 @@ def _ends(plant: Plant, ts: Vector) -> Ends:
 
 
 def _jumps_between(plant: Plant, sides: Array) -> Array:
+    """For each pair of times, whether the outputs' matrices or the state jump between them."""
     plant, sides = lax.stop_gradient((plant, sides))
     before, after = plant.table(sides)[:, :, plant.sizes.x + plant.sizes.v :].swapaxes(0, 1)
-    jumps = (jnp.abs(after - before) > 1e-6 * jnp.abs(before)).any((1, 2))
+    jumps = (jnp.abs(after - before) > _JUMP * jnp.abs(before)).any((1, 2))
     if plant.jumps is None:
         return jumps
     moves = (plant.jumps.matrices != np.eye(plant.sizes.x)).any((1, 2))

@@ -1,4 +1,4 @@
-"""The entries of a tube that shared forward passes settle. The others get the code `running`."""
+"""The entries of a tube that shared forward passes settle. The others are left `running`."""
 
 import dataclasses
 from typing import Any
@@ -10,17 +10,17 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._base import checks
-from .._base.results import Code
+from .._base.results import Status
 from .._base.types import Scalar, Vector
-from .._base.workers import count_cores, workers
-from .._compiler.kernel import is_eager, kernel, together
+from .._base.workers import Workers, count_cores
+from .._compiler.kernel import compile_in_parallel, is_eager, kernel
 from .._family.family import Family
 from .._ltv.plant import Plant
 from .._question.problem import Focus
 from .._search.ratio import Proposal, confirm, propose
-from .._search.search import Opening
+from .._search.search import SearchSetup
 from .solution import Solution
-from .solve import Problem, opened, unknown_start
+from .solve import Problem, set_up, unknown_start
 
 # For each time, the two ends to solve for; or one, and NaN.
 Ends = Float[Array, "times 2"]
@@ -43,14 +43,14 @@ def from_passes(problem: Problem, ends: Ends, rtol: Scalar) -> Solution:
 
 def _on_every_core(problem: Problem, ends: Ends, rtol: Scalar) -> Solution:
     """Each thread confirms some of the times, and skips those that it sees as NaN."""
-    family, budgets, best = together(_compiled_proposals, problem, ends, rtol)
+    family, budgets, best = compile_in_parallel(_compiled_proposals, problem, ends, rtol)
     owners = np.arange(len(ends)) % count_cores()
 
     def share(owner: int) -> Solution:
         own = np.where(owners[:, None] == owner, ends, np.nan)
         return _confirm(family, own, budgets, best, rtol)  # type: ignore[arg-type]
 
-    with workers() as pool:
+    with Workers() as pool:
         shares = pool.map(share, np.unique(owners))
     chosen = np.tile(np.repeat(owners, 2), problem.plant.sizes.e)
     rows = chosen, np.arange(len(chosen))
@@ -67,9 +67,9 @@ def _compiled_proposals(
 
 
 def _proposals(problem: Problem, ends: Ends, rtol: Scalar) -> tuple[Family, Array, Proposal]:
-    family, opening = opened(_to_the_end(problem), unknown_start(problem))
+    family, setup = set_up(_to_the_end(problem), unknown_start(problem))
     budgets = _budgets(problem, ends)
-    return family, budgets, _propose(family, opening, ends, budgets, rtol)
+    return family, budgets, _propose(family, setup, ends, budgets, rtol)
 
 
 def _to_the_end(problem: Problem) -> Problem:
@@ -91,11 +91,11 @@ def _budgets(problem: Problem, ends: Ends) -> Array:
 
 @kernel
 def _propose(
-    family: Family, opening: Opening, ends: Ends, budgets: Array, rtol: Scalar
+    family: Family, setup: SearchSetup, ends: Ends, budgets: Array, rtol: Scalar
 ) -> Proposal:
-    sound = family.valid & (family.plant.fault.code == Code.successful)
+    sound = family.valid & (family.plant.fault.status == Status.successful)
     wanted = jnp.where(sound & (ends <= family.end), ends, jnp.nan)
-    return propose(family, opening.scales, opening.guess, wanted.ravel(), budgets, rtol)
+    return propose(family, setup.scales, setup.guess, wanted.ravel(), budgets, rtol)
 
 
 @kernel

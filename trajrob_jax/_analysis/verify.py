@@ -1,4 +1,14 @@
-"""A check of a solution that shares no search, integrator, floor or scale with the solver."""
+"""A check of a solution that shares no search, integrator, floor or scale with the solver.
+
+A bound is a claim about one λ: that it lies in its cone, that R(t) is negative definite, that the
+RDE exists back to t0, and that
+
+    J(λ) = Y₁₁(t0) + λ·offsets + (the worst initial state's part) ≤ bound².
+
+By Theorems 1 and 2 of Seiler and Venkataraman, nothing else is needed. Each part is checked here in
+another way than the solver's, with LAPACK and `diffeqsolve`. So the twins of `_riccati/equation.py`
+in this file are meant.
+"""
 
 import dataclasses
 
@@ -10,11 +20,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._base import checks
-from .._base.results import Code
+from .._base.results import Status
 from .._base.types import TINY, Flag, Index, Matrix, Scalar, Vector
 from .._compiler.kernel import kernel
 from .._family.family import Family, Instant, Weights
-from .._family.structure import final_outputs, is_silent, opening_code
+from .._family.structure import final_outputs, initial_status, is_silent
 from .._linearize.linearize import System, as_ltv, sizes_of
 from .._question.block import Uncertainty, as_blocks
 from .._question.problem import count_multipliers
@@ -23,7 +33,10 @@ from .._riccati.recursion import last_step, stage
 from .solution import Solution
 from .solve import Problem
 
+# R has degree 14 at most on an interval, so this is over two samples for each of its turns.
 _SAMPLES = np.linspace(0, 1, 33)
+# The `rtol` that a model is linearised for, and the relative excess that still counts as holding.
+_RTOL, _SLACK = 1e-6, 1e-7
 
 
 class Verification(eqx.Module):
@@ -67,14 +80,13 @@ def verify(system: System, uncertainty: Uncertainty, solution: Solution) -> Veri
         raise ValueError(
             f"`solution` has {len(multipliers)} multipliers, but `uncertainty` needs {expected}."
         )
-    plant = as_ltv(system, checks.as_rtol(1e-6))._plant
-    family = dataclasses.replace(_lower(Problem(plant, question)), plant=plant)
-    return _verify(family, multipliers, solution.bound)
+    plant = as_ltv(system, checks.as_rtol(_RTOL))._plant
+    return _verify(_lower(Problem(plant, question)), multipliers, solution.bound)
 
 
 @kernel
 def _lower(problem: Problem) -> Family:
-    return dataclasses.replace(problem.family(), plant=None)  # type: ignore[arg-type]
+    return problem.family()
 
 
 def _is_definite(family: Family, weights: Weights) -> Flag:
@@ -106,10 +118,8 @@ def _riccati(family: Family, weights: Weights, go: Flag) -> Matrix:
         def terms(fraction: Scalar) -> tuple[Matrix, Matrix, Matrix]:
             """With the input eliminated, Y' = Y·A + Aᵀ·Y + Q + Y·G·Y."""
             F, Z, E = family.system(table.on_interval(k, t + fraction * (stop - t)))
-            F, cost = (
-                jnp.pad(F, ((0, 1), (0, 0))),
-                family.gram(Z, E, weights.M[segment], weights.running),
-            )
+            F = jnp.pad(F, ((0, 1), (0, 0)))
+            cost = family.gram(Z, E, weights.M[segment], weights.running)
             B, S = F[:, n:], cost[n:, :n]
             gain, drive = jnp.split(jnp.linalg.solve(-cost[n:, n:], jnp.hstack([S, B.T])), 2, 1)
             parts = F[:, :n] + B @ gain, cost[:n, :n] + S.T @ gain, B @ drive
@@ -147,7 +157,7 @@ def _recursion(family: Family, weights: Weights, go: Flag) -> Matrix:
 @kernel
 def _verify(family: Family, multipliers: Vector, bound: Scalar) -> Verification:
     weights, L = family.weights(multipliers), family.initial
-    go = opening_code(family, jnp.isfinite(multipliers).all()) == Code.running
+    go = initial_status(family, jnp.isfinite(multipliers).all()) == Status.running
     go &= family.cone.worst_face(multipliers)[0] <= 0
     if family.plant.discrete:
         Y = _recursion(family, weights, go)
@@ -162,4 +172,4 @@ def _verify(family: Family, multipliers: Vector, bound: Scalar) -> Verification:
     value = jnp.where(is_silent(family), 0.0, jnp.sqrt(jnp.maximum(cost, 0.0)))
     value = jnp.where(jnp.isfinite(cost), value, jnp.inf)
     margin = jnp.where(jnp.isfinite(value), (bound - value) / (bound + TINY), -jnp.inf)
-    return Verification(margin >= -1e-7, value, margin)
+    return Verification(margin >= -_SLACK, value, margin)

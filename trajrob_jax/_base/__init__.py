@@ -1,1 +1,1 @@
-"""Argument checks, array types, statuses and progress."""
+"""Argument checks, array types, statuses, threads, and writing files safely."""

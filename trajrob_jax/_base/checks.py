@@ -9,18 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+# The limits on size. Each lies above what users bring, and below where time or memory run away.
+# A Riccati step costs n³, and an implicit one solves for all n² entries of Y at once.
 MAX_STATES = 128
 MAX_STIFF_STATES = 32
 MAX_CHANNELS = 128
+# A search keeps 6 cuts for each multiplier, and factorises them at every Newton step.
 MAX_MULTIPLIERS = 256
+# Each sample, event or switch can cost a step in every evaluation.
 MAX_SAMPLES = 200_000
 MAX_EVENTS = 200_000
 MAX_SWITCHES = 100_000
+# 1 GiB of float64.
 MAX_TABLE_ENTRIES = 2**27
+# The RDE is integrated some 1e5 times more finely than this, which is the limit of float64.
 MIN_RTOL = 1e-8
 
 
 def require_float64() -> None:
+    """A bound cancels large terms, and float32 leaves none of its digits."""
     if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
         raise ValueError(
             "trajrob_jax needs float64. Call "
@@ -68,6 +75,7 @@ def as_finite(name: str, value: Any) -> Array:
 
 
 def as_scalar(name: str, value: Any) -> Array:
+    """One finite number."""
     array = as_finite(name, value)
     if array.shape != ():
         raise ValueError(
@@ -90,6 +98,7 @@ def as_rtol(value: Any) -> Array:
 
 
 def as_count(name: str, value: Any, minimum: int = 1) -> int:
+    """A Python integer, for what sets a shape."""
     try:
         count = operator.index(value)
     except TypeError:
@@ -114,13 +123,14 @@ def as_times(name: str, value: Any, minimum: int = 2, repeats: bool = False) -> 
         steps = np.diff(times)
         between = np.pad(steps > 0, 1)
         twice = repeats & (steps == 0) & between[:-2] & between[2:]
-        for k in np.flatnonzero((steps <= 0) & ~twice)[:1]:
+        faulty = np.flatnonzero((steps <= 0) & ~twice)
+        if len(faulty):
+            k = faulty[0]
             fault = "repeated" if times[k] == times[k + 1] else "unsorted"
+            hint = " Only a time inside the horizon may occur twice, for a jump." if repeats else ""
             raise ValueError(
                 f"`{name}` must be strictly increasing, but is {fault} at index {k + 1}: "
-                f"{times[k]} is followed by {times[k + 1]}."
-                + " Only a time inside the horizon may occur twice, for a jump."
-                * repeats
+                f"{times[k]} is followed by {times[k + 1]}.{hint}"
             )
     return ts
 

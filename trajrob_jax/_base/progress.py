@@ -5,6 +5,7 @@ import sys
 import time
 from typing import Any
 
+# Compilations that follow each other within this time belong to one call, and get one line.
 _QUIET_SECONDS = 20.0
 _announced = -math.inf
 
@@ -14,6 +15,7 @@ def _is_interactive() -> bool:
 
 
 def progress_bar(total: int, description: str, show: bool | None) -> Any:
+    """A tqdm bar. With `show=None`, it is drawn only where a person is looking."""
     from tqdm import tqdm
 
     show = _is_interactive() if show is None else show

@@ -101,8 +101,12 @@ class RESULTS(eqx.Enumeration):
     )
 
 
-class Code(IntEnum):
-    """`RESULTS` as plain integers for compiled loops, in the same order."""
+class Status(IntEnum):
+    """`RESULTS` as plain integers for compiled loops, in the same order.
+
+    The order matters: up to `integration_failed` the search ended, and then come the faults of a
+    linearisation, and last those of a certificate.
+    """
 
     running = -1
     successful = 0
@@ -126,21 +130,23 @@ class Code(IntEnum):
     not_enclosed = 18
 
 
-def first_code(*cases: tuple[ArrayLike, ArrayLike], default: ArrayLike) -> Int[Array, ""]:
-    """The code of the first case whose condition holds."""
-    code = jnp.asarray(default, jnp.int32)
+def first_status(*cases: tuple[ArrayLike, ArrayLike], default: ArrayLike) -> Int[Array, ""]:
+    """The status of the first case whose condition holds."""
+    status = jnp.asarray(default, jnp.int32)
     for condition, value in reversed(cases):
-        code = jnp.where(condition, jnp.asarray(value, jnp.int32), code)
-    return code
+        status = jnp.where(condition, jnp.asarray(value, jnp.int32), status)
+    return status
 
 
-def as_result(code: Int[Array, "..."]) -> RESULTS:
-    return jax.tree.map(lambda _: code, RESULTS.successful)
+def as_result(status: Int[Array, "..."]) -> RESULTS:
+    """The public form of an array of `Status`s."""
+    return jax.tree.map(lambda _: status, RESULTS.successful)
 
 
-def codes_of(result: RESULTS) -> np.ndarray:
+def statuses_of(result: RESULTS) -> np.ndarray:
     return np.asarray(jax.tree.leaves(result)[0])
 
 
-def advice(code: int) -> str:
-    return RESULTS[getattr(RESULTS, Code(code).name)]  # type: ignore[misc]
+def advice(status: int) -> str:
+    """What happened, and what to try."""
+    return RESULTS[getattr(RESULTS, Status(status).name)]  # type: ignore[misc]

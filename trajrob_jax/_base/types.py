@@ -11,4 +11,5 @@ Flag = Bool[Array, ""]
 Index = Int[Array, ""]
 Signal = Callable[[Scalar], Array]
 
+# Added to a divisor that may be zero. It is near the least normal float64, so it changes no other.
 TINY = 1e-300

@@ -1,8 +1,16 @@
 """Ellipsoids that hold the deviation, one for each lane of multipliers.
 
-In a lane, (ξ − c)ᵀ·P⁻¹·(ξ − c) + γ·∫ eᵀ·running·e dt ≤ s at every time. The remainder enters
-through Cauchy-Schwarz: for any ζ > 0, |r| ≤ Σ Gₖ·|zₖ| gives r² ≤ (G·ζ)·Σ Gₖ·zₖ²/ζₖ. Any
-multiplier on that is valid. It is tight if it is the size of the costate, and ζ that of z.
+In a lane, at every time,
+
+    (ξ − c)ᵀ·P⁻¹·(ξ − c) + γ·∫ eᵀ·running·e dt ≤ s,
+
+where P, c and s follow the forward Riccati equation of `_riccati/equation.py`. The remainder r of
+the linearisation enters as one more uncertainty, through Cauchy-Schwarz: for any ζ > 0,
+
+    |r| ≤ Σ Gₖ·|zₖ|   gives   r² ≤ (G·ζ)·Σ Gₖ·zₖ²/ζₖ.
+
+Any multiplier on that is valid, so the rules that choose one affect only how tight the tube is. It
+is tight if the multiplier is the size of the costate, and ζ that of z.
 """
 
 from typing import NamedTuple
@@ -14,23 +22,31 @@ from jaxtyping import Array
 from .._base.types import TINY, Flag, Matrix, Scalar, Vector
 from .._family.family import Family, System
 from .._numerics.dense import diagonal, eliminate
+from .._riccati.equation import Reduced, forward_rate, without_inputs
 from .profile import Typical
 
+# Added to a size that may be zero. Its square and its inverse are still finite.
 _FLOOR = 1e-100
 # Keeps a remainder from using up all of the multiplier of the input that drives it.
 _ROOM = 1.05
 
 
+# P is inflated by this share, which is some 500 roundings, so that it has a Cholesky factor.
+_ROUNDING = 1e-13
+# The shares of its range at which the μ of `metric` is tried, 3.5% apart.
+_TRIALS = np.geomspace(1e-6, 1, 400)
+
+
 class Lane(NamedTuple):
     M: Matrix
     # γ, and what a disturbance adds to s in a unit of time.
-    emphasis: Scalar
+    metric_factor: Scalar
     budget: Scalar
     # The costate is taken to be this share of s over the size of the state.
     share: Scalar
     # A state that only the remainder moves is weighed as if that had acted for this many
     # horizons. The longer, the looser its own bound and the tighter those of the others.
-    patience: Scalar
+    idle_horizons: Scalar
     # 1 to go by the sizes in the linear worst case, with `share` of the ellipsoid's on top.
     following: Scalar
 
@@ -61,7 +77,7 @@ class Guess(NamedTuple):
     s: Scalar
 
 
-class Cover(NamedTuple):
+class RemainderBound(NamedTuple):
     """What stands for the remainder."""
 
     # Added to the diagonal of the cost on (ξ, 1, u), and to that of the rate of P.
@@ -83,10 +99,11 @@ def output_columns(family: Family, curved: tuple[bool, bool]) -> tuple[System, n
 
 
 def _gram(a: System, b: System, lane: Lane, running: Vector) -> Matrix:
-    return a.Z.T @ (lane.M @ b.Z) + a.E.T @ (lane.emphasis * running[:, None] * b.E)
+    """The lane's running cost between the columns of `a` and those of `b`."""
+    return a.Z.T @ (lane.M @ b.Z) + a.E.T @ (lane.metric_factor * running[:, None] * b.E)
 
 
-def cover(
+def bound_remainder(
     system: System,
     further: System,
     running: Vector,
@@ -96,15 +113,19 @@ def cover(
     guess: Guess,
     durations: Vector,
     worst: Typical,
-) -> Cover:
-    """`gains` are those of the rate of ξ and of the `further` inputs. `now` is the box of ξ, and
-    the remainder of each state is weighed as if it acted for its entry of `durations`."""
+) -> RemainderBound:
+    """Choose the ζ and the multipliers of the inequality above, for one lane.
+
+    `gains` are the G of the rate of ξ and of the `further` inputs. `now` is the box of ξ, and the
+    remainder of each state is weighed as if it acted for its entry of `durations`.
+    """
     n, (own, outer) = len(now), gains
     follows = (lane.following > 0) & (worst.costate > 0).any()
     sizes = jnp.append(jnp.where(follows, worst.signals[:n] + lane.share * now, now) + _FLOOR, 1.0)
     reach = guess.box + durations * (own[:, :n] @ now + own[:, n]) + _FLOOR
     costate = jnp.where(follows | (lane.following == 0), lane.share, 1.0) * guess.s / reach
     costate += lane.following * worst.costate
+    # The size of each input is its pull times how far it yields to one, the diagonal of −R⁻¹.
     on_inputs = _gram(System(*(x[:, n + 1 :] for x in system)), system, lane, running)
     yielding = jnp.zeros(0)
     if n_u := len(on_inputs):
@@ -114,51 +135,37 @@ def cover(
     pull = jnp.where(follows, lane.share, 1.0) * pull + _ROOM * costate @ own[:, n + 1 :]
     inputs = follows * worst.signals[n + 1 :] + yielding * pull + _FLOOR
     typical = jnp.append(sizes, inputs)
+    # What a unit of each remainder of v and e would add to the cost.
     prices = jnp.abs(_gram(further, system, lane, running)) @ typical + costate @ jnp.abs(further.F)
     prices += _ROOM * jnp.abs(_gram(further, further, lane, running)) @ (outer @ typical)
     typical = jnp.append(sizes, inputs + _ROOM * yielding * (prices @ outer[:, n + 1 :]))
     scales = jnp.sqrt(jnp.where(prices > 0, outer @ typical / prices, 0.0))
-    return Cover((costate @ own + prices @ outer) / typical, own @ typical / costate, scales)
+    return RemainderBound(
+        (costate @ own + prices @ outer) / typical, own @ typical / costate, scales
+    )
 
 
-class Reduced(NamedTuple):
-    """With the inputs at their worst: the map and the cost on (ξ, 1), and what they add to P."""
-
-    F: Matrix
-    Q: Matrix
-    noise: Matrix
-
-
-def reduce(system: System, further: System, running: Vector, lane: Lane, by: Cover) -> Reduced:
+def reduce(
+    system: System, further: System, running: Vector, lane: Lane, by: RemainderBound
+) -> Reduced:
     """It is NaN unless the cost is concave in the inputs."""
     n = len(system.F)
     whole = System(*(jnp.hstack([a, b * by.scales]) for a, b in zip(system, further, strict=True)))
     weights = jnp.append(by.cost, -np.ones(len(by.scales)))
     weights += lane.budget * (np.arange(len(weights)) == n)
-    H, noise = (
-        _gram(whole, whole, lane, running) + np.eye(len(weights)) * weights,
-        by.noise * np.eye(n),
-    )
-    if len(H) == n + 1:
-        return Reduced(whole.F, H, noise)
-    pivots, rows = eliminate(
-        -H[n + 1 :, n + 1 :], jnp.hstack([H[n + 1 :, : n + 1], whole.F[:, n + 1 :].T])
-    )
-    rows /= jnp.sqrt(pivots)[:, None]
-    S, B = rows[:, : n + 1], rows[:, n + 1 :]
-    return Reduced(whole.F[:, : n + 1] + B.T @ S, H[: n + 1, : n + 1] + S.T @ S, noise + B.T @ B)
+    cost = _gram(whole, whole, lane, running) + np.eye(len(weights)) * weights
+    reduced = without_inputs(cost, whole.F)
+    return reduced._replace(noise=reduced.noise + by.noise * np.eye(n))
 
 
 def rate(now: Ellipsoid, by: Reduced) -> Ellipsoid:
-    P, y = now.P, jnp.append(now.c, 1.0)
-    pull, half = by.Q @ y, (by.F[:, :-1] + P @ by.Q[:-1, :-1] / 2) @ P
-    return Ellipsoid(half + half.T + by.noise, by.F @ y + P @ pull[:-1], y @ pull)
+    return Ellipsoid(*forward_rate(now.P, now.c, by))
 
 
 def leap(now: Ellipsoid, by: Reduced) -> Ellipsoid:
     """One step of discrete time, or a jump. It is NaN unless the cost is concave in ξ."""
     (P, _, s), y, n = now, jnp.append(now.c, 1.0), len(now.c)
-    definite = P + np.eye(n) * (1e-13 * diagonal(P) + TINY)
+    definite = P + np.eye(n) * (_ROUNDING * diagonal(P) + TINY)
     pivots, rows = eliminate(definite, definite)
     root = jnp.where(diagonal(P) > 0, rows / jnp.sqrt(pivots)[:, None], 0.0)
     pivots, rows = eliminate(jnp.eye(n) - root @ by.Q[:-1, :-1] @ root.T, root)
@@ -182,7 +189,8 @@ def metric(end: Ellipsoid, lane: Lane, outputs: Matrix, running: Flag) -> Scalar
     s, top = jnp.maximum(end.s, TINY), values.max(initial=0.0)
     # The best μ exceeds the top eigenvalue by at most this.
     widest = jnp.sqrt(top * offsets.sum() / s) + 1e-9 * top + TINY
-    trials: Array = top * (1 + 1e-12) + widest * np.geomspace(1e-6, 1, 400)
-    trials = jnp.maximum(trials, jnp.where(running, 1 / lane.emphasis, 0.0))[:, None]
+    # The small shares of `top` keep each trial clear of it, where the bound has a pole.
+    trials: Array = top * (1 + 1e-12) + widest * _TRIALS
+    trials = jnp.maximum(trials, jnp.where(running, 1 / lane.metric_factor, 0.0))[:, None]
     bounds = trials[:, 0] * s + (offsets / (1 - values / trials)).sum(1)
     return jnp.where(is_finite(end), bounds.min(), jnp.inf)

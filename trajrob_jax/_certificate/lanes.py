@@ -22,9 +22,9 @@ class _Recipe(NamedTuple):
     way: Any
     tilted_way: Any
     # As in `Lane`.
-    emphasis: Any
+    metric_factor: Any
     share: Any
-    patience: Any
+    idle_horizons: Any
     follows: Any
 
 
@@ -88,10 +88,10 @@ class Lanes:
             rates = question.disturbance.half_widths**2 @ np.eye(family.m)[steady]
         M, L = jnp.tensordot(multipliers, family.forms, 1), family.initial
         own = (
-            recipes.emphasis,
+            recipes.metric_factor,
             multipliers @ rates,
             recipes.share,
-            recipes.patience,
+            recipes.idle_horizons,
             recipes.follows,
         )
         P = jnp.einsum("ia,la,ja->lij", L, 1 / (multipliers @ family.initial_weights), L)

@@ -14,7 +14,7 @@ from .._compiler.kernel import kernel
 from .._family.family import Family
 from .._family.scales import Scales
 from .._numerics.dense import accumulate, pick
-from .._riccati.cut import Observer, Query, Stretch
+from .._riccati.cut import Observer, Query, RolloutStep
 from .._riccati.oracle import ask
 from .._riccati.sensitivity import Mixture, fold_mixture
 
@@ -45,7 +45,7 @@ class Profile(NamedTuple):
 @kernel
 def profile_of(family: Family, scales: Scales, mixture: Mixture) -> Profile:
     def visit(query: Query, weight: Scalar, total: Array) -> Array:
-        def observe(total: Array, step: Stretch) -> Array:
+        def observe(total: Array, step: RolloutStep) -> Array:
             middle, width = (step.start.t + step.end) / 2, step.end - step.start.t
             squares = weight * width * jnp.concatenate(step.point_at(middle)) ** 2
             return accumulate(total, _bin(family, middle), jnp.where(step.accepted, squares, 0.0))

@@ -1,4 +1,9 @@
-"""From a model and the multipliers of its linear problem to its tube and its bound."""
+"""From a model and the multipliers of its linear problem to its tube and its bound.
+
+A round carries the sets across the horizon, in several lanes of multipliers at once. Each lane then
+bounds the metric, and so does the tube itself, through the integral of its squared width. All of
+these are valid, so the least is taken, and likewise over the rounds.
+"""
 
 from typing import NamedTuple
 
@@ -8,13 +13,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._base.results import Code, first_code
+from .._base.results import Status, first_status
 from .._base.types import Flag, Index, Matrix, Scalar, Vector
 from .._compiler.kernel import kernel
 from .._enclosure.forms import times
 from .._family.family import Family, System
 from .._linearize.nominal import table_at
-from .._model.reading import Reading
+from .._model.traced import TracedModel
 from .._numerics.dense import pick, select
 from .._numerics.piecewise import Piecewise
 from .._question.problem import Question
@@ -31,6 +36,7 @@ from .zonotope import Zonotope, count_windows
 _INFLATION = 1 + 1e-5
 # Another round is made only while this factor is still to be had.
 _WORTH = 1.01
+# Each takes as long as the first, and gains less than the one before.
 _MOST_ROUNDS = 3
 
 
@@ -45,7 +51,7 @@ class Linear(NamedTuple):
 
 class Proof(NamedTuple):
     bound: Scalar
-    code: Index
+    status: Index
     reached: Scalar
     # A bound on |δe| for each cell of time, and then at the end.
     widths: Array
@@ -64,6 +70,7 @@ class _View(NamedTuple):
 def _look(
     task: Task, sets: Sets, t: Scalar, x: Vector, table: Matrix, past: Vector, final: bool = False
 ) -> _View:
+    """What the sets show at one instant. `past` bounds the sum of v² in discrete time."""
     n_x, system = len(x), task.family.system(table)
     box = sets.extent(jnp.eye(n_x))
     found = task.remainder(Passage.instant(t, x), box, past, task.state.locate(t), final)
@@ -77,12 +84,13 @@ def _look(
 
 
 def _failure(now: _View) -> Index:
+    """Why the proof ends at this instant, or `running`."""
     found = now.remainder
-    return first_code(
-        (~jnp.isfinite(now.box).all(), Code.tube_escaped),
-        (found.is_finite, Code.running),
-        (found.needs_bounded_input, Code.not_affine),
-        default=Code.not_enclosed,
+    return first_status(
+        (~jnp.isfinite(now.box).all(), Status.tube_escaped),
+        (found.is_finite, Status.running),
+        (found.needs_bounded_input, Status.not_affine),
+        default=Status.not_enclosed,
     )
 
 
@@ -92,28 +100,26 @@ def _steps(task: Task, start: Tube) -> tuple[Tube, Vector]:
     per_window = -(-steps // count_windows(task.model.sizes.x))
 
     def advance(state: tuple[Tube, Vector]) -> tuple[Tube, Vector]:
-        (tube, past), k = state, state[0].reached.astype(int)
+        tube, past = state
+        k = tube.reached.astype(int)
         x, table = (
             pick(signal.coefficients, k)[0] for signal in (task.state, task.family.plant.table)
         )
         now = _look(task, tube.sets, tube.reached, x, table, past)
-        sets, code = (
-            tube.sets.leaped(task, now.system, now.remainder, now.box, tube.reached, idle),
-            _failure(now),
-        )
+        sets = tube.sets.leaped(task, now.system, now.remainder, now.box, tube.reached, idle)
+        status = _failure(now)
         if sets.zonotope is not None:
             sets = sets._replace(
                 zonotope=sets.zonotope.closed((k + 1) % per_window == 0, k // per_window)
             )
-        good = code == Code.running
-        code = first_code((good & (k + 1 == steps), Code.successful), default=code)
+        good = status == Status.running
+        status = first_status((good & (k + 1 == steps), Status.successful), default=status)
         tube = tube.with_outputs(k, jnp.ones(()), now.outputs, now.offset)
-        return tube._replace(
-            sets=sets, reached=tube.reached + good, code=code
-        ), past + now.remainder.v**2
+        tube = tube._replace(sets=sets, reached=tube.reached + good, status=status)
+        return tube, past + now.remainder.v**2
 
     first = start, jnp.zeros(task.model.sizes.v)
-    return lax.while_loop(lambda state: state[0].code == Code.running, advance, first)
+    return lax.while_loop(lambda state: state[0].status == Status.running, advance, first)
 
 
 def _bounds(task: Task, tube: Tube, end: _View) -> Vector:
@@ -137,35 +143,39 @@ def _round(task: Task, first: Ellipsoid) -> tuple[Proof, Vector]:
     """One pass over the horizon, and each lane's bound."""
     model, plant, (n_x, _, _, n_v, n_e) = task.model, task.family.plant, task.model.sizes
     bounded = has_bounded_inputs(task.question, plant.discrete)
-    code = first_code(
-        (plant.fault.code != Code.successful, plant.fault.code),
-        (task.family.valid, Code.running),
-        default=Code.invalid_input,
+    status = first_status(
+        (plant.fault.status != Status.successful, plant.fault.status),
+        (task.family.valid, Status.running),
+        default=Status.invalid_input,
     )
     cells = model.steps or CELLS
     start = Tube(
-        Sets(first, Zonotope.initial(task.question, n_x) if bounded else None), model.t0, code,
-        jnp.zeros((cells, n_e)), jnp.zeros(n_e), jnp.zeros(n_e),
-    )  # fmt: skip
+        sets=Sets(first, Zonotope.initial(task.question, n_x) if bounded else None),
+        reached=model.t0,
+        status=status,
+        widths=jnp.zeros((cells, n_e)),
+        energy=jnp.zeros(n_e),
+        offset_energy=jnp.zeros(n_e),
+    )
     tube, past = _steps(task, start) if model.steps else (march(task, start), jnp.zeros(n_v))
     x = task.state(model.t1)
     end = _look(task, tube.sets, model.t1, x, table_at(model, model.t1, x, None)[0], past, True)
     bounds, failure = _bounds(task, tube, end), _failure(end)
-    whole = tube.code == Code.successful
-    code = first_code(
-        (~whole, tube.code),
-        (failure != Code.running, failure),
-        (jnp.isfinite(bounds.min()), Code.successful),
-        default=Code.tube_escaped,
+    whole = tube.status == Status.successful
+    status = first_status(
+        (~whole, tube.status),
+        (failure != Status.running, failure),
+        (jnp.isfinite(bounds.min()), Status.successful),
+        default=Status.tube_escaped,
     )
     passed = whole | (
         model.t0 + model.span.length * np.arange(1, cells + 1) / cells <= tube.reached
     )
-    proved = jnp.append(passed, whole & (failure == Code.running))[:, None]
+    proved = jnp.append(passed, whole & (failure == Status.running))[:, None]
     widths = jnp.concatenate([tube.widths, (end.outputs + end.offset)[None]])
     widths = jnp.where(proved & ~jnp.isnan(widths), _INFLATION * widths, jnp.inf)
-    bound = jnp.where(code == Code.successful, _INFLATION * bounds.min(), jnp.inf)
-    return Proof(bound, code, tube.reached, widths), bounds[:-1]
+    bound = jnp.where(status == Status.successful, _INFLATION * bounds.min(), jnp.inf)
+    return Proof(bound, status, tube.reached, widths), bounds[:-1]
 
 
 class _Rounds(NamedTuple):
@@ -179,7 +189,7 @@ class _Rounds(NamedTuple):
 
 @kernel
 def prove(
-    model: Reading,
+    model: TracedModel,
     family: Family,
     question: Question,
     linear: Linear,
@@ -205,6 +215,6 @@ def prove(
 
     infinite = jnp.full((), jnp.inf, float)
     widths = jnp.full(((model.steps or CELLS) + 1, model.sizes.e), infinite)
-    nothing = Proof(infinite, first_code(default=Code.running), model.t0, widths)
+    nothing = Proof(infinite, first_status(default=Status.running), model.t0, widths)
     start = _Rounds(nothing, choice.first, choice.first[0], jnp.zeros((), int), jnp.array(True))
     return lax.while_loop(lambda s: s.promising & (s.done < _MOST_ROUNDS), advance, start).proof

@@ -15,7 +15,7 @@ from .._enclosure.interpreter import enclose
 from .._enclosure.interval import Interval
 from .._enclosure.kinks import choose
 from .._family.family import Family
-from .._model.reading import Reading
+from .._model.traced import TracedModel
 from .._numerics.dense import solve_general, take_columns
 from .._question.problem import Box, Question
 
@@ -69,7 +69,7 @@ def _variable(region: Region, at: Passage) -> Form:
     return Form.stacked([top, at.rate.at(None), slopes], Level.affine, False)
 
 
-def _outputs(model: Reading, family: Family, at: Passage, region: Region) -> list[Form]:
+def _outputs(model: TracedModel, family: Family, at: Passage, region: Region) -> list[Form]:
     n_x, n_w = model.sizes.x, model.sizes.w
     places = [column - n_x - 1 for column in family.inputs if column >= 0]
     slopes = np.zeros((region.rows(Level.affine), n_w + checks.MAX_CHANNELS))
@@ -106,7 +106,7 @@ def has_bounded_inputs(question: Question, discrete: bool) -> bool:
 
 
 def _input_bounds(
-    model: Reading, family: Family, question: Question, at: Passage, box: Vector, past: Vector
+    model: TracedModel, family: Family, question: Question, at: Passage, box: Vector, past: Vector
 ) -> tuple[Vector, Vector]:
     """Bounds on (w, δd) and on v. `past` bounds the sum of v² over the earlier steps."""
     (n_x, n_w, n_d, n_v, _), extent = model.sizes, question.disturbance
@@ -143,7 +143,7 @@ def _as_columns(family: Family, gains: Matrix) -> Matrix:
 
 
 def of_flow(
-    model: Reading,
+    model: TracedModel,
     family: Family,
     question: Question,
     at: Passage,
@@ -166,7 +166,7 @@ def of_flow(
     return Remainder(jnp.where(acting, gains, 0.0), inputs, v, curved)
 
 
-def of_events(model: Reading, t: Scalar, x: Vector, box: Vector) -> Matrix:
+def of_events(model: TracedModel, t: Scalar, x: Vector, box: Vector) -> Matrix:
     """The gains on (δx, 1) for the events that fall on the knot t."""
     region = Region(jnp.zeros(()), box, jnp.zeros(0))
     state = _variable(region, Passage.instant(t, x))

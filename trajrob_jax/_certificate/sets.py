@@ -1,4 +1,8 @@
-"""All that is known of the deviation at one time, and how a jump or a discrete step moves it."""
+"""All that is known of the deviation at one time, and how a jump or a discrete step moves it.
+
+The deviation lies in every lane's ellipsoid, and in the zonotope if there is one. So along any
+direction it is within the least of their extents.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -14,19 +18,21 @@ from .._base.types import Index, Matrix, Scalar, Vector
 from .._enclosure.forms import times
 from .._family.family import Family, System
 from .._family.structure import typical_system
-from .._model.reading import Reading
+from .._model.traced import TracedModel
 from .._numerics.dense import path_sum, take_columns
 from .._numerics.piecewise import Piecewise
 from .._question.problem import Question
 from . import ellipsoids, remainder
-from .ellipsoids import Cover, Ellipsoid, Guess, Lane
+from .ellipsoids import Ellipsoid, Guess, Lane, RemainderBound
 from .profile import Profile
 from .remainder import Passage, Remainder
 from .zonotope import Zonotope
 
 
 class Task(eqx.Module):
-    model: Reading
+    """What stays the same throughout one round of a proof."""
+
+    model: TracedModel
     family: Family
     question: Question
     lanes: Lane
@@ -53,9 +59,9 @@ class Task(eqx.Module):
         sources = F[:, family.n :].sum(1) + jnp.abs(family.initial).sum(1)
         return path_sum((F[:, : family.n] > 0) / (family.n + 1.0)) @ (sources > 0) == 0
 
-    def covers(
+    def remainder_bounds(
         self, system: System, found: Remainder, now: Array, guess: Guess, ends: Vector, idle: Array
-    ) -> Cover:
+    ) -> RemainderBound:
         """For each lane. `idle` are the `unreached` states."""
         family, n_x = self.family, self.model.sizes.x
         further, rows = ellipsoids.output_columns(family, found.curved)
@@ -63,9 +69,9 @@ class Task(eqx.Module):
 
         width, worst = ends[1] - ends[0], self.profile.at(family, ends[0])
 
-        def one(lane: Lane, now: Vector, guess: Guess) -> Cover:
-            durations = width + idle * lane.patience * (family.end - family.t0)
-            return ellipsoids.cover(
+        def one(lane: Lane, now: Vector, guess: Guess) -> RemainderBound:
+            durations = width + idle * lane.idle_horizons * (family.end - family.t0)
+            return ellipsoids.bound_remainder(
                 system, further, family.running, lane, gains, now, guess, durations, worst
             )
 
@@ -78,6 +84,7 @@ def smallest(extents: Array) -> Array:
 
 
 def guess_from(lanes: Ellipsoid) -> Guess:
+    """Each lane's own box and s, with s kept above zero so that it can divide."""
     boxes = jax.vmap(Ellipsoid.extent, (0, None))(lanes, jnp.eye(lanes.c.shape[1]))
     return Guess(boxes, jnp.maximum(lanes.s, 1e-100))
 
@@ -104,8 +111,10 @@ class Sets(NamedTuple):
 
         def attempt(guess: Guess, share: Scalar) -> tuple[Guess, Ellipsoid]:
             scaled = found._replace(gains=share * found.gains)
-            covers = task.covers(system, scaled, now.box, guess, t + np.arange(2.0), idle)
-            after = jax.vmap(ellipsoids.leap)(self.lanes, reduce(task.lanes, covers))
+            remainder_bounds = task.remainder_bounds(
+                system, scaled, now.box, guess, t + np.arange(2.0), idle
+            )
+            after = jax.vmap(ellipsoids.leap)(self.lanes, reduce(task.lanes, remainder_bounds))
             return guess_from(after), after
 
         # The first attempt, without the remainder, only finds the weights for it.

@@ -26,6 +26,8 @@ BLOCKS = {
 
 
 class _AddBlock(argparse.Action):
+    """Keeps the blocks in the order in which they were given, whatever their kinds."""
+
     def __call__(
         self,
         parser: argparse.ArgumentParser,
@@ -58,6 +60,11 @@ def _parser() -> argparse.ArgumentParser:
     )
     paper.add_argument(
         "--plot", metavar="DIR", help="also draw the arm's path and the bounds there"
+    )
+    paper.add_argument(
+        "--batched",
+        action="store_true",
+        help="run the sweeps with the ellipsoid method inside a real vmap, as on a GPU",
     )
     analyze = commands.add_parser(
         "analyze",
@@ -114,6 +121,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _configure_jax() -> None:
+    """Turn float64 on, and keep compiled programs for the next run."""
     import jax
     import platformdirs
 
@@ -124,6 +132,7 @@ def _configure_jax() -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit code."""
     options = _parser().parse_args(argv)
     if hasattr(sys.stdout, "reconfigure"):  # Not every console has the Greek letters.
         sys.stdout.reconfigure(errors="replace")

@@ -21,6 +21,8 @@ from .._base.types import Scalar
 from .._linearize.linearize import linearize
 from .._question.block import Uncertainty
 from .._question.static import NormBounded, Zero
+from .._search.methods import Ellipsoid
+from .._sweep.sweep import sweep
 from ..examples import arm
 from .report import as_json
 
@@ -48,6 +50,18 @@ TITLES = {
 }
 
 
+def _in_turn(analyse: Callable[..., Solution], blocks: Callable[[Scalar], Uncertainty]) -> Solution:
+    """So few members share the program of a single analysis, and compile nothing more."""
+    return jax.vmap(lambda beta: analyse(blocks(beta)))(BETAS)
+
+
+def _in_lockstep(
+    analyse: Callable[..., Solution], blocks: Callable[[Scalar], Uncertainty]
+) -> Solution:
+    """The paper's own method, with its update inside `vmap`."""
+    return sweep(lambda beta: analyse(blocks(beta), method=Ellipsoid()), BETAS, batched=True)
+
+
 def run(options: argparse.Namespace) -> bool:
     """Whether every case has a bound."""
     rtol = checks.as_rtol(options.rtol)
@@ -59,9 +73,9 @@ def run(options: argparse.Namespace) -> bool:
     print("[1/6] the LQR gain and the linearisation (a first run compiles)", file=sys.stderr)
     model = arm.model()
     analyse = partial(worst_case, jax.block_until_ready(linearize(model)), rtol=rtol)
+    run_sweep = _in_lockstep if options.batched else _in_turn
     cases: dict[str, Callable[[], Solution]] = {
-        name: partial(jax.vmap(lambda beta, blocks=blocks: analyse(blocks(beta))), BETAS)
-        for name, blocks in SWEEPS.items()
+        name: partial(run_sweep, analyse, blocks) for name, blocks in SWEEPS.items()
     }
     cases["diagonal"] = partial(analyse, [NormBounded(beta) for beta in DIAGONAL])
     solutions, seconds = {}, {}
@@ -83,8 +97,9 @@ def run(options: argparse.Namespace) -> bool:
     else:
         print(_table(solutions, seconds))
         print(f"\nTwo IQCs at {CERTIFIED_SHARE:.0%} of that size\n\n{certificate}")
-    for name, found in {**solutions, "certificate": certificate}.items() if options.save else ():
-        io.save(Path(options.save, f"{name}.npz"), found)
+    if options.save:
+        for name, found in {**solutions, "certificate": certificate}.items():
+            io.save(Path(options.save, f"{name}.npz"), found)
     if options.plot:
         curves = {TITLES[name]: solutions[name] for name in SWEEPS}
         for path in draw(Path(options.plot), BETAS, curves):

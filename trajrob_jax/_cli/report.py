@@ -6,7 +6,7 @@ import numpy as np
 
 from .._analysis.certify import Certificate
 from .._analysis.solution import Solution, explain
-from .._base.results import Code, codes_of
+from .._base.results import Status, statuses_of
 
 
 def as_json(solution: Solution | Certificate) -> dict[str, Any]:
@@ -15,20 +15,20 @@ def as_json(solution: Solution | Certificate) -> dict[str, Any]:
     def numbers(values: Any) -> Any:
         return np.where(np.isfinite(values), np.asarray(values, object), None).tolist()  # type: ignore[call-overload]
 
-    codes = codes_of(solution.result)
-    names = np.vectorize(lambda code: Code(code).name)(codes).tolist()
+    statuses = statuses_of(solution.result)
+    names = np.vectorize(lambda status: Status(status).name)(statuses).tolist()
     if isinstance(solution, Certificate):
         return {
             "bound": numbers(solution.bound),
             "linear": numbers(solution.linear),
             "result": names,
-            "message": " ".join(explain(codes, solution._fault)),
+            "message": " ".join(explain(statuses, solution._fault)),
         }
     return {
         "bound": numbers(solution.bound),
         "gap": numbers(solution.gap),
         "multipliers": numbers(solution.multipliers),
         "result": names,
-        "message": " ".join(explain(codes, solution._details.fault)),
+        "message": " ".join(explain(statuses, solution._details.fault)),
         "steps": np.asarray(solution.stats["num_steps"]).tolist(),
     }

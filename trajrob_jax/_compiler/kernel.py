@@ -1,8 +1,13 @@
-"""The library's own `jit`: a function that is one unit, for each shape of its arguments."""
+"""The library's own `jit`: a function that is one unit, for each shape of its arguments.
 
+Beside what `jax.jit` does, a kernel has native loops on a CPU, is kept in the store for later
+processes, chooses how to run under `vmap`, and can be compiled at the same time as others.
+"""
+
+import dataclasses
 import threading
-from collections.abc import Callable, Hashable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import wait
 from contextlib import contextmanager, suppress
 from functools import lru_cache, partial, wraps
 from typing import Any, TypeVar, cast
@@ -12,7 +17,9 @@ import jax
 import numpy as np
 
 from .._base.checks import is_traced
-from . import store
+from .._base.workers import Workers
+from .._compat.jax_internals import without_upgrades
+from .digest import digest_of
 from .members import bind, lower
 from .unit import Unit
 
@@ -21,8 +28,11 @@ T = TypeVar("T")
 
 
 class _Rehearsal(threading.local):
-    # Set while `together` looks for a unit that is not compiled, and while it lists them.
+    """What `compile_in_parallel` is doing in this thread."""
+
+    # It is running the work, and wants to hear of the first unit that is not compiled.
     watching = False
+    # It is running the work on zeros, to list the units here.
     wanted: list[tuple[Unit, list[Any]]] | None = None
 
 
@@ -33,28 +43,56 @@ class _NotCompiled(Exception):
 _rehearsal = _Rehearsal()
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Layout:
+    """How to put a kernel's result together. It travels as a pytree with no leaves."""
+
+    tree: Any
+    # For each leaf, the array argument that it is, or `None` for one that is computed. A plant
+    # that is handed through is so neither copied nor repeated for each member of a batch.
+    sources: tuple[int | None, ...]
+
+    @classmethod
+    def split(cls, result: Any, arrays: Sequence[Any]) -> tuple[list[Any], "_Layout"]:
+        leaves, tree = jax.tree.flatten(result)
+        places = {id(array): i for i, array in enumerate(arrays)}
+        computed = [leaf for leaf in leaves if id(leaf) not in places]
+        return computed, cls(tree, tuple(places.get(id(leaf)) for leaf in leaves))
+
+    def join(self, computed: Sequence[Any], arrays: Sequence[Any]) -> Any:
+        supply = iter(computed)
+        return self.tree.unflatten(
+            next(supply) if i is None else _on_device(arrays[i]) for i in self.sources
+        )
+
+
+def _on_device(array: Any) -> Any:
+    return array if isinstance(array, jax.Array) else jax.device_put(array)
+
+
 @lru_cache(maxsize=512)
 def _unit(
-    fn: Callable[..., Any], remembers: bool, tree: Any, leaves: tuple[Hashable, ...], _: Hashable
+    fn: Callable[..., Any], remembers: bool, tree: Any, leaves: tuple[Any, ...], float64: bool
 ) -> Unit:
-    """Each of `leaves` is a shape and a dtype, or a static value by itself."""
+    """Each of `leaves` is (shape, dtype) for an array, or (value,) for a static one.
+
+    `float64` only keys the cache.
+    """
 
     def flat(*arrays: Any) -> Any:
         given = iter(arrays)
-        return fn(*tree.unflatten(next(given) if len(x) == 2 else x[0] for x in entries))
+        result = fn(*tree.unflatten(next(given) if len(x) == 2 else x[0] for x in leaves))
+        return _Layout.split(result, arrays)
 
-    entries: Any = leaves
-    try:
-        static = [x[0] if len(x) == 1 else "array" for x in entries]
-        identity = store.describe([fn.__module__, tree, static])
-    except store.Unstorable:
-        identity = None
-    inputs = [jax.ShapeDtypeStruct(*x) for x in entries if len(x) == 2]
+    static = [x[0] if len(x) == 1 else "array" for x in leaves]
+    identity = digest_of([fn.__module__, fn.__qualname__, tree, static])
+    inputs = [jax.ShapeDtypeStruct(*x) for x in leaves if len(x) == 2]
     return Unit(fn.__name__.lstrip("_"), flat, inputs, identity, remembers)
 
 
 def kernel(fn: F, remembers: bool = False) -> F:
-    """Like `eqx.filter_jit` around `per_member`, for a function that closes over nothing.
+    """Like `eqx.filter_jit` around `as_unit`, for a function that closes over nothing.
 
     All its arguments are positional, and it has no derivative. For `remembers`, see `Unit`.
     """
@@ -70,21 +108,25 @@ def kernel(fn: F, remembers: bool = False) -> F:
         with _set(watching=False, wanted=None):  # Units inside this one are a part of it.
             shapes, structure, _ = unit.signature
         if _rehearsal.wanted is None:
-            return structure.unflatten(bind(unit, arrays))
-        _rehearsal.wanted.append((unit, arrays))
-        return structure.unflatten(jax.device_put([np.zeros(s.shape, s.dtype) for s in shapes]))
+            outputs = bind(unit, arrays)
+        else:
+            _rehearsal.wanted.append((unit, arrays))
+            outputs = jax.device_put([np.zeros(shape.shape, shape.dtype) for shape in shapes])
+        computed, layout = structure.unflatten(outputs)
+        return layout.join(computed, arrays)
 
     return cast(F, call)
 
 
 def differentiable(fn: F) -> F:
     """A `kernel` for concrete arguments. For traced ones, the derivative rules inside it apply."""
-    concrete, traced = kernel(fn), eqx.filter_jit(fn)
+    concrete, traced = kernel(fn), without_upgrades()(eqx.filter_jit(fn))
     return cast(F, wraps(fn)(lambda *args: (traced if is_traced(args) else concrete)(*args)))
 
 
 @contextmanager
 def _set(**state: Any) -> Iterator[None]:
+    """Change the state of the rehearsal for a while."""
     before = {name: getattr(_rehearsal, name) for name in state}
     vars(_rehearsal).update(state)
     try:
@@ -98,7 +140,7 @@ def is_eager(*args: Any) -> bool:
     return not is_traced((args, jax.device_put(0)))
 
 
-def together(work: Callable[..., T], *args: Any) -> T:
+def compile_in_parallel(work: Callable[..., T], *args: Any) -> T:
     """`work(*args)`, a chain of kernels, with the missing ones compiled side by side.
 
     XLA compiles a program on one core. To learn the shapes, `work` is first run on zeros,
@@ -112,9 +154,10 @@ def together(work: Callable[..., T], *args: Any) -> T:
     with _set(wanted=wanted):
         work(*args)
     missing = {unit: arrays for unit, arrays in wanted if not unit.compiled}
-    with ThreadPoolExecutor() as pool:
-        for unit in sorted(missing, key=lambda unit: -unit.size):
-            pool.submit(lower(unit, missing[unit]).compile)
+    with Workers(len(missing)) as pool:
+        # Lowering holds Python's lock, so it is done here. The longest program starts first.
+        longest_first = sorted(missing, key=lambda unit: -unit.size)
+        wait([pool.submit(lower(unit, missing[unit]).compile) for unit in longest_first])
     return work(*args)
 
 
@@ -128,9 +171,10 @@ def loop(unfinished: Callable[[T], Any], advance: Callable[[T], T], state: T, tr
 
 
 def scan(fn: Callable[[Any, Any], Any], carry: Any, values: Any, traced: bool) -> Any:
-    """`lax.scan` likewise."""
+    """`lax.scan`; or unless `traced` a loop in Python, which reuses compiled kernels."""
     if traced:
-        return jax.lax.scan(fn, carry, values)
+        with without_upgrades():
+            return jax.lax.scan(fn, carry, values)
     values, rows = jax.tree.map(np.asarray, values), []
     for i in range(len(jax.tree.leaves(values)[0])):
         carry, row = fn(carry, jax.tree.map(partial(np.take, indices=i, axis=0), values))

@@ -1,8 +1,12 @@
-"""Work that is batched and compiled in the way that suits the platform.
+"""Running a unit for one member or for a batch, in the way that suits the platform.
 
-Under `vmap`, a loop runs until its slowest member ends and takes both sides of every
-branch. That suits a GPU. On a CPU it only costs, so there the members run in turn. The
-choice is made at lowering, so one traced program serves both.
+A unit is one primitive of JAX, which only notes the `vmap`s around it. What becomes of them is
+decided at lowering, so one traced program serves every device.
+
+- On a CPU the members run in turn. None waits for a slower one, and each can start from what the
+  one before has learnt.
+- Elsewhere they step side by side, as `lockstep` describes. A `vmap` whose axis is named `LOCKSTEP`
+  gets that on a CPU too.
 """
 
 import math
@@ -16,85 +20,87 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 
-from .native import compiler_options
+from .._base.workers import current_platform
+from .._compat.jax_internals import make_program, with_constants_as_inputs, without_upgrades
+from .._compat.xla_internals import compiler_options
+from .lockstep import in_lockstep
+from .native import for_cpu
 from .tracing import no_tangent, split_moving
-from .unit import Unit, without_collection
+from .unit import Level, Unit, unit_in, without_collection
 
 T = TypeVar("T")
+LOCKSTEP = "trajrob_jax.lockstep"
+# Up to so many members, a loop in Python costs less than compiling a program for the batch.
 _SMALL_BATCH = 256
-# For each enclosing `vmap`, outermost first: its size, and which arguments it maps.
-Levels = tuple[tuple[int, tuple[bool, ...]], ...]
+# One for each enclosing `vmap`, outermost first.
+Levels = tuple[Level, ...]
 
 
-def _shares_memory(unit: Unit, mapped: tuple[bool, ...]) -> bool:
+def _shares_memory(unit: Unit, level: Level) -> bool:
     """Whether the members of this `vmap` have one memory between them, and return one."""
-    return unit.remembers and not mapped[0]
+    return unit.remembers and not level.mapped[0]
 
 
-def _in_turn(fn: Callable[..., Any], mapped: tuple[bool, ...], shared: bool) -> Callable[..., Any]:
-    def batched(*args: Any) -> Any:
-        def visit(memory: list[Any], parts: list[Any]) -> tuple[list[Any], list[Any]]:
-            own = [a if p is None else p for a, p in zip(args, parts, strict=True)]
-            outputs = list(fn(*memory, *own[shared:]))
-            return outputs[:shared], outputs[shared:]
+def _in_turn(unit: Unit, levels: Levels, *args: Any) -> list[Any]:
+    if not levels:
+        return unit.on_cpu(*args)
+    shared = int(_shares_memory(unit, levels[0]))
 
-        parts = [arg if is_mapped else None for arg, is_mapped in zip(args, mapped, strict=True)]
-        memory, outputs = jax.lax.scan(visit, list(args[:shared]), parts)
-        return memory + outputs
+    def visit(memory: list[Any], rows: list[Any]) -> tuple[list[Any], list[Any]]:
+        own = [arg if row is None else row for arg, row in zip(args, rows, strict=True)]
+        outputs = list(_in_turn(unit, levels[1:], *memory, *own[shared:]))
+        return outputs[:shared], outputs[shared:]
 
-    return batched
-
-
-def _at_once(
-    fn: Callable[..., Any], mapped: tuple[bool, ...], shared: bool = False
-) -> Callable[..., Any]:
-    axes = tuple(0 if is_mapped else None for is_mapped in mapped)
-    return lambda *args: [*args[:shared], *jax.vmap(fn, axes)(*args)[shared:]]
+    pairs = zip(args, levels[0].mapped, strict=True)
+    mapped = [arg if has_axis else None for arg, has_axis in pairs]
+    memory, outputs = jax.lax.scan(visit, list(args[:shared]), mapped)
+    return memory + outputs
 
 
-def _batched(batch: Callable[..., Any], fn: Callable[..., Any], unit: Unit, levels: Levels) -> Any:
-    for _, mapped in reversed(levels):
-        fn = batch(fn, mapped, _shares_memory(unit, mapped))
-    return fn
+@without_upgrades()
+def _anywhere(*args: Any, unit: Unit, levels: Levels) -> list[Any]:
+    return in_lockstep(unit, levels, *args) if levels else unit.portable(*args)
 
 
-def _anywhere(*args: Any, unit: Unit, levels: Levels) -> Any:
-    return _batched(_at_once, unit.portable, unit, levels)(*args)
-
-
-def _on_cpu(*args: Any, unit: Unit, levels: Levels) -> Any:
-    return _batched(_in_turn, unit.on_cpu, unit, levels)(*args)
+@without_upgrades()
+def _on_cpu(*args: Any, unit: Unit, levels: Levels) -> list[Any]:
+    if not any(level.lockstep for level in levels):
+        return _in_turn(unit, levels, *args)
+    closed, _ = make_program(partial(in_lockstep, unit, levels), *args)
+    return jax.core.eval_jaxpr(for_cpu(with_constants_as_inputs(closed)), (), *closed.consts, *args)
 
 
 @lru_cache(maxsize=512)
-def _executable(unit: Unit, levels: Levels) -> Any:
+def _executable(unit: Unit, levels: Levels, platform: str) -> Any:
     def run(*args: Any) -> Any:
         return _member_p.bind(*args, unit=unit, levels=levels)
 
     run.__name__ = unit.name
-    return jax.jit(run, compiler_options=compiler_options())
+    return jax.jit(run, compiler_options=compiler_options(platform))
 
 
 def lower(unit: Unit, arrays: list[Any]) -> Any:
     """What `bind` will compile for such arrays. JAX keeps it, and what it compiles to."""
     with jax.disable_jit(False), without_collection():
-        return _executable(unit, ()).lower(*arrays)
+        return _executable(unit, (), current_platform()).lower(*arrays)
 
 
 def _run_now(*args: Any, unit: Unit, levels: Levels) -> Any:
-    """A small batch on a CPU calls the program for one member, and so compiles nothing."""
-    small = 0 < math.prod(size for size, _ in levels) <= _SMALL_BATCH
-    if not (levels and small and jax.default_backend() == "cpu"):
+    """Run outside `jit`. A small batch on a CPU calls the program for one member, in turn."""
+    platform = current_platform()
+    in_turn = platform == "cpu" and not any(level.lockstep for level in levels)
+    if not (levels and in_turn and 0 < math.prod(level.size for level in levels) <= _SMALL_BATCH):
         with jax.disable_jit(False), without_collection():
-            outputs = _executable(unit, levels)(*args)
+            outputs = _executable(unit, levels, platform)(*args)
         unit.compiled |= not levels
         return outputs
-    (size, mapped), inner = levels[0], levels[1:]
+    size, mapped, _ = levels[0]
     arrays = [np.asarray(a) if m else a for a, m in zip(args, mapped, strict=True)]
-    shared, rows = _shares_memory(unit, mapped), []
+    shared = int(_shares_memory(unit, levels[0]))
+    rows = []
     for i in range(size):
         member = [a[i] if m else a for a, m in zip(arrays, mapped, strict=True)]
-        outputs = _run_now(*jax.device_put(member), unit=unit, levels=inner)
+        outputs = _run_now(*jax.device_put(member), unit=unit, levels=levels[1:])
         arrays[:shared] = outputs[:shared]
         rows.append(outputs[shared:])
     return arrays[:shared] + jax.device_put([np.stack(x) for x in zip(*rows, strict=True)])
@@ -102,24 +108,27 @@ def _run_now(*args: Any, unit: Unit, levels: Levels) -> Any:
 
 def _shapes(*_: Any, unit: Unit, levels: Levels) -> Any:
     def batch(output: int) -> tuple[int, ...]:
-        return tuple(size for size, mapped in levels if output or not _shares_memory(unit, mapped))
+        return tuple(level.size for level in levels if output or not _shares_memory(unit, level))
 
     outputs, _, effects = unit.signature
     shapes = [jax.core.ShapedArray(batch(i) + x.shape, x.dtype) for i, x in enumerate(outputs)]
     return shapes, effects
 
 
-def _batch(args: Any, axes: Any, *, unit: Unit, levels: Levels) -> Any:
-    mapped = tuple(axis is not None for axis in axes)
-    args = [a if not i else jnp.moveaxis(a, i, 0) for a, i in zip(args, axes, strict=True)]
-    size = args[mapped.index(True)].shape[0]
-    outputs = _member_p.bind(*args, unit=unit, levels=((size, mapped), *levels))
-    shared = _shares_memory(unit, mapped)
+def _batch(axis: Any, args: Any, dims: Any, *, unit: Unit, levels: Levels) -> Any:
+    """Note one more `vmap`, with its axis moved to the front."""
+    level = Level(axis.size, tuple(dim is not None for dim in dims), axis.name == LOCKSTEP)
+    if not any(level.mapped):
+        outputs = _member_p.bind(*args, unit=unit, levels=levels)
+        return outputs, [None] * len(outputs)
+    args = [jnp.moveaxis(arg, dim, 0) if dim else arg for arg, dim in zip(args, dims, strict=True)]
+    outputs = _member_p.bind(*args, unit=unit, levels=(level, *levels))
+    shared = int(_shares_memory(unit, level))
     return outputs, [None] * shared + [0] * (len(outputs) - shared)
 
 
 def _transpose(cotangents: Any, *args: Any, unit: Unit, levels: Levels) -> list[Any]:
-    """For work that maps tangents to tangents."""
+    """Reverse mode for a unit that maps tangents to tangents, under the same levels."""
     linear = [i for i, arg in enumerate(args) if ad.is_undefined_primal(arg)]
     known = [i for i in range(len(args)) if i not in linear]
     seeded = [i for i, cotangent in enumerate(cotangents) if not isinstance(cotangent, ad.Zero)]
@@ -134,15 +143,17 @@ def _transpose(cotangents: Any, *args: Any, unit: Unit, levels: Levels) -> list[
             zeros = (jnp.zeros(unit.inputs[i].shape, args[i].aval.dtype) for i in linear)
             return jax.vjp(forward, *zeros)[1](list(values[len(known) :]))
 
-        return per_member(work)
+        return as_unit(work)
 
     if not seeded:
         return [None] * len(args)
     fn: Callable[..., Any] = backward
-    for _, mapped in reversed(levels):
-        fn = _at_once(fn, tuple(mapped[i] for i in known) + (True,) * len(seeded))
+    for level in reversed(levels):
+        axes = (*(level.in_axes[i] for i in known), *[0] * len(seeded))
+        fn = jax.vmap(fn, axes, axis_name=LOCKSTEP if level.lockstep else None)
     results = fn(*(args[i] for i in known), *(cotangents[i] for i in seeded))
-    shared = [tuple(n for n, (_, mapped) in enumerate(levels) if not mapped[i]) for i in linear]
+    # An input that the members share gets the sum of their cotangents.
+    shared = [tuple(n for n, level in enumerate(levels) if not level.mapped[i]) for i in linear]
     summed = dict(zip(linear, map(jnp.sum, results, shared), strict=True))
     return [summed.get(i) for i in range(len(args))]
 
@@ -160,26 +171,27 @@ _member_p.def_effectful_abstract_eval(_shapes)
 _member_p.def_impl(_run_now)
 mlir.register_lowering(_member_p, mlir.lower_fun(_anywhere))
 mlir.register_lowering(_member_p, mlir.lower_fun(_on_cpu), platform="cpu")
-batching.primitive_batchers[_member_p] = _batch
+batching.fancy_primitive_batchers[_member_p] = _batch
 ad.primitive_transposes[_member_p] = _transpose
 ad.primitive_jvps[_member_p] = _no_derivative
 
 
 def remembers(equation: JaxprEqn) -> bool:
-    return equation.primitive is _member_p and equation.params["unit"].remembers
+    unit = unit_in(equation)
+    return unit is not None and unit.remembers
 
 
 def bind(unit: Unit, arrays: list[Any]) -> list[Any]:
     return _member_p.bind(*arrays, unit=unit, levels=())
 
 
-def per_member(work: Callable[[], T]) -> T:
+def as_unit(work: Callable[[], T]) -> T:
     """Run `work`, a closure over arrays, as one unit. It has no derivative of its own.
 
     Inside another unit it is compiled apart, which is quicker than one long function.
     """
     unit, arrays = Unit.of_closure(work)
-    return unit.signature[1].unflatten(bind(unit, arrays))
+    return unit.signature.tree.unflatten(bind(unit, arrays))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -194,4 +206,4 @@ def _with_derivative_jvp(fn: Callable[[Any], Any], primals: Any, tangents: Any) 
     with_moving, (values, moved) = split_moving(given, tangents[1], keep)
     if not moved:
         return value, no_tangent(value)
-    return value, per_member(lambda: jax.jvp(lambda v: fn(with_moving(v)), (values,), (moved,))[1])
+    return value, as_unit(lambda: jax.jvp(lambda v: fn(with_moving(v)), (values,), (moved,))[1])

@@ -1,36 +1,35 @@
 """Rewrite a traced program so that XLA compiles it to few native CPU functions.
 
-XLA's CPU backend compiles and dispatches each operation by itself. With 5×5 matrices that
-overhead is most of both the compile time and the run time. A call that carries
-`_ATTRIBUTES` becomes one function instead, loops and all. Operations that such a call
-cannot hold, LAPACK among them, stay outside and split the program around them.
+XLA's CPU backend compiles and dispatches each operation by itself. With 5×5 matrices that overhead
+is most of both the compile time and the run time. A call that carries `NATIVE_CALL` becomes one
+function instead, loops and all. Operations that such a call cannot hold, LAPACK among them, stay
+outside and split the program around them.
 
-The attributes are internal to XLA, so they are used only with the releases that the tests
-have seen. Without them the results are the same, and slower.
+The results are the same without this. `xla_internals` says when it may be used.
 """
 
 import itertools
 import math
-import os
-import warnings
-from functools import cache
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jaxlib
 import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, Var, jaxprs_in_params
 from jax.interpreters import mlir, partial_eval
 
-_ATTRIBUTES = {"xla_cpu_small_call": "true", "inlineable": "false"}
-_RELEASES = ("0.10.", "0.11.", "0.12.")
-_CONTROL_FLOW = frozenset(
-    "closed_call cond custom_jvp_call custom_vjp_call jit remat2 scan while".split()
+from .._compat.jax_internals import new_jaxpr, parse
+from .._compat.xla_internals import (
+    LARGEST_REDUCTION,
+    NATIVE_CALL,
+    has_native_calls,
+    mistypes_empty_pads,
 )
-_SUPPORTED = _CONTROL_FLOW | frozenset(
+
+# The operations that a native call is known to hold, besides loops, branches and calls.
+_SUPPORTED = frozenset(
     """abs acos add add_any and argmax argmin asin atan atan2 broadcast_in_dim ceil clamp complex
     concatenate convert_element_type copy cos cosh div dynamic_slice dynamic_update_slice empty
     empty2 eq eq_to erf exp expm1 floor gather ge gt imag integer_pow iota is_finite le le_to log
@@ -39,11 +38,11 @@ _SUPPORTED = _CONTROL_FLOW | frozenset(
     round rsqrt select_if_vmap select_n shift_right_arithmetic sign sin sinh slice split sqrt
     square squeeze stack stop_gradient sub tan tanh tile trajrob_interval trajrob_looked_up
     trajrob_once trajrob_small_dot transpose unstack unvmap_all unvmap_any unvmap_max
-    one_minus_square""".split()
+    one_minus_square trajrob_any_member trajrob_if_active""".split()
 )
 _DTYPES = ("bool", "int", "uint", "float32", "float64", "complex")
-# XLA hands larger reductions to a library that a native call cannot reach.
-LARGEST_REDUCTION = 4000
+# A product with a larger sum or result than these is faster in XLA's own library.
+_MOST_UNROLLED_TERMS, _LARGEST_UNROLLED_RESULT = 8, 2**14
 
 
 def _small_dot(a: Any, b: Any, *, dimension_numbers: Any, shape: Any, dtype: Any) -> Any:
@@ -68,11 +67,12 @@ def _small_dot(a: Any, b: Any, *, dimension_numbers: Any, shape: Any, dtype: Any
 
 
 def _once(x: Any, *, fn: Primitive, params: Any) -> Any:
-    """XLA repeats a sine for each entry that it touches, as it does not repeat a division."""
+    """Divide by an opaque 1, so that XLA's fusion does not recompute the sine for each consumer."""
     return lax.div(fn.bind(x, **dict(params)), lax.add(lax.full_like(x, 1), x * 0))
 
 
 def _witness(x: Any) -> Any:
+    """One entry of the array."""
     return lax.slice(x, (0,) * x.ndim, (1,) * x.ndim) if x.ndim else x
 
 
@@ -89,7 +89,7 @@ def _native_call(*args: Any, jaxpr: Jaxpr) -> list[Any]:
     hidden = [lax.optimization_barrier(arg) if arg.size else None for arg in args]
     outputs, witnesses = jax.jit(call)(hidden)
     # The attributes go on the operation that made this value: the call.
-    set_xla_metadata(witnesses[-1], **_ATTRIBUTES)
+    set_xla_metadata(witnesses[-1], **NATIVE_CALL)
     return outputs
 
 
@@ -108,6 +108,8 @@ mlir.register_lowering(_native_call_p, mlir.lower_fun(_native_call))
 
 
 def _map_bodies(rewrite: Any, equation: JaxprEqn) -> JaxprEqn:
+    """The equation, with `rewrite` applied to the programs of its loops, branches or call."""
+
     def visit(value: Any) -> Any:
         if isinstance(value, Jaxpr):
             return rewrite(value)
@@ -115,12 +117,14 @@ def _map_bodies(rewrite: Any, equation: JaxprEqn) -> JaxprEqn:
             return ClosedJaxpr(rewrite(value.jaxpr), value.consts)
         return tuple(map(visit, value)) if type(value) is tuple else value
 
-    if equation.primitive.name not in _CONTROL_FLOW:
+    if parse(equation) is None:
         return equation
     return equation.replace(params={key: visit(value) for key, value in equation.params.items()})
 
 
 def _with_cheaper_operations(jaxpr: Jaxpr) -> Jaxpr:
+    """Replace small matrix products, sines and cosines by forms that suit a native loop."""
+
     def expand(equation: Any) -> JaxprEqn:
         if equation.primitive.name in ("sin", "cos") and equation.invars[0].aval.dtype.kind == "f":
             params = {"fn": equation.primitive, "params": tuple(equation.params.items())}
@@ -129,7 +133,9 @@ def _with_cheaper_operations(jaxpr: Jaxpr) -> Jaxpr:
             return _map_bodies(_with_cheaper_operations, equation)
         numbers, result = equation.params["dimension_numbers"], equation.outvars[0].aval
         terms = math.prod(equation.invars[0].aval.shape[i] for i in numbers[0][0])
-        if result.size * terms > LARGEST_REDUCTION and (terms > 8 or result.size > 2**14):
+        if result.size * terms > LARGEST_REDUCTION and (
+            terms > _MOST_UNROLLED_TERMS or result.size > _LARGEST_UNROLLED_RESULT
+        ):
             return equation
         params = {"dimension_numbers": numbers, "shape": result.shape, "dtype": result.dtype}
         return equation.replace(primitive=_small_dot_p, params=params)
@@ -138,7 +144,7 @@ def _with_cheaper_operations(jaxpr: Jaxpr) -> Jaxpr:
 
 
 def _without_empty_pads(jaxpr: Jaxpr) -> Jaxpr:
-    """One such `pad` anywhere makes jaxlib 0.10 lose the type of every call to LAPACK."""
+    """Write the `pad` of an empty array as a broadcast of the padding."""
 
     def fill(equation: Any) -> JaxprEqn:
         if equation.primitive.name != "pad" or equation.invars[0].aval.size:
@@ -158,7 +164,7 @@ def _is_supported(equation: Any) -> bool:
         return False
     if name in ("scatter", "scatter-add") and equation.invars[1].aval.ndim == 1:
         return True  # One index, which XLA turns into a slice update.
-    if name not in _SUPPORTED or equation.effects:
+    if equation.effects or (name not in _SUPPORTED and parse(equation) is None):
         return False
     if name.startswith("reduce_") and equation.invars[0].aval.size > LARGEST_REDUCTION:
         return False
@@ -191,37 +197,20 @@ def _outline(jaxpr: Jaxpr) -> Jaxpr:
         if not supported:
             run = [_map_bodies(_outline, equation) for equation in run]
         elif outputs:
-            names = jaxpr.debug_info.with_unknown_names()
-            body = Jaxpr((), inputs, outputs, run, debug_info=names)
+            body = new_jaxpr(jaxpr, inputs, outputs, run)
             call = run[0].replace(invars=inputs, outvars=outputs, primitive=_native_call_p)
             run = [call.replace(params={"jaxpr": body})]
         rewritten[:0] = run
     return jaxpr.replace(eqns=rewritten)
 
 
-@cache
-def _is_tried(release: str) -> bool:
-    if not (tried := release.startswith(_RELEASES)):
-        warnings.warn(
-            f"trajrob_jax has not been tried with jaxlib {release}, so it compiles without its "
-            "native loops. The bounds are the same, and take several times as long. For full "
-            f"speed, update trajrob_jax or install jaxlib {_RELEASES[-1]}x.",
-            stacklevel=1,
-        )
-    return tried
-
-
-def compiler_options() -> dict[str, str] | None:
-    """XLA moves the same few operations in and out of our loops until it gives up, at a fifth of
-    the time to compile and for no gain."""
-    known = jaxlib.__version__.startswith(_RELEASES) and jax.default_backend() == "cpu"
-    return {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"} if known else None
+def with_native_calls(jaxpr: Jaxpr) -> Jaxpr:
+    live, _ = partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)
+    return _outline(_with_cheaper_operations(live))
 
 
 def for_cpu(jaxpr: Jaxpr) -> Jaxpr:
-    if jaxlib.__version__.startswith("0.10."):
+    """The program in the best form that this release of XLA takes."""
+    if mistypes_empty_pads():
         jaxpr = _without_empty_pads(jaxpr)
-    if os.environ.get("TRAJROB_NATIVE") == "0" or not _is_tried(jaxlib.__version__):
-        return jaxpr
-    live, _ = partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)
-    return _outline(_with_cheaper_operations(live))
+    return with_native_calls(jaxpr) if has_native_calls() else jaxpr

@@ -1,4 +1,4 @@
-"""Jaxpr inspection, helpers for derivative rules, and derivatives that must fail loudly."""
+"""Helpers for derivative rules, and derivatives that must fail loudly."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -11,14 +11,6 @@ from jax.dtypes import float0
 from jax.extend.core import Jaxpr, JaxprEqn, Primitive, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
-
-
-def with_constants_as_inputs(closed: Any) -> Jaxpr:
-    """An open jaxpr whose first inputs are the constants of `closed`."""
-    jaxpr = closed.jaxpr
-    names = jaxpr.debug_info.with_unknown_names()
-    inputs = [*jaxpr.constvars, *jaxpr.invars]
-    return Jaxpr((), inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, names, jaxpr.is_high)
 
 
 def split_moving(tree: PyTree, tangents: PyTree, keep: Any = True) -> tuple[Any, tuple[Any, Any]]:
@@ -43,6 +35,7 @@ def split_moving(tree: PyTree, tangents: PyTree, keep: Any = True) -> tuple[Any,
 
 
 def no_tangent(tree: PyTree) -> PyTree:
+    """Symbolic zeros, which cost nothing and which JAX can tell from real ones."""
     return jax.tree.map(partial(zero_from_primal, symbolic_zeros=True), tree)
 
 
@@ -96,6 +89,7 @@ batching.primitive_batchers[_refused_p] = lambda args, axes, name: (
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _guard(name: str, value: Array, witness: Array) -> Array:
+    """The value, with a tangent that is tied to that of `witness`."""
     return value
 
 

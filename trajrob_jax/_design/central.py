@@ -1,9 +1,16 @@
 """The central H∞ controller for given multipliers and a given gain, and its closed loop.
 
 With r = (w, d) against u, a Riccati equation backward gives the saddle point (r, u) = −K·ξ.
-What is left of the cost is ‖u + L·ξ + D·r̃‖² in the weight of u, less ‖r̃‖² in a weight N, where
-r̃ is r's departure from the saddle point. So −u must be an H∞ estimate of L·ξ + D·r̃, which takes
-a Riccati equation forward.
+Completing the square, what is left of the cost is
+
+    ∫ ‖u + L·ξ + D·r̃‖² in the weight of u  −  ‖r̃‖² in a weight N  dt,
+
+where r̃ is r's departure from the saddle point. The gain is below the level just when this is
+negative. So −u must be an H∞ estimate of L·ξ + D·r̃, which takes a Riccati equation forward: the
+dual of the first, with Aᵀ for A, and the noise for the cost. This is the standard solution of
+finite-horizon H∞ control by two Riccati equations.
+
+No claim rests on it: `hinf` analyses the closed loop that comes out, and reports that bound.
 """
 
 from typing import Any, NamedTuple
@@ -14,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._base.results import Code, first_code
+from .._base.results import Status, first_status
 from .._base.types import Index, Matrix, Scalar, Vector
 from .._compiler.kernel import kernel
 from .._family.family import Family
@@ -22,9 +29,10 @@ from .._family.structure import final_outputs
 from .._ltv.plant import Plant, make_plant
 from .._numerics.dense import eliminate, solve_general, symmetric_index, take_columns
 from .._numerics.piecewise import Piecewise
-from .._ode.follow import Followed, Room, follow
+from .._ode.follow import Capacities, FittedODE, follow
 from .._ode.timeline import Timeline
-from .riccati_flow import backward_gains
+from .._riccati.equation import continuous_form, stationary_input
+from .riccati_flow import GAIN_RTOL, backward_gains
 
 
 class Ports(NamedTuple):
@@ -39,12 +47,15 @@ def _if_definite(matrix: Matrix) -> Matrix:
 
 
 def _schur(matrix: Matrix, keep: slice, drop: slice) -> Matrix:
+    """The Schur complement on `keep` of the block on `drop`."""
     return matrix[keep, keep] - matrix[keep, drop] @ solve_general(
         matrix[drop, drop], matrix[drop, keep]
     )
 
 
 class _Game(eqx.Module):
+    """The costs of r against u at one level of gain. They are NaN where the game has no saddle."""
+
     family: Family
     M: Matrix
     gain: Scalar
@@ -60,11 +71,8 @@ class _Game(eqx.Module):
         return F, family.gram(Z, E, self.M, family.running) - self.gain**2 * disturbances, E
 
     def __call__(self, table: Matrix) -> tuple[Matrix, Matrix]:
-        (F, W, _), r, u = (
-            self.parts(table),
-            slice(self.family.n, -self.ports.n_u),
-            slice(-self.ports.n_u, None),
-        )
+        F, W, _ = self.parts(table)
+        r, u = slice(self.family.n, -self.ports.n_u), slice(-self.ports.n_u, None)
         if self.ports.n_y is None:  # Then u cannot answer r at the same instant.
             first, second = -W[r, r], _schur(W, u, r)
         else:
@@ -72,7 +80,7 @@ class _Game(eqx.Module):
         return F, W + 0 * (_if_definite(first).sum() + _if_definite(second).sum())
 
 
-class _Forward(Followed):
+class _Forward(FittedODE):
     """Its state is the upper triangle of the estimator's Riccati matrix."""
 
     game: _Game
@@ -82,14 +90,18 @@ class _Forward(Followed):
         """The rate of the Riccati matrix, and the controller on (its state, y less u's part)."""
         (n_u, n_y), n = self.game.ports, self.game.family.n
         assert n_y is not None
-        (F, W, E), K = self.game.parts(self.game.family.plant.table(t)), self.saddle(t)
-        r, u, y, q = slice(n, -n_u), slice(-n_u, None), slice(n_y), slice(n_y, None)
+        F, W, E = self.game.parts(self.game.family.plant.table(t))
+        K, Z = self.saddle(t), packed[symmetric_index(n)]
+        r, u = slice(n, -n_u), slice(-n_u, None)
+        # The estimator's outputs: the measurements y, and then q, which is to be estimated.
+        y, q = slice(n_y), slice(n_y, None)
         A, C = (x[:, :n] - x[:, r] @ K[:-n_u] for x in (F, E[-n_y:]))
-        seen, inverse = jnp.vstack([C, K[u]]), solve_general(W[u, u], jnp.eye(n_u))
+        inverse = solve_general(W[u, u], jnp.eye(n_u))
         inputs = jnp.vstack([F[:, r], E[-n_y:, r], inverse @ W[u, r]])
-        noise, Z = inputs @ solve_general(-_schur(W, r, u), inputs.T), packed[symmetric_index(n)]
-        G, R = Z @ seen.T + noise[:n, n:], noise[n:, n:] - jnp.pad(inverse, (n_y, 0))
-        rate = A @ Z + Z @ A.T + noise[:n, :n] - G @ solve_general(R, G.T)
+        noise = inputs @ solve_general(-_schur(W, r, u), inputs.T) - jnp.pad(inverse, (n + n_y, 0))
+        H = continuous_form(noise, jnp.vstack([A, C, K[u]]).T, Z)
+        rate, _ = stationary_input(H, n)
+        G, R = H[:n, n:], H[n:, n:]
         gains = solve_general(R[y, y], jnp.hstack([G[:, y].T, R[y, q]])).T
         corrections = gains @ jnp.hstack([-C, np.eye(n_y)])
         control = -jnp.pad(K[u], ((0, 0), (0, n_y))) - corrections[n:]
@@ -128,30 +140,30 @@ def _closed(table: Matrix, controller: Matrix, n_x: int, ports: Ports) -> Matrix
 def central(
     family: Family, multipliers: Vector, gain: Scalar, ports: Ports, intervals: int
 ) -> tuple[Index, Piecewise, Plant]:
-    """A `Code`, the controller's matrices and the closed loop. The last multiplier is ignored."""
+    """A `Status`, the controller's matrices and the closed loop. The last multiplier is ignored."""
     plant, n, (n_u, n_y) = family.plant, family.n, ports
     game = _Game(family, family.weights(multipliers.at[-1].set(0.0)).M[0], gain, ports)
     E = final_outputs(family)[:, :n]
-    saddle, code = backward_gains(plant, game, E.T @ (family.terminal[:, None] * E), intervals // 2)
+    saddle, status = backward_gains(
+        plant, game, E.T @ (family.terminal[:, None] * E), intervals // 2
+    )
     # Every stop of the plant is a knot of the closed loop, which so misses none of its features.
     stops = plant.table.ts[plant.span_start]
     timeline = Timeline.over(plant.t0, plant.t1, jnp.append(stops, saddle.ts))
-    line = Timeline(jnp.where(code == Code.successful, timeline.breaks, plant.t0))
-    start, room = (
-        jnp.zeros(0 if n_y is None else n * (n + 1) // 2),
-        Room(intervals, None, plant.stiff),
-    )
-    fitted = follow(_Forward(game, saddle), start, line, jnp.asarray(1e-7), room).fitted
+    line = Timeline(jnp.where(status == Status.successful, timeline.breaks, plant.t0))
+    start = jnp.zeros(0 if n_y is None else n * (n + 1) // 2)
+    capacities = Capacities(intervals, None, plant.stiff)
+    fitted = follow(_Forward(game, saddle), start, line, jnp.asarray(GAIN_RTOL), capacities).fitted
     _, controller, inner, closed = (
         Piecewise(fitted.ts, c, fitted.used) for c in fitted.coefficients
     )
 
     def inherited(t: Scalar, terms: Array) -> Matrix:
+        """How far the errors of the plant can move each entry of the closed loop."""
         size, gains = jnp.abs(plant.table(t)), jnp.abs(terms).sum(0)
-        more = size + plant.errors[plant.table.locate(t)]
-        return _closed(more, gains, plant.sizes.x, ports) - _closed(
-            size, gains, plant.sizes.x, ports
-        )
+        errors = plant.errors[plant.table.locate(t)]
+        low, high = (_closed(table, gains, plant.sizes.x, ports) for table in (size, size + errors))
+        return high - low
 
     middles = (fitted.ts[1:] + fitted.ts[:-1]) / 2
     errors = fitted.errors[-1] + jax.vmap(inherited)(middles, inner.coefficients)
@@ -161,6 +173,6 @@ def central(
     loop = make_plant(
         closed, errors, plant.fault, sizes, stiff=plant.stiff, initial_v=plant.initial_v
     )
-    fragile = jnp.concatenate([plant.fragile[:x], jnp.zeros(n_c, bool), plant.fragile[x:]])
-    code = first_code((code == Code.successful, fitted.code), default=code)
-    return code, controller, eqx.tree_at(lambda p: p.fragile, loop, fragile)
+    fragile = plant.fragile._replace(initial=jnp.pad(plant.fragile.initial, (0, n_c)))
+    status = first_status((status == Status.successful, fitted.status), default=status)
+    return status, controller, eqx.tree_at(lambda p: p.fragile, loop, fragile)

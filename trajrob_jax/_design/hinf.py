@@ -1,4 +1,11 @@
-"""Finite-horizon H∞ synthesis, by state or output feedback, and its robust form."""
+"""Finite-horizon H∞ synthesis, by state or output feedback, and its robust form.
+
+For fixed multipliers, the central controller exists at every level of gain above the least. So that
+level is bisected. With uncertainty, design and analysis alternate, as in D-K iteration: the
+multipliers that prove the last closed loop's gain weigh the next design. That need not reach the
+best controller. But the gain that is reported is always that of `induced_gain` on the closed loop
+itself.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -11,9 +18,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._analysis.bounds import induced_gain
 from .._analysis.solution import Solution, rounded_up
-from .._analysis.solve import Problem, opened, unknown_start
+from .._analysis.solve import Problem, set_up, unknown_start
 from .._base import checks
-from .._base.results import RESULTS, Code, advice, codes_of
+from .._base.results import RESULTS, Status, advice, statuses_of
 from .._base.types import Vector
 from .._family.family import Family
 from .._family.lowering import default_poles
@@ -27,9 +34,23 @@ from .._question.problem import L2, Metric, Weighted, pose
 from .central import Ports, central
 from .synthesis_inputs import as_ports, as_weights, require_assumptions
 
+# The alternation ends sooner, once a round gains less than `rtol`.
 _MOST_ROUNDS = 10
 # The gain is sought within this factor of its first guess.
 _RANGE = 1e12
+
+
+# A level that fails is raised this many times across that range; one that works is lowered by a
+# factor that is squared each time, up to the second.
+_RAISES, _LONGEST_LEAP = 7, 1e3
+# The compass search's ever finer factors on a block's multipliers, and the most moves by each.
+_COMPASS_FACTORS, _COMPASS_MOVES = (4.0, 2.0, 1.4, 1.15, 1.05), 8
+# Multipliers this small beside their guess leave the uncertainty out of a design.
+_NOMINAL_SHARE = 1e-14
+# Without multipliers from an analysis, the guess is tried at these powers of ten, nearest first.
+_GUESS_POWERS = np.array([0, 1, -1, 2, -2, 4, -4, 6, -6, -9])
+# Intervals for a closed loop, beyond those that the stops of the plant and of the gain force.
+_SPARE_INTERVALS = 1024
 
 
 class Controller(eqx.Module):
@@ -85,13 +106,15 @@ class Synthesis(eqx.Module):
     def __repr__(self) -> str:
         if checks.is_traced(self):
             return "Synthesis(traced)"
-        code = int(codes_of(self.result))
+        status = int(statuses_of(self.result))
         lines = [
             f"gain    {rounded_up(float(self.gain))} (at first {self.history[0]:.6g})",
             f"states  {self.controller.n_states}",
-            f"result  {Code(code).name}",
+            f"result  {Status(status).name}",
         ]
-        return "\n  ".join(["Synthesis (for the linearised model)", *lines, advice(code)]).rstrip()
+        return "\n  ".join(
+            ["Synthesis (for the linearised model)", *lines, advice(status)]
+        ).rstrip()
 
 
 class _Design(NamedTuple):
@@ -109,26 +132,32 @@ class _Designer(NamedTuple):
     rtol: float
 
     def at(self, multipliers: np.ndarray, level: float) -> _Design | None:
+        """The central controller, or `None` if there is none at this level."""
         arrays = jax.device_put((multipliers, np.float64(level)))
-        code, controller, loop = central(
+        status, controller, loop = central(
             self.family, arrays[0], arrays[1], self.ports, self.intervals
         )
-        return _Design(level, multipliers, controller, loop) if code == Code.successful else None
+        return (
+            _Design(level, multipliers, controller, loop) if status == Status.successful else None
+        )
 
     def lowest(self, best: _Design, leap: float) -> _Design:
         """Bisect the level, from a design that works, in leaps that grow until one fails."""
         low, floor = 0.0, best.level / _RANGE
         while best.level > max(low * (1 + self.rtol / 2), floor):
             level = np.sqrt(low * best.level) if low else best.level / leap
-            found, leap = self.at(best.multipliers, level), min(leap**2, 1e3)
+            found, leap = self.at(best.multipliers, level), min(leap**2, _LONGEST_LEAP)
             best, low = (best, level) if found is None else (found, low)
         # At the very limit the controller's gains have no bound.
         return self.at(best.multipliers, best.level * (1 + self.rtol / 2)) or best
 
     def first(self, multipliers: np.ndarray, level: float) -> _Design | None:
-        tries = (self.at(multipliers, level * factor) for factor in np.geomspace(1, _RANGE, 7))
+        """The best design for these multipliers, from a guess at its level."""
+        tries = (
+            self.at(multipliers, level * factor) for factor in np.geomspace(1, _RANGE, _RAISES)
+        )
         found = next(filter(None, tries), None)
-        return found and self.lowest(found, 2.0)
+        return None if found is None else self.lowest(found, leap=2.0)
 
     def rescaled(self, best: _Design, counts: list[int]) -> _Design:
         """A compass search on the scale of each block's multipliers.
@@ -137,11 +166,12 @@ class _Designer(NamedTuple):
         alternation by itself would hardly move them.
         """
         block = np.repeat(np.arange(len(counts) + 1), [*counts, 1])
-        for factor in (4.0, 2.0, 1.4, 1.15, 1.05):
+        for factor in _COMPASS_FACTORS:
             for index in np.flatnonzero(counts):
                 for change in (factor, 1 / factor):
-                    for _ in range(8):
+                    for _ in range(_COMPASS_MOVES):
                         moved = best.multipliers * np.where(block == index, change, 1.0)
+                        # A move must gain more than the bisection's own tolerance.
                         if (found := self.at(moved, best.level * (1 - 1.5 * self.rtol))) is None:
                             break
                         best = self.lowest(found, 1 + 4 * self.rtol)
@@ -187,15 +217,13 @@ def hinf(
     # Multipliers carry over from a closed loop only behind the same filters.
     blocks = tuple(_with_poles(block, plant) for block in given)
     problem = Problem(plant, dataclasses.replace(question, blocks=blocks))
-    family, opening = opened(problem, unknown_start(problem))
-    designer, guess = _designer(family, ports, float(tolerance)), np.asarray(opening.guess)
+    family, setup = set_up(problem, unknown_start(problem))
+    designer, guess = _designer(family, ports, float(tolerance)), np.asarray(setup.guess)
     analysed: list[tuple[_Design, Solution]] = []
 
     def analyse(design: _Design) -> Solution:
-        loop, options = (
-            LTV(design.loop, None, None),
-            dict[str, Any](metric=Weighted(*weights), rtol=rtol),
-        )
+        loop = LTV(design.loop, None, None)
+        options: dict[str, Any] = {"metric": Weighted(*weights), "rtol": rtol}
         analysed.append((design, induced_gain(loop, given, **options)))
         same = all(a is b for a, b in zip(given, blocks, strict=True))
         return analysed[-1][1] if same else induced_gain(loop, blocks, **options)
@@ -206,15 +234,16 @@ def hinf(
         nominal = designer._replace(
             family=dataclasses.replace(family, input_gains=jnp.asarray(gains))
         )
-        if design := nominal.first(1e-14 * guess, level):
+        if design := nominal.first(_NOMINAL_SHARE * guess, level):
             latest, level = analyse(design), design.level
     for _ in range(_MOST_ROUNDS if any(counts) else 0):
         before = np.inf if latest is None else float(latest.bound)
         design = None
         if latest is not None and np.isfinite(before):
             design = designer.first(np.asarray(latest.multipliers), before * (1 + designer.rtol))
-        for factor in () if design else 10.0 ** np.array([0, 1, -1, 2, -2, 4, -4, 6, -6, -9]):
-            design = design or designer.first(factor * guess, level)
+        if design is None:
+            tries = (designer.first(factor * guess, level) for factor in 10.0**_GUESS_POWERS)
+            design = next(filter(None, tries), None)
         if design is None:
             break
         latest = analyse(designer.rescaled(design, counts))
@@ -224,6 +253,7 @@ def hinf(
 
 
 def _with_poles(block: Block, plant: Plant) -> Block:
+    """The block, with the plant's default poles written in if it has left them open."""
     if getattr(block, "poles", ()) is not None:
         return block
     return eqx.tree_at(lambda b: b.poles, block, default_poles(plant), is_leaf=lambda x: x is None)
@@ -232,7 +262,7 @@ def _with_poles(block: Block, plant: Plant) -> Block:
 def _designer(family: Family, ports: Ports, rtol: float) -> _Designer:
     plant = family.plant
     stops = len(np.unique(np.asarray(plant.span_start)[: int(plant.table.count)]))
-    intervals = 1 << (2 * stops + 1024).bit_length()
+    intervals = 1 << (2 * stops + _SPARE_INTERVALS).bit_length()
     closed = plant.sizes._replace(x=plant.sizes.x + family.n * (ports.n_y is not None))
     closed.require_within_limits(plant.stiff)
     require_table_within_limit(closed, 8 * intervals)

@@ -1,4 +1,9 @@
-"""The finite-horizon, time-varying linear-quadratic regulator."""
+"""The finite-horizon, time-varying linear-quadratic regulator.
+
+    −Ṗ = AᵀP + PA + Q − P·B·R⁻¹·BᵀP,     P(t1) = terminal,     K = R⁻¹·BᵀP,
+
+with P⁻ = Jᵀ·P⁺·J at a jump, and the Riccati recursion in discrete time. `riccati_flow` solves it.
+"""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -7,7 +12,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import ArrayLike
 
 from .._base import checks
-from .._base.results import RESULTS, Code, advice, first_code
+from .._base.results import RESULTS, Status, advice, first_status
 from .._base.types import Index, Matrix, Signal
 from .._compiler.kernel import differentiable
 from .._linearize.linearize import System, linearize, sizes_of
@@ -15,6 +20,7 @@ from .._ltv.ltv import LTV
 from .._ltv.plant import Plant
 from .._ltv.sizes import Sizes, place
 from .._numerics.piecewise import Piecewise
+from .._ode.follow import LEAST_INTERVALS
 from .riccati_flow import RICCATI_ADVICE, backward_gains
 
 
@@ -55,12 +61,12 @@ def lqr(
         _as_weight("R", R, sizes.d, definite=True),
         _as_weight("terminal", terminal, sizes.x, definite=False),
     )
-    intervals = checks.as_count("max_intervals", max_intervals, minimum=128)
+    intervals = checks.as_count("max_intervals", max_intervals, minimum=LEAST_INTERVALS)
     ltv = system if isinstance(system, LTV) else linearize(system, about=about)
-    gain, code = _lqr(ltv._plant, *weights, intervals)
-    if not checks.is_traced(code) and code != Code.successful:
-        reason = advice(int(code)) if ltv.result != RESULTS.successful else RICCATI_ADVICE
-        raise RuntimeError(f"`lqr` failed with {Code(int(code)).name}. {reason}")
+    gain, status = _lqr(ltv._plant, *weights, intervals)
+    if not checks.is_traced(status) and status != Status.successful:
+        reason = advice(int(status)) if ltv.result != RESULTS.successful else RICCATI_ADVICE
+        raise RuntimeError(f"`lqr` failed with {Status(int(status)).name}. {reason}")
     return gain
 
 
@@ -76,7 +82,9 @@ def _as_weight(name: str, value: ArrayLike, size: int, definite: bool) -> Matrix
     matrix = (matrix + matrix.T) / 2 if weight.ndim == 2 else numpy.diag(matrix * numpy.ones(size))
     if numpy is np:
         values = np.linalg.eigvalsh(matrix)
-        if values[0] <= 0 if definite else values[0] < -1e-12 * abs(values[-1]):
+        # A semidefinite weight may have an eigenvalue that rounding has made negative.
+        acceptable = values[0] > 0 if definite else values[0] >= -1e-12 * abs(values[-1])
+        if not acceptable:
             kind = "definite" if definite else "semidefinite"
             raise ValueError(f"`{name}` must be positive {kind}, but has eigenvalue {values[0]:g}.")
     return jnp.asarray(matrix)
@@ -86,13 +94,17 @@ def _as_weight(name: str, value: ArrayLike, size: int, definite: bool) -> Matrix
 def _lqr(
     plant: Plant, Q: Matrix, R: Matrix, terminal: Matrix, intervals: int
 ) -> tuple[Piecewise, Index]:
-    gain, code = backward_gains(plant, _Regulator(Q, R, plant.sizes), terminal, intervals)
-    code = first_code((plant.fault.code == Code.successful, code), default=plant.fault.code)
-    coefficients = jnp.where(code == Code.successful, gain.coefficients, jnp.nan)
-    return Piecewise(gain.ts, coefficients, gain.count, gain.smooth), code
+    gain, status = backward_gains(plant, _Regulator(Q, R, plant.sizes), terminal, intervals)
+    status = first_status(
+        (plant.fault.status == Status.successful, status), default=plant.fault.status
+    )
+    coefficients = jnp.where(status == Status.successful, gain.coefficients, jnp.nan)
+    return Piecewise(gain.ts, coefficients, gain.count, gain.smooth), status
 
 
 class _Regulator(eqx.Module):
+    """The dynamics and the cost on (x, u), from the plant's table at one time."""
+
     Q: Matrix
     R: Matrix
     sizes: Sizes = eqx.field(static=True)

@@ -1,6 +1,8 @@
 """The gain of a quadratic game or regulator, from its Riccati equation along a plant.
 
-With ẋ = F·(x, u) and the cost (x, u)ᵀ·W·(x, u), the stationary input is u = −K(t)·x.
+With ẋ = F·(x, u) and the cost (x, u)ᵀ·W·(x, u), the stationary input is u = −K(t)·x; see
+`_riccati/equation.py`. An analysis needs only Y(t0), but a controller needs K at every time, and
+its derivative. So here the equation is followed and fitted as a nominal trajectory is.
 """
 
 from collections.abc import Callable
@@ -12,30 +14,37 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._base.results import Code, first_code
+from .._base.results import Status, first_status
 from .._base.types import Index, Matrix, Scalar, Vector
 from .._ltv.plant import Plant
-from .._numerics.dense import pick, solve_general, symmetric_index
+from .._numerics.dense import pick, symmetric_index
 from .._numerics.piecewise import Piecewise
-from .._ode.follow import Followed, Room, follow
+from .._ode.follow import Capacities, FittedODE, follow
 from .._ode.timeline import Timeline
+from .._riccati.equation import (
+    before_jump,
+    continuous_form,
+    discrete_form,
+    stationary_input,
+    symmetrised,
+)
 
 RICCATI_ADVICE = (
     "The Riccati equation could not be followed. Weights that are far apart make the closed loop "
     "very fast, or the gain change abruptly: bring them closer together, raise `max_intervals`, "
     "or pass `stiff=True` to `Model` or `LTV.from_samples`."
 )
+# The relative accuracy of a gain, which is that of `linearize` by default.
+GAIN_RTOL = 1e-7
+# A change of the plant by this share at a knot is a jump, which no step may cross.
+_JUMP = 1e-4
+# Each event gets an interval, up to this many entries of the Riccati matrix in all: 256 MB.
+_MOST_ENTRIES = 2**22
 # The plant's table at one time to F and W.
 Costs = Callable[[Matrix], tuple[Matrix, Matrix]]
 
 
-def _reduced(H: Matrix, n: int) -> tuple[Matrix, Matrix]:
-    """What is left of the form H once u is stationary, and the gain."""
-    K = solve_general(H[n:, n:], H[n:, :n])
-    return H[:n, :n] - H[n:, :n].T @ K, K
-
-
-class _Backward(Followed):
+class _Backward(FittedODE):
     """In s = −t, with the upper triangle of the Riccati matrix as its state."""
 
     table: Piecewise
@@ -49,8 +58,7 @@ class _Backward(Followed):
 
     def _terms(self, s: Scalar, packed: Vector) -> tuple[Matrix, Matrix]:
         F, W = self.weights(self.table(-s))
-        flow = jnp.pad(packed[symmetric_index(self.n)] @ F, ((0, len(W) - self.n), (0, 0)))
-        return _reduced(W + flow + flow.T, self.n)
+        return stationary_input(continuous_form(W, F, packed[symmetric_index(self.n)]), self.n)
 
     def rate(self, t: Scalar, y: Vector, modes: Any, past: Any = None) -> Vector:
         return self._terms(t, y)[0][np.triu_indices(self.n)]
@@ -66,31 +74,34 @@ class _Backward(Followed):
         J = jnp.where(
             span.falls_on(t, -pick(self.table.ts, k)), pick(self.jumps, k), np.eye(self.n)
         )
-        return (J.T @ y[symmetric_index(self.n)] @ J)[np.triu_indices(self.n)]
+        return before_jump(y[symmetric_index(self.n)], J)[np.triu_indices(self.n)]
 
 
 def backward_gains(
     plant: Plant, weights: Costs, terminal: Matrix, intervals: int
 ) -> tuple[Piecewise, Index]:
-    """K(t) and a `Code`. `weights` is a pytree."""
+    """K(t) and a `Status`. `weights` is a pytree."""
     table, n = plant.table, len(terminal)
     if plant.discrete:
 
         def retreat(P: Matrix, matrices: Matrix) -> tuple[Matrix, Matrix]:
             F, W = weights(matrices)
-            earlier, K = _reduced(W + F.T @ P @ F, n)
-            return (earlier + earlier.T) / 2, K
+            earlier, K = stationary_input(discrete_form(W, F, P), n)
+            return symmetrised(earlier), K
 
         _, gains = lax.scan(retreat, terminal, table.coefficients[:-1, 0], reverse=True)
-        code = first_code(
-            (jnp.isfinite(gains).all(), Code.successful), default=Code.trajectory_diverged
+        status = first_status(
+            (jnp.isfinite(gains).all(), Status.successful), default=Status.trajectory_diverged
         )
-        return Piecewise(table.ts[:-1], gains[:, None], table.count - 1, smooth=False), code
-    rough, jumps = table.jumps(1e-4), None if plant.jumps is None else plant.jumps.matrices
+        return Piecewise(table.ts[:-1], gains[:, None], table.count - 1, smooth=False), status
+    rough = table.jumps(_JUMP)
+    jumps = None if plant.jumps is None else plant.jumps.matrices
     if jumps is not None:
         rough |= jnp.append((jumps != np.eye(n)).any((1, 2)), False)
-        intervals = max(intervals, min(len(jumps), 2**22 // n**2))
+        intervals = max(intervals, min(len(jumps), _MOST_ENTRIES // n**2))
     timeline = Timeline.over(-table.ts[-1], -table.ts[0], jnp.where(rough, -table.ts, jnp.inf))
-    flow, room = _Backward(table, jumps, weights, n), Room(intervals, None, plant.stiff)
-    fitted = follow(flow, terminal[np.triu_indices(n)], timeline, jnp.asarray(1e-7), room).fitted
-    return Piecewise(fitted.ts, fitted.coefficients[1], fitted.used).reversed(), fitted.code
+    flow, capacities = _Backward(table, jumps, weights, n), Capacities(intervals, None, plant.stiff)
+    fitted = follow(
+        flow, terminal[np.triu_indices(n)], timeline, jnp.asarray(GAIN_RTOL), capacities
+    ).fitted
+    return Piecewise(fitted.ts, fitted.coefficients[1], fitted.used).reversed(), fitted.status

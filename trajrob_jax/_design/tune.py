@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,7 +14,9 @@ from .._base import checks
 from .._base.progress import progress_bar
 from .._base.types import Flag, Scalar
 from .._sweep.program import in_series
+from .optimisers import Optimiser
 
+# A step that is a thousand times shorter and still has no bound is not worth taking.
 _MAX_HALVINGS = 10
 
 
@@ -59,7 +60,8 @@ def tune(
     Args:
         loss: Maps the parameters to a scalar.
         params: Any pytree, an equinox module too. Its floats are tuned.
-        optimizer: Any optax optimiser; by default `optax.adam(0.05)`.
+        optimizer: Any optax optimiser; by default `optax.adam(0.05)`. One that asks for second
+            derivatives gets differences of the gradient.
         steps: The number of steps.
         progress: Show a progress bar. By default, on a terminal and in a notebook.
     """
@@ -68,14 +70,9 @@ def tune(
     current, fixed = eqx.partition(checks.floats_as_arrays(params), eqx.is_inexact_array)
     if not jax.tree.leaves(current):
         raise ValueError("`params` has no floats to tune. Write 10.0 in place of 10.")
-    rule = optax.with_extra_args_support(optax.adam(0.05) if optimizer is None else optimizer)
 
     def objective(floats: PyTree) -> Scalar:
         return loss(eqx.combine(floats, fixed))
-
-    @jax.jit
-    def propose(floats: PyTree, value: Scalar, gradient: PyTree, state: Any) -> tuple[PyTree, Any]:
-        return rule.update(gradient, state, floats, value=value, grad=gradient, value_fn=objective)
 
     measure = in_series(partial(_measure, objective), current)
     value, gradient, usable = measure(current)
@@ -86,17 +83,13 @@ def tune(
             "infeasible, start from a controller that stabilises better (see `lqr`), or tune "
             "with a smaller uncertainty first (`margin` finds one) and then raise it."
         )
-    state, best, history, halvings, stopped = (
-        rule.init(current),
-        current,
-        [float(value)],
-        [0],
-        "steps",
-    )
+    rule = Optimiser(optax.adam(0.05) if optimizer is None else optimizer, objective, current)
+    best, stopped = current, "steps"
+    history, halvings = [float(value)], [0]
     try:
         with progress_bar(steps, "tune", progress) as bar:
             for _ in range(steps):
-                updates, state = propose(current, value, gradient, state)
+                updates = rule.propose(current, value, gradient)
                 for halved in range(_MAX_HALVINGS + 1):
                     trial = optax.apply_updates(current, optax.tree.scale(0.5**halved, updates))
                     value, gradient, usable = measure(trial)
@@ -105,7 +98,9 @@ def tune(
                 else:
                     stopped = "no bound nearby"
                     break
-                current, best = trial, trial if value < min(history) else best
+                current = trial
+                if value < min(history):
+                    best = trial
                 history.append(float(value))
                 halvings.append(halved)
                 bar.set_postfix_str(f"best {min(history):.5g}", refresh=False)
@@ -119,6 +114,7 @@ def tune(
 
 
 def _measure(loss: Callable[[PyTree], Scalar], floats: PyTree) -> tuple[Scalar, PyTree, Flag]:
+    """The loss, its gradient, and whether both are finite."""
     value, gradient = jax.value_and_grad(loss)(floats)
     finite = [jnp.isfinite(leaf).all() for leaf in (value, *jax.tree.leaves(gradient))]
     return value, gradient, jnp.stack(finite).all()

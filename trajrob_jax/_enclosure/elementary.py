@@ -1,4 +1,9 @@
-"""Enclosures of the elementary functions, of norms, and of interpolants."""
+"""Enclosures of the elementary functions, of norms, and of interpolants.
+
+To enclose φ(u), the chain rule needs the ranges of φ, φ′ and φ″ over the range of u. Between the
+points where one of them turns, all three are monotone. So their extremes are among their values at
+the two ends and at the turning points inside, which are listed here for each function.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -46,6 +51,7 @@ def _and_zero(point: float) -> tuple[float, ...]:
     return -point, 0.0, point
 
 
+# Where the second derivative of tanh turns.
 _TANH = float(np.arctanh(3**-0.5))
 # Where φ, φ′ or φ″ turns or has a pole. Between these points all three are monotone.
 TURNS: dict[str, tuple[float, ...]] = {
@@ -67,6 +73,8 @@ Function = Callable[[Array], Array]
 
 
 def _with_derivatives(fn: Function, points: Array) -> Array:
+    """φ, φ′ and φ″ at the points."""
+
     def once(x: Array) -> tuple[Array, Array]:
         return jax.jvp(fn, (x,), (jnp.ones_like(x),))
 
@@ -100,6 +108,7 @@ def reciprocal(region: Region, u: Value) -> Value:
 
 
 def power(region: Region, first: Value, second: Value) -> Form:
+    """base^exponent. If the exponent varies, that is exp(exponent·log(base))."""
     base, exponent = spread_out(first, second)
     if not isinstance(exponent, Form):
         return elementary(region, "pow", lambda x: x ** (exponent * 1.0), base)
@@ -147,6 +156,7 @@ def norm(region: Region, squares: Form, moving: Form) -> Form:
     # Both the norm and its tangent move by at most the slopes.
     steep = 2 * departure(region, moving) - gains(region, moving)
     low, high = whole_range(region, squares)
+    # The smooth form is the tighter while the norm varies by less than a factor of 4.
     return select(low > high / 16, smooth, roughened(region, tangent, times(steep, 1 + 0 * high)))
 
 

@@ -1,4 +1,10 @@
-"""Running a program on forms."""
+"""Running a program on forms.
+
+Each value that depends on the time, the state or an input is a `Form`, which encloses it over a
+region. Each operation maps enclosures of its inputs to one of its output, so by induction the
+program's outputs are enclosed. An operation without a rule is refused: none is assumed to be
+smooth.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -17,6 +23,9 @@ from .elementary import log_add_exp, motion, norm
 from .forms import Form, Region, Value, add, as_form, raised, scaled
 from .rules import rule_for, select_n
 
+# A custom derivative is the true one if it agrees to this relative and this absolute error.
+_RTOL, _ATOL = 1e-7, 1e-12
+
 
 def enclose(program: Program, region: Region, *inputs: Value) -> list[Form]:
     """The program's outputs. An operation without a rule raises `ValueError`."""
@@ -28,6 +37,8 @@ def _is_form(value: Any) -> bool:
 
 
 class _Walk:
+    """One run of a program over one region. Operations on constants alone are simply run."""
+
     def __init__(self, program: Program, region: Region):
         self.region, self.found, self.shapes = region, survey(program.code), program.code.shapes
         self.makers = {op.outputs[0]: op for op in walk(program.code.body) if op.outputs}
@@ -104,6 +115,7 @@ class _Walk:
             for x, v in needed.items()
         }
         at = {x: jnp.asarray(centres[x]) for x in moving}
+        # A direction with no pattern that a wrong rule could share.
         moved = {
             x: jnp.cos(x + np.arange(v.size)).reshape(v.shape).astype(v.dtype)
             for x, v in at.items()
@@ -117,7 +129,7 @@ class _Walk:
 
         true = slopes(lambda known: run_body(self.found, op.bodies[0], known, ()))
         told = slopes(lambda known: run_op(self.found, op, known))
-        agree = [jnp.allclose(a, b, 1e-7, 1e-12) for a, b in zip(true, told, strict=True)]
+        agree = [jnp.allclose(a, b, _RTOL, _ATOL) for a, b in zip(true, told, strict=True)]
         return [as_form(x).poisoned(~jnp.array(agree).all()) for x in outputs]
 
     def _scan(self, op: Op, values: Values, inputs: list[Value]) -> list[Value]:

@@ -1,4 +1,11 @@
-"""Intervals, as midpoints and radii."""
+"""Intervals, as midpoints and radii.
+
+In this form a sum and a product need no comparison of ends:
+
+    (a ± r) + (b ± s) = (a + b) ± (r + s),     (a ± r)·(b ± s) ⊆ a·b ± (|a|·s + r·(|b| + s)).
+
+Rounding is not directed outward; a certificate is raised by a small factor in its place.
+"""
 
 from typing import Any, NamedTuple
 
@@ -21,12 +28,14 @@ class Interval(NamedTuple):
 
     @property
     def size(self) -> Array:
+        """The largest absolute value."""
         return jnp.abs(self.mid) + self.rad
 
     def plus(self, other: "Interval") -> "Interval":
         return Interval(self.mid + other.mid, self.rad + other.rad)
 
     def by(self, other: "Interval") -> "Interval":
+        """The product."""
         return Interval(self.mid * other.mid, jnp.abs(self.mid) * other.rad + self.rad * other.size)
 
     def at(self, index: Any) -> "Interval":

@@ -31,6 +31,9 @@ from .forms import (
 )
 from .interval import Interval
 
+# A lead below this share of how far it can move is within the error of the nominal.
+_NEAR_TIE = 1e-6
+
 
 def _either(a: Form, b: Form, first: Array, second: Array, centre: Array, spread: Array) -> Form:
     """`a` where the nominal takes it throughout, `b` likewise, and elsewhere their hull."""
@@ -41,6 +44,7 @@ def _either(a: Form, b: Form, first: Array, second: Array, centre: Array, spread
 
 
 def larger(region: Region, first: Value, second: Value) -> Form:
+    """max(a, b): the nominal's piece, plus the most by which the other can overtake it."""
     a, b = alike(region, spread_out(first, second))
     lead = add(region, a, b, -1.0)
     (low, high), (least, most) = nominal_range(region, lead), whole_range(region, lead)
@@ -48,7 +52,7 @@ def larger(region: Region, first: Value, second: Value) -> Form:
     reach, gap = region.total(moves), jnp.maximum(jnp.maximum(low, -high), 0.0)
     # At a near tie, the linearisation may have taken either piece.
     clear = (least > 0) | (most < 0)
-    firm = clear | (gap > 1e-6 * reach)
+    firm = clear | (gap > _NEAR_TIE * reach)
     centre = jnp.maximum(a.centre, b.centre)
     found = _either(a, b, firm & (low > 0), firm & (high < 0), centre, a.spread + b.spread)
     if found.level == Level.timed:
@@ -59,6 +63,7 @@ def larger(region: Region, first: Value, second: Value) -> Form:
 
 
 def smaller(region: Region, first: Value, second: Value) -> Form:
+    """min(a, b) = −max(−a, −b)."""
     a, b = (scaled(x, -1.0) if isinstance(x, Form) else -(x * 1.0) for x in (first, second))
     return scaled(larger(region, a, b), -1.0)
 

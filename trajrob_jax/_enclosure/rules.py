@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._compat.jax_internals import bind
 from .._numerics.dense import solve_general
 from .._numerics.piecewise import Piecewise
 from .._program.code import Op
@@ -33,7 +34,7 @@ _LINEAR: dict[str, slice] = {
 
 
 def _bind(op: Op, *inputs: Any) -> Any:
-    return op.primitive.bind(*inputs, **op.primitive.get_bind_params(op.params))
+    return bind(op.primitive, inputs, op.params)
 
 
 def _decided(region: Region, value: Value, dtype: Any) -> tuple[Array, Array]:
@@ -44,6 +45,7 @@ def _decided(region: Region, value: Value, dtype: Any) -> tuple[Array, Array]:
 
 
 def _linear(region: Region, op: Op, inputs: list[Value], dtypes: list[Any]) -> Any:
+    """An operation that is linear in its data. It has no bound if an index is not decided."""
     places = range(len(inputs))
     indices = {i: _decided(region, inputs[i], dtypes[i]) for i in places[_LINEAR[op.name]]}
 
@@ -57,10 +59,10 @@ def _linear(region: Region, op: Op, inputs: list[Value], dtypes: list[Any]) -> A
 
 def _whole(region: Region, op: Op, inputs: list[Value], dtypes: list[Any]) -> Form:
     """Any operation on whole numbers, as long as they are decided."""
-    values, doubts = zip(*map(partial(_decided, region), inputs, dtypes), strict=True)
+    values, undecided = zip(*map(partial(_decided, region), inputs, dtypes), strict=True)
     level = max(x.level for x in inputs if isinstance(x, Form))
     found = linear(region, lambda x, _: x, _bind(op, *values), _blank(region, level))
-    return found.poisoned(jnp.array(doubts).any())
+    return found.poisoned(jnp.array(undecided).any())
 
 
 def _blank(region: Region, level: Any) -> Form:
@@ -72,6 +74,7 @@ def moved(value: Value, fn: Callable[[Array], Array]) -> Value:
 
 
 def dot(region: Region, a: Value, b: Value, dimension_numbers: Any, **_: Any) -> Form:
+    """`dot_general`. A constant factor acts on midpoints, and its absolute value on radii."""
     contract = partial(lax.dot_general, dimension_numbers=dimension_numbers)
     if not isinstance(a, Form) or not isinstance(b, Form):
         u, fixed = (a, jnp.asarray(b, float)) if isinstance(a, Form) else (as_form(b), a * 1.0)
@@ -116,6 +119,7 @@ def _solve(region: Region, A: Value, b: Value) -> Form:
 
 
 def _folded(combine: Callable[..., Form], region: Region, u: Form, axes: Any, **_: Any) -> Form:
+    """A reduction along `axes`, by combining halves."""
     u = u.map(lambda x: jnp.moveaxis(x, axes, range(len(axes))))
     u = u.map(lambda x: x.reshape(-1, *x.shape[len(axes) :]))
     while (count := u.shape[0]) > 1:
@@ -127,6 +131,7 @@ def _folded(combine: Callable[..., Form], region: Region, u: Form, axes: Any, **
 
 
 def _above(strict: bool, region: Region, a: Value, b: Value) -> Form:
+    """a > b or a ≥ b, as a staircase between 0 and 1."""
     return staircase(region, add(region, a, b, -1.0), lambda x: x > 0 if strict else x >= 0)
 
 
@@ -160,6 +165,7 @@ def _remainder(region: Region, a: Value, b: Value) -> Form:
 
 
 def _convert(region: Region, u: Form, new_dtype: Any, **_: Any) -> Form:
+    """To a boolean or an integer is a staircase; to a float, nothing."""
     if new_dtype == np.bool_:
         return _not(region, _equal(region, u, jnp.zeros(())))
     return u if jnp.issubdtype(new_dtype, jnp.floating) else staircase(region, u, jnp.trunc)

@@ -1,4 +1,10 @@
-"""A search of the uncertainty set for the largest deviation of the nonlinear model."""
+"""A search of the uncertainty set for the largest deviation of the nonlinear model.
+
+A bound says what cannot happen, and this finds what can. Each block offers a family of its own
+members, with parameters. `ascent` climbs the deviation over those on a rough simulation, and the
+best few are run again by `simulate`. What is reported is that run, so the true worst case is at
+least as bad.
+"""
 
 import warnings
 from typing import Any
@@ -11,20 +17,31 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._analysis.bounds import worst_case
 from .._analysis.solution import Solution, rounded_up
 from .._base import checks
-from .._base.results import RESULTS, Code, codes_of
+from .._base.results import RESULTS, Status, statuses_of
 from .._base.types import Signal, Vector
-from .._compiler.kernel import together
+from .._compiler.kernel import compile_in_parallel
 from .._linearize.linearize import Nonlinear, linearize, sizes_of
 from .._ltv.ltv import LTV
-from .._model.reading import Reading
+from .._model.traced import TracedModel
 from .._question.block import Uncertainty
 from .._question.problem import L2, Extent, Metric, pose
 from .._simulation.deltas import Delta
 from .._simulation.simulate import Simulation, simulate
 from .iqc_members import require_searchable
-from .search_space import Space
+from .search_space import SearchSpace
 
-_MOST_EXPLICIT_STEPS = 16384
+# The rough simulation is explicit on between these numbers of steps, which are rounded up so that
+# like plants share a compilation. A plant that needs more gets the implicit ones.
+_FEWEST_STEPS, _MOST_EXPLICIT_STEPS, _ROUNDED_TO, _IMPLICIT_STEPS = 512, 16384, 256, 4096
+# Runge-Kutta is stable up to 2.78 of a pole's times in a step. Half of that leaves room for Δ.
+_LONGEST_STEP = 1.3
+_STEPS_PER_RADIAN = 4
+# The times at which the poles are looked at.
+_POLE_SAMPLES = 257
+# A point of the grid within this share of the horizon of an event is that event.
+_CLOSE = 1e-10
+# A deviation exceeds the bound only by more than the error of the two.
+_SLACK = 1e-6
 
 
 class Falsification(eqx.Module):
@@ -54,7 +71,7 @@ class Falsification(eqx.Module):
             f"deviation  {float(self.deviation):.6g} (nonlinear model)",
             f"bound      {rounded_up(float(self.bound))} (linearised model)",
         ]
-        return "\n  ".join(lines + [_EXCEEDED] * self.exceeds_bound)
+        return "\n  ".join([*lines, _EXCEEDED] if self.exceeds_bound else lines)
 
 
 _EXCEEDED = (
@@ -104,21 +121,21 @@ def falsify(
     for block in question.blocks:
         require_searchable(block)
     starts, steps = checks.as_count("starts", starts, 0), checks.as_count("steps", steps)
-    reading = model._read()
-    knots = reading.steps + 1 if reading.steps else checks.as_count("knots", knots, 2)
+    traced_model = model._read()
+    knots = traced_model.steps + 1 if traced_model.steps else checks.as_count("knots", knots, 2)
 
     def analyse(model: Nonlinear) -> tuple[LTV, Solution]:
         ltv = linearize(model)
         return ltv, worst_case(ltv, uncertainty, signals=knots, **options)
 
-    ltv, solution = together(analyse, model)
+    ltv, solution = compile_in_parallel(analyse, model)
     if ltv.result != RESULTS.successful:
         raise ValueError(
             f"`falsify` needs a nominal trajectory that can be linearised.\n{solution}"
         )
     from .ascent import climb  # Its optimisers are slow to import.
 
-    space = Space(reading, question, solution.signals, *_grid(reading, ltv))
+    space = SearchSpace(traced_model, question, solution.signals, *_grid(traced_model, ltv))
 
     def replay(params: Any) -> tuple[Any, Simulation]:
         found = _build(space, params)
@@ -131,11 +148,12 @@ def falsify(
     ]
     # A run that could not be followed shows nothing. One that blew up shows the most.
     telling = [
-        codes_of(run.result) in (Code.successful, Code.trajectory_diverged) for _, run in runs
+        statuses_of(run.result) in (Status.successful, Status.trajectory_diverged)
+        for _, run in runs
     ]
     ranks = np.where(telling, values, -1)
     best = int(np.argmax(ranks))
-    exceeds = bool(ranks[best] > solution.bound * (1 + 1e-6))
+    exceeds = bool(ranks[best] > solution.bound * (1 + _SLACK))
     if exceeds:
         warnings.warn(
             f"{_EXCEEDED} ({values[best]:.4g} against {solution.bound:.4g})", stacklevel=2
@@ -144,17 +162,21 @@ def falsify(
     return Falsification(values[best], blocks, signal, offset, run, solution.bound, exceeds)
 
 
-def _grid(model: Reading, ltv: LTV) -> tuple[Vector, bool]:
+def _grid(model: TracedModel, ltv: LTV) -> tuple[Vector, bool]:
     """Times for the search's integrator, and whether it must be implicit."""
     t0, t1 = float(model.t0), float(model.t1)
     if model.steps:
         return jnp.arange(t1 + 1), False
-    A = np.asarray(_matrices(ltv, np.linspace(t0, t1, 257))["A"])
+    A = np.asarray(_matrices(ltv, np.linspace(t0, t1, _POLE_SAMPLES))["A"])
     rates = np.linalg.eigvals(A) * (t1 - t0)
     # Stable for every pole, and accurate for those that ring.
-    needed = max(np.abs(rates).max() / 1.3, 4 * np.abs(rates.imag).max(), 512)
+    needed = max(
+        np.abs(rates).max() / _LONGEST_STEP,
+        _STEPS_PER_RADIAN * np.abs(rates.imag).max(),
+        _FEWEST_STEPS,
+    )
     implicit = model.stiff or bool(needed > _MOST_EXPLICIT_STEPS)
-    count = 4096 if implicit else 256 * int(np.ceil(needed / 256))
+    count = _IMPLICIT_STEPS if implicit else _ROUNDED_TO * int(np.ceil(needed / _ROUNDED_TO))
     spans = (
         event._times(model.span, slots)[0]
         for event, slots in zip(model.timed, model.slots, strict=True)
@@ -162,7 +184,7 @@ def _grid(model: Reading, ltv: LTV) -> tuple[Vector, bool]:
     stops = np.sort(np.concatenate([[t0, t1], model.jump_ts, *spans]))
     stops = stops[(stops >= t0) & (stops <= t1)]
     # A point of the even grid that all but meets an event would fire it a second time.
-    ts, close = np.linspace(t0, t1, count + 1), 1e-10 * (t1 - t0)
+    ts, close = np.linspace(t0, t1, count + 1), _CLOSE * (t1 - t0)
     after = np.searchsorted(stops, ts)
     neighbours = stops.take(np.stack([after, after - 1], axis=1), mode="clip")
     nearest = np.abs(ts[:, None] - neighbours).min(1)
@@ -171,4 +193,4 @@ def _grid(model: Reading, ltv: LTV) -> tuple[Vector, bool]:
 
 
 _matrices = eqx.filter_jit(LTV.matrices)
-_build = eqx.filter_jit(Space.build)
+_build = eqx.filter_jit(SearchSpace.build)

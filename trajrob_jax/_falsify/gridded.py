@@ -1,4 +1,8 @@
-"""A rough simulation on a fixed grid, cheap to differentiate. It only steers `falsify`."""
+"""A rough simulation on a fixed grid, cheap to differentiate. It only steers `falsify`.
+
+It has no error control, and takes the classical Runge-Kutta step, or a linearly implicit one. With
+fixed steps it is one `scan`, which JAX can run in reverse.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -17,12 +21,18 @@ from .._simulation.loop import Loop
 Field = Callable[[Scalar, Vector], Vector]
 
 
+# Stages keep this share of a step from its ends, to stay on their own side of a jump there.
+_INSIDE = 1e-9
+
+
 def _runge_kutta(field: Field, t: Scalar, h: Scalar, y: Vector) -> Vector:
+    """The classical method of order 4, as a loop so that the field is compiled once."""
+
     def stage(slope: Vector, node: Scalar) -> tuple[Vector, Vector]:
         slope = field(t + node * h, y + node * h * slope)
         return slope, slope
 
-    _, slopes = lax.scan(stage, jnp.zeros_like(y), jnp.array([1e-9, 0.5, 0.5, 1 - 1e-9]))
+    _, slopes = lax.scan(stage, jnp.zeros_like(y), jnp.array([_INSIDE, 0.5, 0.5, 1 - _INSIDE]))
     return y + h * (np.array([1, 2, 2, 1]) / 6) @ slopes
 
 
@@ -30,8 +40,8 @@ def _rosenbrock(field: Field, t: Scalar, h: Scalar, y: Vector) -> Vector:
     """ROS2, which is L-stable, and of second order whatever the Jacobian that it is given."""
     (slope,) = lax.stop_gradient(jacobian(lambda y: field(t + h / 2, y), y))
     inverse = jnp.linalg.inv(jnp.eye(len(y)) - (1 + 0.5**0.5) * h * slope)
-    first = inverse @ field(t + 1e-9 * h, y)
-    second = inverse @ (field(t + (1 - 1e-9) * h, y + h * first) - 2 * first)
+    first = inverse @ field(t + _INSIDE * h, y)
+    second = inverse @ (field(t + (1 - _INSIDE) * h, y + h * first) - 2 * first)
     return y + h * (1.5 * first + 0.5 * second)
 
 
@@ -84,7 +94,7 @@ def outputs_on_grid(loop: Loop, offset: Vector | None, ts: Vector, implicit: boo
         y = _with_events(
             loop, partial(advance, lambda t, y: loop(t, y, delayed(t)).rate), ts[k], h, y
         )
-        end = loop(ts[k + 1] - 1e-9 * h, y, delayed(ts[k + 1]))
+        end = loop(ts[k + 1] - _INSIDE * h, y, delayed(ts[k + 1]))
         return (y, None if past is None else store(past, k + 1, end.v)), end.e
 
     past = None if lags is None else jnp.tile(held, (len(ts), 1))

@@ -1,4 +1,9 @@
-"""Members of the set that a user's own `IQC` describes."""
+"""Members of the set that a user's own `IQC` describes.
+
+A form that is negative in w can be completed to a square: it is not negative just when w lies in an
+ellipsoid about a centre that is linear in v, and in the filter's state. A feedback that keeps w
+there at each instant satisfies the constraint, and is causal.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +17,11 @@ from .._question.block import Block
 from .._question.static import IQC
 from .._simulation import deltas
 from .searchable import Members, Setting, contract, direction, varying
+
+# Halvings that find the edge of the set along a ray to 1e-9.
+_BISECTIONS = 30
+# A gain on that edge may be outside by this share, from rounding.
+_ROUNDING = 1e-10
 
 
 def _static_forms(block: IQC) -> tuple[Array, Matrix, Matrix]:
@@ -36,7 +46,7 @@ def _static(block: IQC, setting: Setting) -> Members:
             inside = admits(forms, centre + radius * middle * gain)
             return jnp.where(inside, bracket.at[0].set(middle), bracket.at[1].set(middle))
 
-        return gain * lax.fori_loop(0, 30, halve, jnp.array([0.0, 1.0]))[0]
+        return gain * lax.fori_loop(0, _BISECTIONS, halve, jnp.array([0.0, 1.0]))[0]
 
     guess = direction(setting.w - setting.v @ centre.T)[:, :, None] * direction(setting.v)[:, None]
     extreme = jnp.broadcast_to(np.eye(len(centre), n_v), guess.shape)
@@ -71,10 +81,11 @@ def admits(forms: Array, gain: Matrix) -> Array:
     """Whether w = gain·v satisfies each of these static constraints for every v."""
     graph = jnp.concatenate([jnp.eye(gain.shape[1]), gain])
     values = jnp.linalg.eigvalsh(graph.T @ forms @ graph)
-    return jnp.all(values >= -1e-10 * jnp.abs(values).max(1, keepdims=True))
+    return jnp.all(values >= -_ROUNDING * jnp.abs(values).max(1, keepdims=True))
 
 
 def require_searchable(block: Block) -> None:
+    """Raise unless the centre of the block's forms is a member to start from."""
     if not isinstance(block, IQC):
         return
     (forms, _, centre), n = _static_forms(block), len(block.filter.A)

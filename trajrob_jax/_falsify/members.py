@@ -20,6 +20,9 @@ from .._simulation import deltas
 from .iqc_members import members_of_iqc
 from .searchable import Members, Setting, clip, contract, direction, varying
 
+# A `Slope`'s curve has this many cells, over this many times the range of v in the LQ worst case.
+_CELLS, _REACH = 32, 1.5
+
 
 class Spending(NamedTuple):
     """The parameters of a `Storing` Δ: a contraction, and a rate of release, at each knot."""
@@ -34,6 +37,7 @@ class Spending(NamedTuple):
 
     @classmethod
     def limit(cls, ts: Vector, fastest: Scalar) -> Scalar:
+        """The largest release whose spending the grid's steps can still follow."""
         return jnp.sqrt(3 * fastest) / cls.unit(ts)
 
 
@@ -49,6 +53,7 @@ class _Curve(eqx.Module):
 
 
 def _norm_bounded(block: NormBounded, setting: Setting) -> Members:
+    """A contraction that varies in time; in continuous time, with a store of energy beside it."""
     shaped = setting.v @ weight_or_identity(block.weight, block.size[1]).D.T
     guess = direction(setting.w)[:, :, None] * direction(shaped)[:, None]
     extreme = jnp.broadcast_to(np.eye(guess.shape[1], guess.shape[2]), guess.shape)
@@ -76,17 +81,18 @@ def _norm_bounded(block: NormBounded, setting: Setting) -> Members:
 
 
 def _slope(block: Slope, setting: Setting) -> Members:
+    """A broken line whose slopes are in the range."""
     centre, radius = (block.upper + block.lower) / 2, (block.upper - block.lower) / 2
-    reach = 1.5 * jnp.abs(setting.v).max(0) + TINY
+    reach = _REACH * jnp.abs(setting.v).max(0) + TINY
     edges = jnp.concatenate(
         [
             np.full((1, block.size), -np.inf),
-            np.linspace(-1, 1, 31)[:, None] * reach,
+            np.linspace(-1, 1, _CELLS - 1)[:, None] * reach,
             np.full((1, block.size), np.inf),
         ]
     )
     guess = jnp.sign(jnp.sum((setting.w - centre * setting.v) * setting.v, axis=0)) * np.ones(
-        (32, 1)
+        (_CELLS, 1)
     )
     return Members(
         guess / 2,
@@ -97,6 +103,7 @@ def _slope(block: Slope, setting: Setting) -> Members:
 
 
 def _sector(block: Sector, setting: Setting) -> Members:
+    """A gain in the sector at each knot."""
     centre, radius = (block.upper + block.lower) / 2, (block.upper - block.lower) / 2
     guess = jnp.sign((setting.w - centre * setting.v) * setting.v)
     return Members(
@@ -105,6 +112,7 @@ def _sector(block: Sector, setting: Setting) -> Members:
 
 
 def _parameter(block: Parameter, setting: Setting) -> Members:
+    """One number, or one at each knot that keeps within any rate."""
     alignment, each = jnp.sum(setting.w * setting.v, axis=1, keepdims=True), np.ones(block.size)
     if block.constant:
         return Members(
@@ -121,7 +129,8 @@ def _parameter(block: Parameter, setting: Setting) -> Members:
         stride = block.rate * (setting.ts[1] - setting.ts[0]) / (block.beta + TINY)
 
         def follow(last: Vector, wanted: Vector) -> tuple[Vector, Vector]:
-            return (now := jnp.clip(wanted, last - stride, last + stride)), now
+            now = jnp.clip(wanted, last - stride, last + stride)
+            return now, now
 
         # The mean of the two ways to keep within the rate, so that neither end is favoured.
         ways = (

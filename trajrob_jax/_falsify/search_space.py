@@ -7,7 +7,7 @@ from jaxtyping import Array, PyTree
 
 from .._base.types import TINY, Matrix, Scalar, Vector
 from .._ltv.interpolate import through_samples
-from .._model.reading import Reading
+from .._model.traced import TracedModel
 from .._question.problem import Box, Question, initial_shape
 from .._riccati.signals import Signals
 from .._simulation.deltas import Delta
@@ -20,8 +20,10 @@ from .searchable import Members, Setting, clip
 _ABSENT = Members((), (), lambda params: params, lambda _: None, ())
 
 
-class Space(NamedTuple):
-    model: Reading
+class SearchSpace(NamedTuple):
+    """The search for one question. `lq` is its linearised worst case, and `ts` the grid."""
+
+    model: TracedModel
     question: Question
     lq: Signals
     ts: Vector
@@ -50,6 +52,7 @@ class Space(NamedTuple):
         return [one.project(p) for one, p in zip(self.members(), params, strict=True)]
 
     def build(self, params: list[PyTree]) -> tuple[list[Delta], Any, Any]:
+        """The blocks of Δ, the disturbance and the offset of x0 that these parameters stand for."""
         *blocks, disturbance, offset = (
             m.build(p) for m, p in zip(self.members(), params, strict=True)
         )
@@ -66,6 +69,7 @@ class Space(NamedTuple):
         )
 
     def squared_deviation(self, params: list[PyTree], nominal: Matrix) -> Scalar:
+        """The square of the metric on the grid, given the `nominal` outputs there."""
         squares, widths = (self.outputs(*self.build(params)) - nominal) ** 2, jnp.diff(self.ts)
         return (
             widths @ squares[: len(widths)] @ self.question.running
@@ -74,6 +78,7 @@ class Space(NamedTuple):
 
 
 def _disturbances(extent: Scalar | Box | None, lq: Signals, discrete: bool) -> Members:
+    """Straight lines between the knots, inside the box or with at most the energy."""
     if extent is None:
         return _ABSENT
     if isinstance(extent, Box):
@@ -98,6 +103,7 @@ def _disturbances(extent: Scalar | Box | None, lq: Signals, discrete: bool) -> M
 
 
 def _offsets(initial: Array | Box | None, lq: Signals) -> Members:
+    """The ζ of δx(t0) = L·ζ, in the unit cube or the unit ball."""
     if initial is None:
         return _ABSENT
     shape, box = initial_shape(initial, lq.dx.shape[1]), isinstance(initial, Box)

@@ -16,6 +16,8 @@ from .._simulation import deltas
 
 
 class Setting(NamedTuple):
+    """What a block may know of the search."""
+
     # The knots of a time-varying gain, and the block's LQ worst case at them.
     ts: Vector
     w: Matrix
@@ -26,6 +28,8 @@ class Setting(NamedTuple):
 
 
 class Members(NamedTuple):
+    """A family of concrete uncertainties in one set, with parameters."""
+
     # Parameters that imitate the LQ worst case, and those of a large constant Δ.
     guess: PyTree
     extreme: PyTree
@@ -41,11 +45,13 @@ def clip(values: Array) -> Array:
 
 
 def contract(gains: Array) -> Array:
+    """The nearest matrices whose norm is at most 1."""
     U, singular, Vt = jnp.linalg.svd(gains, full_matrices=False)
     return (U * jnp.minimum(singular, 1.0)[..., None, :]) @ Vt
 
 
 def direction(signal: Matrix) -> Matrix:
+    """The unit vector at each time."""
     return signal / (jnp.linalg.norm(signal, axis=1, keepdims=True) + TINY)
 
 

@@ -2,6 +2,10 @@
 
 Y is held to a relative tolerance only above a floor. Where it decays below that and is then
 amplified, the digits that were let go come to matter, whether or not a rollout passes there.
+
+To first order an error D goes back through a short time h as D ← ΦᵀDΦ, with Φ = exp(A·h). So this
+marches backward with frozen dynamics, tops the diagonal of D up to the floor at each step, and
+returns the largest Dᵢᵢ/floorᵢ. It only sets the first floor: a rollout still checks it.
 """
 
 import jax.numpy as jnp
@@ -39,8 +43,10 @@ def amplification(family: Family, weights: Weights, floor: Vector) -> Scalar:
         first = pick(family.plant.span_start, last)
         start, end = pick(table.ts, first), pick(table.ts, last + 1)
         pieces = jnp.ceil((end - start) / longest)
+        # A span that is short beside the usual sample gets just one.
         width = (end - start) / jnp.where(end - start > longest / 8, _SAMPLES_IN_A_SPAN * pieces, 1)
         middle = jnp.maximum(t - width / 2, start)
+        # Whether this is the span's last sample, or too short to move the time.
         done = ~((t - 1.5 * width > start) & (t - width < t))
         matrices = table.evaluated_once(bisect(table.ts, middle, first, last), middle)
         flow = exponential(width * _centred(family, matrices, weights.M[0]))

@@ -1,4 +1,9 @@
-"""The cone that the multipliers must lie in."""
+"""The cone that the multipliers must lie in.
+
+A sum of constraints holds only with the right signs: λᵢ ≥ 0 for a scalar, and X(λ) ⪰ 0 for a matrix
+multiplier. If vᵀX(λ)v < 0, then the linear function α ↦ vᵀX(α)v separates λ from the cone. That is
+the first case of the paper's Algorithm 1, for matrices too.
+"""
 
 from typing import NamedTuple
 
@@ -17,8 +22,10 @@ class Cone(NamedTuple):
     linear: Float[Array, "rows m"]
     # One stack for each size of matrix.
     matrices: list[Float[Array, "count size size m"]]
+    # For each multiplier, the two whose geometric mean times its `units` is its natural size.
     diagonals: Int[Array, "m 2"]
     units: Float[Array, " m"]
+    # Those that no constraint limits, such as the entries of a skew matrix.
     free: Bool[Array, " m"]
 
     @classmethod
@@ -49,6 +56,7 @@ class Cone(NamedTuple):
 
         faces = [(-self.linear @ multipliers, -self.linear)]
         faces += [jax.vmap(face)(stack) for stack in self.matrices]
+        # One that is never the worst, for a cone without any constraint.
         faces += [(jnp.full(1, -jnp.inf), jnp.zeros((1, len(multipliers))))]
         excess, normals = (jnp.concatenate(parts) for parts in zip(*faces, strict=True))
         return excess.max(), normals[excess.argmax()]

@@ -5,7 +5,10 @@ With the state ξ = (δx, filter states, 1) and the input u = (w, δd),
     J(λ) = sup  ∫ eᵀ·running·e + zᵀ·M(t, λ)·z dt + e(end)ᵀ·terminal·e(end)
                 + λ·(offsets − initial_weights·ζ²)
 
-over u and over ζ, where δx(t0) = initial·ζ. Each J(λ) bounds the square of the metric.
+over u and over ζ, where δx(t0) = initial·ζ. For a real uncertainty, disturbance and initial state,
+the terms in λ are together not negative, as long as λ is in its cone. So each J(λ) bounds the
+square of the metric (Seiler and Venkataraman, Theorem 1). As a supremum of affine functions J is
+convex, and the search looks for its least value.
 """
 
 from typing import NamedTuple
@@ -23,6 +26,8 @@ from .cone import Cone
 
 
 class Instant(NamedTuple):
+    """A time, with the interval of the table and the segment of the multipliers that it is in."""
+
     t: Scalar
     interval: Index
     segment: Index
@@ -51,10 +56,12 @@ class Family(eqx.Module):
     from_rest: Matrix
     # 0 for an input whose block has no size.
     input_gains: Vector
+    # M(t, λ) = Σ λᵢ·profiles[i, segment of t]·forms[i].
     forms: Float[Array, "m z z"]
     # 1 where a multiplier acts on a segment of time.
     profiles: Float[Array, "m segments"]
     boundaries: Float[Array, " segments+1"]
+    # What a unit of each multiplier adds to J by itself: the squared size of its set.
     offsets: Float[Array, " m"]
     initial: Float[Array, "states _"]
     initial_weights: Float[Array, "m _"]
@@ -66,6 +73,7 @@ class Family(eqx.Module):
     # Multipliers that sum to a point inside the cone, and the columns of (u, ζ) they restrain.
     directions: Float[Array, "groups m"]
     restrains: Bool[Array, "groups _"]
+    # False if a traced size or weight is out of range.
     valid: Flag
     # Whether every block's constraints hold on every prefix of the horizon.
     on_prefixes: Flag
@@ -85,6 +93,7 @@ class Family(eqx.Module):
 
     @property
     def m(self) -> int:
+        """The number of multipliers."""
         return len(self.forms)
 
     @property
@@ -122,10 +131,10 @@ class Family(eqx.Module):
         F = jnp.concatenate([wide[:n_x], filtered[:n_filter]])
         return System(F, filtered[n_filter:], wide[n_x + n_v :])
 
-    def weights(self, multipliers: Vector, emphasis: Scalar | float = 1.0) -> Weights:
-        """`emphasis` multiplies the metric. Above 1 it makes every result safer."""
+    def weights(self, multipliers: Vector, metric_factor: Scalar | float = 1.0) -> Weights:
+        """`metric_factor` multiplies the metric. Above 1 it makes every result safer."""
         M = jnp.einsum("is,iab->sab", multipliers[:, None] * self.profiles, self.forms)
-        return Weights(M, emphasis * self.running, emphasis * self.terminal)
+        return Weights(M, metric_factor * self.running, metric_factor * self.terminal)
 
     def jump(self, k: Index) -> Matrix:
         """The map on ξ at the start of interval k. The filters' states do not jump."""

@@ -1,4 +1,16 @@
-"""From a plant and a question to the LQ family."""
+"""From a plant and a question to the LQ family.
+
+Each source of deviation brings quadratic constraints, and each of those gets a multiplier:
+
+    a block                 ∫ zᵀ·form·z dt ≥ 0, where z = filter·(v, w)
+    a disturbance in L2     size² − ∫ ‖δd‖² dt ≥ 0
+    a disturbance in a Box  sizeᵢ² − δdᵢ(t)² ≥ 0 at each time
+    an initial set          1 − ‖ζ‖² ≥ 0, or 1 − ζᵢ² ≥ 0 for a Box
+
+Their filters are put side by side, and their forms along one diagonal. A multiplier may differ
+between segments of time only as far as that is sound: freely for a constraint that holds at each
+instant, and only falling for one that holds on every prefix.
+"""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -18,6 +30,9 @@ from .._question.filters import Filter, side_by_side
 from .._question.problem import Box, Focus, Question, count_multipliers, initial_shape, pieces_of
 from .cone import Cone
 from .family import Family
+
+# The default poles span at least this factor, so that they differ for a slow plant too.
+_LEAST_POLE_RANGE = 16.0
 
 
 class _Term(NamedTuple):
@@ -39,16 +54,17 @@ class _Term(NamedTuple):
 def default_poles(plant: Plant) -> Vector:
     """Spread on a log scale between the horizon and the plant's fastest rate.
 
-    They are powers of two over the horizon, so they do not move with a small change of
-    the plant, and derivatives agree with differences.
+    They are powers of two over the horizon, so they do not move with a small change of the plant,
+    and derivatives agree with differences.
     """
     horizon = plant.t1 - plant.t0
-    octaves = jnp.log2(jnp.maximum(lax.stop_gradient(plant.rate * horizon), 16.0))
+    octaves = jnp.log2(jnp.maximum(lax.stop_gradient(plant.rate * horizon), _LEAST_POLE_RANGE))
     shares = np.arange(1, DEFAULT_POLE_COUNT + 1) / (DEFAULT_POLE_COUNT + 1)
     return jnp.exp2(jnp.round(shares * octaves)) / horizon
 
 
 def _terms(plant: Plant, question: Question) -> Iterator[_Term]:
+    """In the order of `Solution.multipliers`. A block without any only skips its channels."""
     sizes, poles = plant.sizes, default_poles(plant)
     initial_v = plant.initial_v * question.forcing
     v, column = 0, sizes.x + 1
@@ -86,9 +102,8 @@ def _disturbance(extent: Scalar | Box, sizes: Sizes) -> _Term:
 
 def _initial(extent: Array | Box, states: int) -> _Term:
     shape, box = initial_shape(extent, states), isinstance(extent, Box)
-    valid = jnp.isfinite(shape).all() & (
-        (shape >= 0).all() | (not isinstance(extent, Box) and extent.ndim > 0)
-    )
+    is_matrix = not isinstance(extent, Box) and extent.ndim > 0
+    valid = jnp.isfinite(shape).all() & ((shape >= 0).all() | is_matrix)
     restrains = np.eye(states, dtype=bool) if box else np.ones((1, shape.shape[1]), bool)
     nothing = Filter.gain(np.zeros((0, 0)))
     constraint = Constraint(nothing, jnp.zeros((len(restrains), 0, 0)), valid, valid)
@@ -122,7 +137,8 @@ class _Multipliers(NamedTuple):
 
 def _multipliers(layouts: list[Layout], segments: int, m: int) -> _Multipliers:
     profiles, diagonals = np.ones((m, segments)), np.zeros((m, 2), int)
-    constraints, directions, identity, first = [], [np.zeros((0, m))], np.eye(m), 0
+    constraints, directions = [], [np.zeros((0, m))]
+    identity, first = np.eye(m), 0
     for layout in layouts:
         pieces = pieces_of(layout, segments)
         index = first + np.arange(pieces * layout.m).reshape(pieces, -1)
@@ -133,82 +149,98 @@ def _multipliers(layouts: list[Layout], segments: int, m: int) -> _Multipliers:
         values, taper = identity[index], np.ones(pieces)
         if layout.holds == "prefix":
             # A sum of constraints on prefixes: the steps down in time lie in the cone.
-            values, taper = (
-                -np.diff(values, axis=0, append=0),
-                1.5 - (np.arange(pieces) + 0.5) / pieces,
-            )
+            values = -np.diff(values, axis=0, append=0)
+            # A start must lie strictly inside, so it falls from about 1.5 to 0.5.
+            taper = 1.5 - (np.arange(pieces) + 0.5) / pieces
         constraints += [piece[matrix] for piece in values for matrix in layout.semidefinite]
         directions.append(np.einsum("gi,s,sim->gm", layout.directions, taper, identity[index]))
     return _Multipliers(profiles, constraints, diagonals, np.concatenate(directions))
 
 
+def _segments(plant: Plant, focus: Focus, count: int) -> tuple[Vector, Vector]:
+    """The boundaries of equal segments up to the end, and how long each lasts."""
+    fractions, sizes = jnp.linspace(0, 1, count + 1), plant.sizes
+    boundaries = (1 - fractions) * plant.t0 + fractions * focus.end
+    if not plant.discrete:
+        return boundaries, jnp.diff(boundaries)
+    # A segment holds whole steps. The last step counts if its input reaches e.
+    boundaries = jnp.round(boundaries)
+    direct = plant.magnitude[sizes.x + sizes.v :, sizes.x + 1 :].sum(1) @ focus.outputs > 0
+    return boundaries, jnp.diff(boundaries).at[-1].add(direct * 1.0)
+
+
+def _joined(terms: list[_Term], segments: int, parts: list[Array], *shape: int) -> Array:
+    """Values for each multiplier of each term, repeated for each of its segments."""
+    pairs = zip(parts, terms, strict=True)
+    tiles = [jnp.concatenate([part] * pieces_of(term.layout, segments)) for part, term in pairs]
+    return jnp.concatenate([jnp.zeros((0, *shape)), *tiles])
+
+
+def _forms(terms: list[_Term], segments: int) -> Array:
+    """Each term's forms, in its own block of the whole z."""
+    starts = np.cumsum([0, *(term.constraint.forms.shape[1] for term in terms)])
+    n_z = starts[-1]
+    padded = [
+        jnp.pad(term.constraint.forms, ((0, 0), *[(starts[i], n_z - starts[i + 1])] * 2))
+        for i, term in enumerate(terms)
+    ]
+    return _joined(terms, segments, padded, n_z, n_z)
+
+
+def _budgets(term: _Term, durations: Vector) -> Vector:
+    """A term's part of `Family.offsets`."""
+    layout = term.layout
+    lasting = (
+        durations if layout.holds == "pointwise" else np.ones(pieces_of(layout, len(durations)))
+    )
+    return jnp.outer(lasting, jnp.broadcast_to(term.offset, (layout.m,))).ravel()
+
+
 def lower(plant: Plant, question: Question, focus: Focus | None = None) -> Family:
+    """With a `focus`, the horizon and the terminal weights are those of one entry of a tube."""
     sizes, segments, m = plant.sizes, question.segments, count_multipliers(question)
-    t0, t1 = plant.t0, plant.t1
-    end, terminal = Focus(t1, question.terminal) if focus is None else focus
-    fractions = jnp.linspace(0, 1, segments + 1)
-    boundaries = (1 - fractions) * t0 + fractions * end
-    if plant.discrete:  # A segment holds whole steps. The last counts if its input reaches e.
-        boundaries = jnp.round(boundaries)
-        direct = plant.magnitude[sizes.x + sizes.v :, sizes.x + 1 :].sum(1) @ terminal > 0
-        durations = jnp.diff(boundaries).at[-1].add(direct * 1.0)
-    else:
-        durations = jnp.diff(boundaries)
+    focus = Focus(plant.t1, question.terminal) if focus is None else focus
+    boundaries, durations = _segments(plant, focus, segments)
     terms = list(_terms(plant, question))
     layouts = [term.layout for term in terms]
     from_v, from_rest, n_filter = _filters(terms, sizes.x, sizes.v)
     multipliers = _multipliers(layouts, segments, m)
 
-    def joined(parts: list[Array], *shape: int) -> Array:
-        """Values for each multiplier of each term, repeated for each of its segments."""
-        tiles = [
-            jnp.concatenate([part] * pieces_of(one, segments))
-            for part, one in zip(parts, layouts, strict=True)
-        ]
-        return jnp.concatenate([jnp.zeros((0, *shape)), *tiles])
-
-    z_blocks = [term.constraint.forms.shape[1] for term in terms]
-    n_z, starts = sum(z_blocks), np.cumsum([0, *z_blocks])
-    forms = [
-        jnp.pad(term.constraint.forms, ((0, 0), *[(starts[i], n_z - starts[i + 1])] * 2))
-        for i, term in enumerate(terms)
-    ]
-    units = joined([jnp.broadcast_to(t.constraint.units, (t.layout.m,)) for t in terms])
-    gains = [jnp.broadcast_to(t.constraint.acts, (len(t.columns),)) for t in terms]
-    budgets = [
-        jnp.outer(
-            durations if t.layout.holds == "pointwise" else np.ones(pieces_of(t.layout, segments)),
-            jnp.broadcast_to(t.offset, (t.layout.m,)),
-        ).ravel()
-        for t in terms
-    ]
+    units = [jnp.broadcast_to(term.constraint.units, (term.layout.m,)) for term in terms]
+    units_in_a_row = lax.stop_gradient(_joined(terms, segments, units))
+    gains = [jnp.broadcast_to(term.constraint.acts, (len(term.columns),)) for term in terms]
     initial = jnp.pad(initial_shape(question.initial, sizes.x), ((0, n_filter), (0, 0)))
     on_zeta = np.zeros((m, initial.shape[1]))
     if question.initial is not None:
         on_zeta[m - layouts[-1].m :] = layouts[-1].restrains
-    outputs = jnp.append(question.running, terminal)
+
+    outputs = jnp.append(question.running, focus.outputs)
+    conditions = [
+        (focus.end >= plant.t0) & (focus.end <= plant.t1),
+        jnp.all(jnp.isfinite(outputs) & (outputs >= 0)),
+        *(term.constraint.valid for term in terms),
+    ]
     return Family(
         plant=plant,
         from_v=from_v,
         from_rest=from_rest,
         input_gains=jnp.concatenate([jnp.zeros(0), *gains], dtype=float),
-        forms=joined(forms, n_z, n_z),
+        forms=_forms(terms, segments),
         profiles=jnp.asarray(multipliers.profiles),
         boundaries=boundaries,
-        offsets=jnp.concatenate([jnp.zeros(0), *budgets]),
+        offsets=jnp.concatenate([jnp.zeros(0), *(_budgets(term, durations) for term in terms)]),
         initial=initial,
         initial_weights=jnp.asarray(on_zeta),
         running=question.running,
-        terminal=terminal,
+        terminal=focus.outputs,
         forcing=question.forcing,
-        cone=Cone.of(multipliers.constraints, multipliers.diagonals, lax.stop_gradient(units)),
+        cone=Cone.of(multipliers.constraints, multipliers.diagonals, units_in_a_row),
         directions=jnp.asarray(multipliers.directions),
         restrains=jax.scipy.linalg.block_diag(
-            np.zeros((0, 0), bool), *(one.restrains for one in layouts)
+            np.zeros((0, 0), bool), *(layout.restrains for layout in layouts)
         ),
-        valid=jnp.array([end >= t0, end <= t1, *(term.constraint.valid for term in terms)]).all()
-        & jnp.all(jnp.isfinite(outputs) & (outputs >= 0)),
+        valid=jnp.array(conditions).all(),
         on_prefixes=jnp.asarray(all(b._layout.holds != "horizon" for b in question.blocks)),
         inputs=tuple(column for term in terms for column in term.columns),
-        z_blocks=tuple(z_blocks),
+        z_blocks=tuple(term.constraint.forms.shape[1] for term in terms),
     )

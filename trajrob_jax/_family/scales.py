@@ -1,6 +1,8 @@
 """The natural scales of a family. Each changes with the units just as it should.
 
-They set where the search starts and what counts as a small error. No bound relies on them.
+They come from the system frozen at a few times: its fastest rate, and its response (sI − A)⁻¹·B at
+a few frequencies. They set where the search starts and what counts as a small error. No bound
+relies on them, so the constants here are rules of thumb, and a poor one only costs evaluations.
 """
 
 from typing import NamedTuple
@@ -16,8 +18,26 @@ from .amplification import amplification
 from .family import Family, System, Weights
 from .structure import typical_system
 
+# Shares of the horizon; and powers of the range from 1/horizon to the fastest rate.
 _TIMES = (np.arange(3) + 0.5) / 3
 _FREQUENCIES = np.linspace(0, 1, 7)
+
+
+# Y's floor as a share of its natural size, unless the dynamics amplify errors by more than this.
+_FLOOR, _HARMLESS_GROWTH = 1e-4, 100
+# The floor is lowered by at most this, which leaves room to square it.
+_LEAST_SHARE = 1e-60
+# An entry of a tube may end at t0. Its scales are then those of this share of the horizon.
+_SHORTEST_HORIZON = 1e-6
+# The real part of each frequency, over the horizon. It keeps an undamped mode finite, and its odd
+# value avoids unstable poles at round numbers.
+_DAMPING = 0.83
+# Magnitudes overstate a response, since nothing in them cancels, so they count by this share.
+_BY_MAGNITUDES = 0.1
+# A multiplier starts this far above the least that could be feasible, and at most the second.
+_CLEARANCE, _MOST_CLEARANCE = 1.2, 1e2
+# The share of the bound for a direction that the metric does not see.
+_UNSEEN_SHARE = 1e-3
 
 
 class Scales(NamedTuple):
@@ -38,14 +58,16 @@ class Scales(NamedTuple):
         rate = growth_rate(A) + 1 / (plant.table.ts[-1] - plant.table.ts[0])
         paths = path_sum(A / (2 * rate))
         z_reach, e_reach = typical.Z[:, : n + 1] @ paths, typical.E[:, : n + 1] @ paths
-        return cls(rate, typical, z_reach, e_reach, jnp.full((), 1e-4, float))
+        return cls(rate, typical, z_reach, e_reach, jnp.full((), _FLOOR, float))
 
     def allowing_for_growth(self, family: Family, multipliers: Vector) -> "Scales":
+        """With the floor lowered by as much as the dynamics can amplify an error."""
         if family.plant.discrete:  # Its recursion has no floor.
             return self
         weights = family.weights(multipliers)
         growth = amplification(family, weights, self.value_floor(weights))
-        share = jnp.where(growth < 1e62, jnp.minimum(100 / growth, 1.0), 1e-60)
+        share = jnp.minimum(_HARMLESS_GROWTH / growth, 1.0)
+        share = jnp.where(share > _LEAST_SHARE, share, _LEAST_SHARE)  # Also for NaN.
         return self._replace(negligible=self.negligible * share)
 
     def value_floor(self, weights: Weights) -> Vector:
@@ -62,7 +84,7 @@ def _responses(family: Family, scales: Scales) -> tuple[Array, Float[Array, "sam
     paths that all of those may miss.
     """
     n, table = family.n, family.plant.table
-    horizon = jnp.maximum(family.end - family.t0, 1e-6 * (table.ts[-1] - table.ts[0]))
+    horizon = jnp.maximum(family.end - family.t0, _SHORTEST_HORIZON * (table.ts[-1] - table.ts[0]))
     frequencies = (horizon * scales.rate + 1) ** _FREQUENCIES / horizon
 
     def respond(system: System, states: Matrix, frequency: Scalar) -> tuple[Matrix, Vector]:
@@ -78,8 +100,7 @@ def _responses(family: Family, scales: Scales) -> tuple[Array, Float[Array, "sam
     def sample(t: Scalar, frequency: Scalar) -> tuple[Matrix, Vector]:
         system = family.system(table(t))
         A, drive = system.F[:, :n], jnp.concatenate([system.F[:, n:], family.initial], axis=1)
-        # The real part keeps an undamped mode finite. Its odd value avoids round unstable poles.
-        s = 0.83 / horizon + 1j * frequency
+        s = _DAMPING / horizon + 1j * frequency
         shift = (jnp.exp(s) if family.plant.discrete else s) * np.eye(n)
         return respond(system, jnp.linalg.solve(shift - A, drive.astype(complex)), frequency)
 
@@ -91,8 +112,10 @@ def _responses(family: Family, scales: Scales) -> tuple[Array, Float[Array, "sam
         scales.typical, path_sum(F[:, :n] / (2 * scales.rate)) @ drive, scales.rate
     )
     # The forcing is taken at its root mean square, which three samples do not give.
-    z = jnp.concatenate([z, z_paths[None] * jnp.where(np.arange(z.shape[2]) == 0, 1, 0.1)])
-    return z, jnp.concatenate([metric, 0.01 * metric_paths[None]])
+    z = jnp.concatenate(
+        [z, z_paths[None] * jnp.where(np.arange(z.shape[2]) == 0, 1, _BY_MAGNITUDES)]
+    )
+    return z, jnp.concatenate([metric, _BY_MAGNITUDES**2 * metric_paths[None]])
 
 
 def starting_point(family: Family, scales: Scales) -> Vector:
@@ -105,23 +128,28 @@ def starting_point(family: Family, scales: Scales) -> Vector:
         return jnp.zeros(0)
     z, metric = _responses(family, scales)
     forms = jnp.einsum("gi,iab->gab", family.directions * family.profiles.mean(1), family.forms)
+    # For each sample s, direction g and source j: the constraint's value, and that of its terms.
     signed = jnp.einsum("saj,gab,sbj->sgj", z[:-1].conj(), forms, z[:-1]).real
     size = jnp.einsum("saj,gab,sbj->sgj", jnp.abs(z), jnp.abs(forms), jnp.abs(z))
     own, zeta = family.restrains, np.arange(family.restrains.shape[1]) >= family.n_u
     forcing = size[-1, :, 0] + family.directions @ family.offsets
     coupling = jnp.where(own, 0.0, size[:, :, 1:].max(0))
     # The weight that a direction puts on its own input, less what the loop gives back.
-    restraint = jnp.maximum(-signed[:, :, 1:].max(0), 0.1 * size[:-1, :, 1:].min(0))
+    restraint = jnp.maximum(-signed[:, :, 1:].max(0), _BY_MAGNITUDES * size[:-1, :, 1:].min(0))
     restraint = jnp.where(own, jnp.where(zeta, 1.0, restraint), 0.0)
     holds = restraint > 0
     inverse = jnp.where(holds, 1 / restraint, 0.0) / jnp.maximum(holds.sum(0), 1)
-    allowance = forcing + coupling @ (forcing @ inverse)
+    # a² for each direction: its own forcing, and what the other inputs pass on to it.
+    squared_size = forcing + coupling @ (forcing @ inverse)
     gain = metric[:, 1:].max(0)
-    shares = jnp.sqrt(allowance * (gain * inverse).max(1))
-    factors = (gain * inverse).max(1) * jnp.clip(shares.sum() / (shares + TINY), 1.2, 1e2)
-    factors += (1.2 * (factors @ coupling) * inverse).max(1)
+    shares = jnp.sqrt(squared_size * (gain * inverse).max(1))
+    factors = (gain * inverse).max(1) * jnp.clip(
+        shares.sum() / (shares + TINY), _CLEARANCE, _MOST_CLEARANCE
+    )
+    # Each must also outweigh what its input adds to the other constraints.
+    factors += (_CLEARANCE * (factors @ coupling) * inverse).max(1)
     # A direction that the metric does not see needs only to be small beside the others.
-    budget = jnp.where(allowance > 0, allowance, size.max((0, 2)))
-    spare = 1e-3 * (factors @ budget) / budget
+    budget = jnp.where(squared_size > 0, squared_size, size.max((0, 2)))
+    spare = _UNSEEN_SHARE * (factors @ budget) / budget
     factors = jnp.where(factors > 0, factors, jnp.where(spare > 0, spare, 1 / budget))
     return jnp.where(jnp.isfinite(factors) & (factors > 0), factors, 1.0) @ family.directions

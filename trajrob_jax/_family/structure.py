@@ -1,13 +1,24 @@
-"""What follows from which entries of a family are zero, before any equation is solved."""
+"""What follows from which entries of a family are zero, before any equation is solved.
+
+Two outcomes need no search, and a search would handle both badly. If no chain of nonzero entries
+leads from a source of deviation to the metric, the optimum is 0, where a relative gap never closes.
+If an input feeds straight through to a terminal output, no constraint in L2 bounds it at that one
+instant, and there is no bound.
+"""
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.results import Code, first_code
+from .._base.results import Status, first_status
 from .._base.types import Flag, Index, Matrix
 from .._numerics.dense import path_sum
 from .family import Family, System
+
+# An entry below this share of its typical size is the rounding of one that is zero there.
+_ROUNDING = 1e-13
+# An end within this share of the horizon of t1 counts as t1, as the two sides of a tube's time do.
+_AT_THE_END = 1e-7
 
 
 def typical_system(family: Family) -> System:
@@ -24,7 +35,7 @@ def final_outputs(family: Family) -> Matrix:
 
 def feeds_final_output(family: Family) -> Flag:
     """Whether an input goes straight through to an output that has a terminal weight."""
-    excess = jnp.abs(final_outputs(family)) > 1e-13 * typical_system(family).E
+    excess = jnp.abs(final_outputs(family)) > _ROUNDING * typical_system(family).E
     return jnp.any(excess[:, family.n + 1 :] & (family.terminal[:, None] > 0))
 
 
@@ -33,6 +44,7 @@ def is_silent(family: Family) -> Flag:
     n, (F, Z, E) = family.n, typical_system(family)
     weighed = jnp.einsum("gi,iab->ga", family.directions, jnp.abs(family.forms))
     through_blocks = family.restrains[:, : family.n_u].T.astype(float) @ (weighed > 0) @ (Z > 0)
+    # What each entry of (ξ, u) reads. An input reads whatever its block's constraint weighs.
     links = jnp.concatenate([F > 0, jnp.zeros((1, F.shape[1]), bool), through_blocks > 0])
     budgeted = (family.directions @ family.offsets) @ family.restrains[:, : family.n_u]
     sources = jnp.concatenate([jnp.abs(family.initial).sum(1), jnp.ones(1), budgeted]) > 0
@@ -40,20 +52,21 @@ def is_silent(family: Family) -> Flag:
     return ~jnp.any((family.running + family.terminal) @ E * reached > 0)
 
 
-def opening_code(family: Family, valid: Flag) -> Index:
+def initial_status(family: Family, valid: Flag) -> Index:
     """`running`, unless the outcome is clear before any RDE."""
     plant = family.plant
-    disturbed = family.input_gains @ (np.array(family.inputs) > plant.sizes.x + plant.sizes.w) > 0
-    at_end = (family.terminal > 0).any() & (plant.t1 - family.end < 1e-7 * (plant.t1 - plant.t0))
-    moved = jnp.append(
-        jnp.abs(family.initial[: plant.sizes.x]).sum(1) > 0, jnp.stack([disturbed, at_end])
-    )
+    is_disturbance = np.array(family.inputs) > plant.sizes.x + plant.sizes.w
+    moved = jnp.abs(family.initial[: plant.sizes.x]).sum(1) > 0
+    at_end = plant.t1 - family.end < _AT_THE_END * (plant.t1 - plant.t0)
+    unsettles = (plant.fragile.initial & moved).any()
+    unsettles |= plant.fragile.disturbance & (family.input_gains @ is_disturbance > 0)
+    unsettles |= plant.fragile.end & at_end & (family.terminal > 0).any()
     # No L2 constraint bounds an input at one instant, nor at a step that it does not cover.
     unbounded = feeds_final_output(family) & ~(plant.discrete & family.on_prefixes)
-    return first_code(
-        (plant.fault.code != Code.successful, plant.fault.code),
-        (~(family.valid & valid), Code.invalid_input),
-        (jnp.any(moved & plant.fragile), Code.not_differentiable),
-        (unbounded, Code.infeasible),
-        default=Code.running,
+    return first_status(
+        (plant.fault.status != Status.successful, plant.fault.status),
+        (~(family.valid & valid), Status.invalid_input),
+        (unsettles, Status.not_differentiable),
+        (unbounded, Status.infeasible),
+        default=Status.running,
     )

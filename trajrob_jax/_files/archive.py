@@ -1,6 +1,5 @@
 """The library's own `.npz`: named arrays with a kind, a version and a checksum."""
 
-import hashlib
 import io
 import math
 import zipfile
@@ -10,24 +9,27 @@ import numpy as np
 
 from .._base import checks
 from .._base.atomic import replacing
+from .._base.hashing import hash_arrays
 from .npz import header_of
 from .readers import parsing
 from .variables import FileError
 
 VERSION = 1
+# Room for a batch of several of the largest tables.
 MAX_BYTES = 2**33
 _MARK = "trajrob_format"
+# Room for the headers of the arrays, which `write` does not count.
+_HEADERS = 2**20
 Arrays = dict[str, np.ndarray]
 
 
 def _checksum(arrays: Arrays) -> str:
-    digest = hashlib.sha256()
-    for name, array in sorted(arrays.items()):
-        digest.update(f"{name} {array.dtype.str} {array.shape}\n".encode() + array.tobytes())
-    return digest.hexdigest()
+    named = sorted(arrays.items())
+    return hash_arrays((f"{name} {x.dtype.str} {x.shape}\n", x) for name, x in named)
 
 
 def write(path: Path, arrays: Arrays) -> None:
+    """The file appears whole or not at all."""
     arrays = {_MARK: np.asarray(VERSION), **arrays}
     checks.require_within("bytes to save", sum(x.nbytes for x in arrays.values()), MAX_BYTES)
     with replacing(path) as file:
@@ -51,7 +53,7 @@ def read(path: Path) -> Arrays | None:
             data.seek(0)
             return np.lib.format.read_array(data, allow_pickle=False)
 
-        if (size := sum(entry.file_size for entry in archive.infolist())) > MAX_BYTES + 2**20:
+        if (size := sum(entry.file_size for entry in archive.infolist())) > MAX_BYTES + _HEADERS:
             raise FileError(f"It is too large: {size:,} bytes, and the limit is {MAX_BYTES:,}.")
         if (version := int(array(f"{_MARK}.npy"))) > VERSION:
             raise FileError(

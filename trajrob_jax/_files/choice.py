@@ -1,4 +1,10 @@
-"""Which of a file's variables are the model."""
+"""Which of a file's variables are the model.
+
+A workspace holds much else, and names vary in case and underscores. The model's home is the struct
+with the most of its matrices, and each name is sought there and then outward. A matrix that is left
+out counts as zero, which could make a bound too low. So nothing that looks like one is ignored in
+silence.
+"""
 
 import re
 import warnings
@@ -21,6 +27,7 @@ def _plain(name: str) -> str:
 
 
 def _target(variable: Variable) -> str | None:
+    """The argument of `LTV.from_samples` that the variable's name stands for, if any."""
     return _TARGETS.get(_plain(variable.path[-1]))
 
 
@@ -47,6 +54,7 @@ def _home(variables: Sequence[Variable]) -> Scope:
 
 
 def _rank(variable: Variable, target: str, home: Scope) -> tuple[int, ...]:
+    """Lower is better: by distance, then `ts` before the common names of time, then spelling."""
     name = variable.path[-1]
     alias = _TIMES.index(_plain(name)) if target == "ts" else 0
     exact = name == (_TIMES[alias] if target == "ts" else target)
@@ -74,7 +82,9 @@ def _pick(target: str, candidates: list[Variable], home: Scope, lengths: set[int
                 raise
             errors.append(error)
     if target == "ts":
-        found = [one for one in found if _is_times(one[1])] or found * (not errors)
+        times = [one for one in found if _is_times(one[1])]
+        if times or errors:
+            found = times
         found = [one for one in found if one[1].array.size in lengths] or found
     if not found:
         raise errors[0]
@@ -115,6 +125,7 @@ def _look_for_strays(variables: Sequence[Variable], home: Scope, absent: list[st
             for t in absent
         )
         general = re.fullmatch(r"D(_?[a-z]{2}|_?\d\d)?", variable.path[-1]) and name not in _TARGETS
+        # Names such as `B`, `D` and `D12`, which other tools use for these matrices.
         if near and (alike or (general and any(target[0] == "D" for target in absent))):
             warnings.warn(
                 f"`{variable.label}` looks like a part of the model, but is not one of {absent}. "

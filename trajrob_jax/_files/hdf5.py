@@ -50,6 +50,7 @@ def _is_object(node: Any) -> bool:
 
 
 def _array(name: str, reversed_axes: bool, node: Any) -> np.ndarray:
+    """The numbers of a dataset or of a sparse matrix, with their axes as the writer had them."""
     if _is_object(node):
         return matlab_object((name,), _class_of(node)).load().array
     if "MATLAB_sparse" in node.attrs:
@@ -70,6 +71,7 @@ def _array(name: str, reversed_axes: bool, node: Any) -> np.ndarray:
 
 def _load(name: str, reversed_axes: bool, node: Any) -> Loaded:
     if isinstance(node, h5py.Dataset) and h5py.check_ref_dtype(node.dtype) is h5py.Reference:
+        # Each cell is a dataset to open, which costs about as much as 128 entries.
         require_small(name, (*node.shape, 128))
         return stack(
             name, np.asarray(node[()]), lambda cell: _array(name, reversed_axes, node.file[cell])
@@ -78,6 +80,7 @@ def _load(name: str, reversed_axes: bool, node: Any) -> Loaded:
 
 
 def variables(group: Any, reversed_axes: bool, scope: tuple[str, ...] = ()) -> Iterator[Variable]:
+    """Those of the group and of the groups inside it. No array is read yet."""
     for name in group:
         link, path = group.get(name, getlink=True), (*scope, name)
         if name.startswith("#"):

@@ -33,17 +33,21 @@ class _Reading(NamedTuple):
 def _readings(
     name: str, shape: tuple[int, ...], count: int, axis: TimeAxis | None, unsqueezed: bool
 ) -> Iterator[_Reading]:
+    """The ways to take an array as the named matrix, constant or at `count` times."""
     rank = 1 if name == "vbar" else 2
     options: list[tuple[TimeAxis | None, tuple[int, ...]]] = [(None, shape)]
-    options += [("first", shape[1:])] * (shape[:1] == (count,) and axis != "last")
-    options += [("last", shape[:-1])] * (shape[-1:] == (count,) and axis != "first")
+    if shape[:1] == (count,) and axis != "last":
+        options.append(("first", shape[1:]))
+    if shape[-1:] == (count,) and axis != "first":
+        options.append(("last", shape[:-1]))
     for time, rest in options:
         long = [n for n in rest if n != 1]
         if len(long) > rank:
             continue
-        stretch = 2 * (count > _LONG and any(abs(n - count) <= 1 for n in rest)) + (
-            time is not None and len(rest) < rank and unsqueezed
-        )
+        # It is far-fetched to leave an axis like time as a size, and less so to add a lost axis.
+        leaves_time = count > _LONG and any(abs(n - count) <= 1 for n in rest)
+        adds_axis = time is not None and len(rest) < rank and unsqueezed
+        stretch = 2 * leaves_time + adds_axis
         length = long[0] if long else 1
         for matrix in {(long[0], long[1])} if len(long) == 2 else {(length, 1), (1, length)}:
             if rank == 2 or matrix[1] == 1:
@@ -53,6 +57,7 @@ def _readings(
 def _consistent(
     names: list[str], readings: dict[str, list[_Reading]], sizes: dict[str, int]
 ) -> Iterator[dict[str, _Reading]]:
+    """Each choice of one reading for each name that agrees on every size."""
     if not names:
         yield {}
         return
@@ -90,6 +95,7 @@ def arrange(
             raise FileError(f"The shape {shape} of `{name}` does not fit {count} times{others}.")
 
     def cost(choice: dict[str, _Reading]) -> tuple[int, int]:
+        """How far-fetched the readings are, and then whether they mix the two axes of time."""
         axes = {r.time for name, r in choice.items() if r.time and arrays[name].size > count}
         return sum(reading.stretch for reading in choice.values()), len(axes)
 

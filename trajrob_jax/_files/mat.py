@@ -29,10 +29,15 @@ from .variables import (
     stack,
 )
 
+# From MathWorks' MAT-file format: a type of data element, and the classes of array.
 _COMPRESSED = 15
 _CELL, _STRUCT, _OBJECT, _FUNCTION, _OPAQUE = 1, 2, 3, 16, 17
 # Eight bytes for an entry, and one for the tags.
 _MOST_BYTES = 9 * MAX_ARRAY_ENTRIES
+
+
+# The file's own header; and enough of a variable to hold its name, shape and class.
+_FILE_HEADER, _VARIABLE_HEADER = 128, 4096
 
 
 class _Header(NamedTuple):
@@ -48,6 +53,7 @@ class _Header(NamedTuple):
 
 
 def _elements(data: bytes, order: str) -> Iterator[bytes]:
+    """The data of each element in turn. Each has a tag of 8 bytes, and is padded to 8."""
     position = 0
     while True:
         kind, length = struct.unpack_from(order + "II", data, position)
@@ -59,22 +65,21 @@ def _elements(data: bytes, order: str) -> Iterator[bytes]:
 
 
 def _headers(path: Path, order: str) -> Iterator[_Header]:
-    position, end = 128, path.stat().st_size
+    """Those of the file's variables. `order` is its byte order, as `struct` writes it."""
+    position, end = _FILE_HEADER, path.stat().st_size
     with path.open("rb") as file:
         if end < position:
             raise EOFError("it ends within its header")
         while position < end:
             file.seek(position)
-            data = file.read(4096)
+            data = file.read(_VARIABLE_HEADER)
             kind, stored = struct.unpack_from(order + "II", data)
             if position + 8 + stored > end:
                 raise EOFError("a variable ends after the file does")
             if kind == _COMPRESSED:
-                data = zlib.decompressobj().decompress(data[8 : 8 + stored], 4096)
-            unpacked, parts = (
-                struct.unpack_from(order + "I", data, 4)[0],
-                _elements(data[8:], order),
-            )
+                data = zlib.decompressobj().decompress(data[8 : 8 + stored], _VARIABLE_HEADER)
+            unpacked = struct.unpack_from(order + "I", data, 4)[0]
+            parts = _elements(data[8:], order)
             kind = struct.unpack_from(order + "I", next(parts))[0] & 0xFF
             shape = () if kind == _OPAQUE else np.frombuffer(next(parts), order + "i4").tolist()
             name, label = next(parts).decode("latin1"), "function_handle"
@@ -127,7 +132,7 @@ def _inside(path: tuple[str, ...], value: Any) -> Iterator[Variable]:
 
 
 def variables(path: Path, head: bytes) -> Iterator[Variable]:
-    if 0 in head[:4]:
+    if 0 in head[:4]:  # Later versions begin with text.
         yield from _version_4(path)
         return
 
@@ -135,7 +140,7 @@ def variables(path: Path, head: bytes) -> Iterator[Variable]:
         require_small(header.name, max(header.shape, (header.unpacked // 9,), key=math.prod))
         with path.open("rb") as file:
             file.seek(header.start)
-            alone = io.BytesIO(head[:128] + file.read(header.length))
+            alone = io.BytesIO(head[:_FILE_HEADER] + file.read(header.length))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             return scipy.io.loadmat(alone)[header.name]

@@ -45,6 +45,8 @@ def _read(archive: zipfile.ZipFile, member: str) -> np.ndarray:
 
 
 def variables(archive: zipfile.ZipFile) -> Iterator[Variable]:
+    """Dots and slashes in a name stand for structs, as do the fields of a record."""
+
     def load(member: str) -> Loaded:
         return Loaded(as_numbers(member.removesuffix(".npy"), _read(archive, member)))
 
@@ -59,4 +61,4 @@ def variables(archive: zipfile.ZipFile) -> Iterator[Variable]:
             yield from of_records(path, _read(archive, member))
         else:
             pickled = f"`{'.'.join(path)}` is a pickle, as a dict is, and is never loaded."
-            yield Variable(path, partial(load, member), pickled * dtype.hasobject)
+            yield Variable(path, partial(load, member), pickled if dtype.hasobject else "")

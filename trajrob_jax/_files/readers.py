@@ -10,8 +10,13 @@ from . import npz
 from .choice import choose
 from .variables import FileError, Loaded
 
+# Twice the largest table, and the most that a variable of a version 7 `.mat` can hold.
 MAX_FILE_BYTES = 2**31
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+
+
+# HDF5's signature comes first, or after a user block of one of these sizes.
+_HDF5_OFFSETS = (0, 512, 1024, 2048, 4096)
 
 
 @contextmanager
@@ -26,9 +31,10 @@ def parsing() -> Iterator[None]:
 
 
 def read(path: Path) -> dict[str, Loaded]:
+    """The kind of file is told by its first bytes, and not by its name."""
     checks.require_within(f"bytes in {path}", path.stat().st_size, MAX_FILE_BYTES)
     with path.open("rb") as file:
-        head = file.read(4104)
+        head = file.read(_HDF5_OFFSETS[-1] + len(_HDF5))
     if not head:
         raise FileError("The file is empty.")
     with parsing():
@@ -36,7 +42,7 @@ def read(path: Path) -> dict[str, Loaded]:
             with zipfile.ZipFile(path) as archive:
                 return choose(list(npz.variables(archive)))
         matlab = head.startswith(b"MATLAB 7.3")
-        if matlab or any(head[at : at + 8] == _HDF5 for at in (0, 512, 1024, 2048, 4096)):
+        if matlab or any(head[at : at + 8] == _HDF5 for at in _HDF5_OFFSETS):
             from . import hdf5
 
             with hdf5.h5py.File(path, "r") as root:

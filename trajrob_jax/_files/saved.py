@@ -14,10 +14,10 @@ from jaxtyping import Array
 
 from .._analysis.certify import Certificate
 from .._analysis.solution import Details, Solution
-from .._base.results import Code, as_result, codes_of
+from .._base.results import Status, as_result, statuses_of
 from .._compiler.kernel import kernel
 from .._ltv.ltv import LTV
-from .._ltv.plant import Fault, Jumps, Plant, make_plant
+from .._ltv.plant import Fault, Fragility, Jumps, Plant, make_plant
 from .._ltv.sizes import LAYOUT, Sizes
 from .._numerics.piecewise import Piecewise
 from .._program.source import decode, encode
@@ -32,14 +32,17 @@ _STATS = ("num_steps", "num_evaluations", "num_riccati_steps")
 _SIGNALS = ("ts", "w", "v", "de", "dx", "dd")
 _HISTORY = ("multipliers", "value", "upper", "lower")
 _PIECES = ("ts", "coefficients", "count")
+_JUMPS = ("jumps.matrices", "jumps.doubt")
 _WEIGHTS = ("running", "terminal", "forcing")
 
 
 def _group(prefix: str, value: Any, names: tuple[str, ...]) -> dict[str, Any]:
+    """The named fields of `value`, each as `prefix.name`."""
     return {} if value is None else {f"{prefix}.{name}": getattr(value, name) for name in names}
 
 
 def _ungroup(arrays: Arrays, prefix: str, kind: Any, names: tuple[str, ...]) -> Any:
+    """Those fields as a `kind` again; `None` if the file has none."""
     if f"{prefix}.{names[0]}" not in arrays:
         return None
     return kind(**{name: _device(arrays[f"{prefix}.{name}"]) for name in names})
@@ -49,23 +52,26 @@ def _device(array: Any) -> Any:
     return None if array is None else jax.device_put(array)
 
 
-def _names(codes: Any) -> np.ndarray:
-    return np.array([code.name for code in Code if code >= 0])[np.asarray(codes)]
+def _names(statuses: Any) -> np.ndarray:
+    """Statuses are stored by name, so that a release can add one anywhere in their order."""
+    return np.array([status.name for status in Status if status >= 0])[np.asarray(statuses)]
 
 
-def _codes(names: np.ndarray) -> Array:
-    if unknown := set(names.ravel().tolist()) - set(Code.__members__):
+def _statuses(names: np.ndarray) -> Array:
+    if unknown := set(names.ravel().tolist()) - set(Status.__members__):
         raise FileError(
             f"It holds the results {sorted(unknown)} of a newer release. Update trajrob_jax."
         )
-    return _device(np.array([Code[name] for name in names.ravel()], np.int32).reshape(names.shape))
+    return _device(
+        np.array([Status[name] for name in names.ravel()], np.int32).reshape(names.shape)
+    )
 
 
 def _of_fault(fault: Fault) -> dict[str, Any]:
     sources = np.asarray(fault.source)
     lines = [decode(row) for row in sources.reshape(-1, sources.shape[-1])]
     return {
-        "fault.result": _names(fault.code),
+        "fault.result": _names(fault.status),
         "fault.matrix": np.array([*LAYOUT, ""])[np.asarray(fault.matrix)],
         "fault.source": np.array(lines, str).reshape(sources.shape[:-1]),
         **_group("fault", fault, ("time", "defect", "aligned")),
@@ -78,11 +84,17 @@ def _fault(arrays: Arrays) -> Fault:
     lines = encode(source.ravel().tolist())
     known = partial(
         Fault,
-        code=_codes(arrays["fault.result"]),
+        status=_statuses(arrays["fault.result"]),
         matrix=_device(np.asarray(index, np.int64)),
         source=_device(lines.reshape(*source.shape, lines.shape[1])),
     )
     return _ungroup(arrays, "fault", known, ("time", "defect", "aligned"))
+
+
+def _of_fragility(fragile: Fragility) -> np.ndarray:
+    """One flag for each initial state, then that for d, then that for the end."""
+    last = np.stack([fragile.disturbance, fragile.end], axis=-1)
+    return np.concatenate([fragile.initial, last], axis=-1)
 
 
 def _of_ltv(ltv: LTV) -> dict[str, Any]:
@@ -94,23 +106,24 @@ def _of_ltv(ltv: LTV) -> dict[str, Any]:
         "errors": plant.errors,
         "stops": starts == np.arange(starts.shape[-1]),
         "initial_v": plant.initial_v,
-        "fragile": plant.fragile,
+        "fragile": _of_fragility(plant.fragile),
         **_group("table", plant.table, _PIECES),
         **_group("state", ltv._state, _PIECES),
         **_group("output", ltv._output, _PIECES),
-        **_group("jumps", plant.jumps, ("matrices", "doubt")),
+        **({} if plant.jumps is None else dict(zip(_JUMPS, plant.jumps, strict=True))),
         **_of_fault(plant.fault),
     }
 
 
 @kernel
 def _plant(parts: tuple[Any, ...], sizes: Sizes, stiff: bool, discrete: bool) -> Plant:
+    """What a plant holds beyond these parts is worked out again, and is no part of the format."""
     table, errors, fault, stops, jumps, initial_v, fragile = parts
     plant = make_plant(
         table, errors, fault, sizes,
         stiff=stiff, discrete=discrete, stops=stops, jumps=jumps, initial_v=initial_v,
     )  # fmt: skip
-    return dataclasses.replace(plant, fragile=fragile)
+    return dataclasses.replace(plant, fragile=Fragility(fragile[:-2], fragile[-2], fragile[-1]))
 
 
 def _ltv(arrays: Arrays, stiff: bool) -> LTV:
@@ -120,7 +133,7 @@ def _ltv(arrays: Arrays, stiff: bool) -> LTV:
     stops = np.pad(arrays["stops"], [(0, 0)] * table.count.ndim + [(0, 1)])
     parts = (
         table, arrays["errors"], _fault(arrays), stops,
-        _ungroup(arrays, "jumps", Jumps, ("matrices", "doubt")),
+        Jumps(*(_device(arrays[name]) for name in _JUMPS)) if _JUMPS[0] in arrays else None,
         arrays["initial_v"], arrays["fragile"],
     )  # fmt: skip
     sizes, stiff = Sizes(*arrays["sizes"].tolist()), stiff or bool(arrays["stiff"])
@@ -139,8 +152,10 @@ def _of_question(question: Question | None) -> dict[str, Any]:
         return {}
     found = {"question.segments": question.segments, **_group("question", question, _WEIGHTS)}
     for name, extent in (("disturbance", question.disturbance), ("initial", question.initial)):
-        box = isinstance(extent, Box)
-        found[f"question.{name}{'_box' * box}"] = getattr(extent, "half_widths", extent)
+        if isinstance(extent, Box):
+            found[f"question.{name}_box"] = extent.half_widths
+        else:
+            found[f"question.{name}"] = extent
     return found
 
 
@@ -162,7 +177,7 @@ def _of_solution(solution: Solution) -> dict[str, Any]:
     details = solution._details
     return {
         "bound": solution.bound,
-        "result": _names(codes_of(solution.result)),
+        "result": _names(statuses_of(solution.result)),
         "gap": details.gap,
         "multipliers": details.multipliers,
         "sensitivity": details.sensitivity,
@@ -183,7 +198,7 @@ def _solution(arrays: Arrays) -> Solution:
         history=_ungroup(arrays, "history", History, _HISTORY),
         fault=_fault(arrays),
     )
-    result, stats = as_result(_codes(arrays["result"])), _ungroup(arrays, "stats", dict, _STATS)
+    result, stats = as_result(_statuses(arrays["result"])), _ungroup(arrays, "stats", dict, _STATS)
     return Solution(_device(arrays["bound"]), result, stats, details, _question(arrays))
 
 
@@ -191,7 +206,7 @@ def _of_certificate(certificate: Certificate) -> dict[str, Any]:
     return {
         "bound": certificate.bound,
         "linear": certificate.linear,
-        "result": _names(codes_of(certificate.result)),
+        "result": _names(statuses_of(certificate.result)),
         "widths": certificate._widths,
         "horizon": certificate._horizon,
         "discrete": certificate._discrete,
@@ -203,7 +218,7 @@ def _certificate(arrays: Arrays) -> Certificate:
     bound, linear, widths, horizon = (
         _device(arrays[x]) for x in ("bound", "linear", "widths", "horizon")
     )
-    result = as_result(_codes(arrays["result"]))
+    result = as_result(_statuses(arrays["result"]))
     return Certificate(
         bound, linear, result, widths, horizon, _fault(arrays), bool(arrays["discrete"])
     )

@@ -10,7 +10,9 @@ import scipy.sparse
 
 from .._base import checks
 
+# A sample becomes the four terms of a cubic.
 MAX_ARRAY_ENTRIES = checks.MAX_TABLE_ENTRIES // 4
+# Of structs inside structs. It also ends a file whose groups link in a circle.
 MAX_DEPTH = 6
 
 
@@ -49,6 +51,7 @@ def export_advice(name: str) -> str:
 
 
 def matlab_object(path: tuple[str, ...], kind: str) -> Variable:
+    """A variable that cannot be loaded, and says how to export it."""
     label = ".".join(path)
     reason = f"`{label}` is a MATLAB {kind} object, which only MATLAB can read."
 
@@ -67,6 +70,7 @@ def require_small(name: str, shape: Sequence[int]) -> None:
 
 
 def as_numbers(name: str, value: Any) -> np.ndarray:
+    """A dense array of real numbers, or `NotNumbers`."""
     if scipy.sparse.issparse(value):
         require_small(name, value.shape)
         value = value.toarray()

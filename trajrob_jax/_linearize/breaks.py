@@ -1,4 +1,9 @@
-"""The times that no step may cross: events, knots of interpolants, and switches in time alone."""
+"""The times that no step may cross: events, knots of interpolants, and switches in time alone.
+
+A switch such as `t < 1.5` does not depend on the state, so it is found before any integration. The
+modes of all such switches are sampled across the horizon, and each change is bisected. The time T
+of a switch moves with the parameters p so as to keep its slack g at zero: δT = −g_p·δp / g_t.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -12,9 +17,10 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool
 
 from .._base.types import Index, Scalar, Vector
-from .._compiler.members import per_member
+from .._compiler.members import as_unit
 from .._compiler.tracing import no_tangent, split_moving
-from .._model.reading import Reading
+from .._ltv.ltv import SPAN_TOLERANCE
+from .._model.traced import TracedModel
 from .._numerics.dense import pick, select, store
 from .._numerics.piecewise import Piecewise
 from .._numerics.spans import stops
@@ -24,7 +30,14 @@ from .._program.code import TIME, Program
 from .._program.run import Switches, count_modes, run_switched, signals_of
 from .._program.survey import survey
 
+# The modes are sampled at least this often, which sees any pulse a thousandth of the horizon wide.
 _CELLS = 1280
+# Room for switches in time, beyond one for each sample of a table.
+_SPARE_SWITCHES = 2048
+# Away from a switch, the stride of the samples grows back by this factor.
+_STRIDE_GROWTH = 1.2
+# Switches are differentiated this many at a time, so that the unused room is skipped.
+_CHUNK = 32
 
 
 class Breaks(NamedTuple):
@@ -39,7 +52,7 @@ def _room_for_switches(programs: Sequence[Program]) -> int:
         return 0
     read = {x.shape for program in programs for s in _signal_shapes(program) for x in s}
     shapes = (array.shape for program in programs for array in program.arrays)
-    return 2048 + max(
+    return _SPARE_SWITCHES + max(
         (shape[0] for shape in shapes if len(shape) == 1 and shape not in read), default=0
     )
 
@@ -48,14 +61,14 @@ def _signal_shapes(program: Program) -> list[list[Any]]:
     return [[program.code.shapes[x] for x in one] for one in survey(program.code).lookups]
 
 
-def count_knots(model: Reading, others: Sequence[Program] = ()) -> int:
+def count_knots(model: TracedModel, others: Sequence[Program] = ()) -> int:
     """About how many breaks there can be, besides timed events."""
     programs = [model.flow, *others]
     knots = sum(one[0].size for program in programs for one in _signal_shapes(program))
-    return len(model.jump_ts) + knots + max(_room_for_switches(programs) - 2048, 0)
+    return len(model.jump_ts) + knots + max(_room_for_switches(programs) - _SPARE_SWITCHES, 0)
 
 
-def find_breaks(model: Reading, others: Sequence[Program] = (), room: int = 0) -> Breaks:
+def find_breaks(model: TracedModel, others: Sequence[Program] = (), room: int = 0) -> Breaks:
     """`others` are further functions of time. There is `room` for at least so many switches."""
     programs, span = [model.flow, *others], model.span
     known, overflow = [model.jump_ts], jnp.full((), jnp.inf)
@@ -66,7 +79,7 @@ def find_breaks(model: Reading, others: Sequence[Program] = (), room: int = 0) -
     for event, slots in zip(model.timed, model.slots, strict=True):
         times, beyond = event._times(span, slots)
         known.insert(0, times)
-        late = beyond < span.t1 - 25 * span.margin
+        late = beyond < span.t1 - span.end_zone
         overflow = jnp.minimum(overflow, jnp.where(late, lax.stop_gradient(beyond), jnp.inf))
     for signal in (signal for program in programs for signal in signals_of(program)):
         # Each knot of an adaptive mesh has a reason.
@@ -77,7 +90,7 @@ def find_breaks(model: Reading, others: Sequence[Program] = (), room: int = 0) -
 
 @jax.custom_jvp
 def _needed_knots(signal: Piecewise) -> Bool[Array, " knots"]:
-    return per_member(partial(stops, signal, 1e-7))
+    return as_unit(partial(stops, signal, SPAN_TOLERANCE))
 
 
 @partial(_needed_knots.defjvp, symbolic_zeros=True)
@@ -91,6 +104,8 @@ def _needed_knots_jvp(primals: Any, _: Any) -> Any:
 
 
 def _switches(programs: list[Program], t: Scalar) -> Switches:
+    """The switches in time alone, of all the programs. The other inputs do not matter."""
+
     def of(program: Program) -> Switches:
         rest = [np.zeros(program.code.shapes[x].shape) for x in program.code.body.inputs[1:]]
         return run_switched(program, (t, *rest), group=TIME)[1]
@@ -112,6 +127,7 @@ class _March(NamedTuple):
 
 
 def _march(capacity: int, programs: list[Program], span: Timeline) -> _March:
+    """Each pass looks one stride ahead, or halves the bracket of a change that it has seen."""
     longest, end = span.length / _CELLS, span.t1 - span.margin
 
     def advance(state: _March) -> _March:
@@ -131,7 +147,7 @@ def _march(capacity: int, programs: list[Program], span: Timeline) -> _March:
         )
         new = found & (since > span.margin)
         # A switch that has just come twice in a short time may well do so again.
-        stride = jnp.where(new, since / 2, state.stride * jnp.where(searching, 1.2, 1.0))
+        stride = jnp.where(new, since / 2, state.stride * jnp.where(searching, _STRIDE_GROWTH, 1.0))
         return _March(
             *select(found, (high, beyond, jnp.full((), jnp.inf)), (low, modes, high)),
             beyond,
@@ -143,15 +159,22 @@ def _march(capacity: int, programs: list[Program], span: Timeline) -> _March:
 
     unknown = jnp.full(sum(count_modes(program, TIME) for program in programs), jnp.nan)
     start = _March(
-        span.t0 + span.margin, unknown, jnp.full((), jnp.inf), unknown, longest / 2**0.5,
-        jnp.zeros((), int), jnp.full(capacity + 1, jnp.inf), jnp.zeros(capacity + 1, int),
-    )  # fmt: skip
+        low=span.t0 + span.margin,
+        modes=unknown,
+        high=jnp.full((), jnp.inf),
+        beyond=unknown,
+        stride=longest / 2**0.5,  # Irrational, to keep the samples off the round times of switches.
+        used=jnp.zeros((), int),
+        times=jnp.full(capacity + 1, jnp.inf),
+        guards=jnp.zeros(capacity + 1, int),
+    )
     return lax.while_loop(lambda s: (s.low < end) & (s.used <= capacity), advance, start)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _switch_times(capacity: int, programs: list[Program], span: Timeline) -> tuple[Vector, Scalar]:
-    times = per_member(lambda: _march(capacity, programs, span).times)
+    """The times, then `inf`; and the first for which there was no room."""
+    times = as_unit(lambda: _march(capacity, programs, span).times)
     return times[:-1], times[-1]
 
 
@@ -159,7 +182,7 @@ def _switch_times(capacity: int, programs: list[Program], span: Timeline) -> tup
 def _switch_times_jvp(capacity: int, primals: Any, tangents: Any) -> Any:
     """A switch moves so as to keep its slack at zero."""
     programs, span = primals
-    times, guards = per_member(lambda: _march(capacity, programs, span)[-2:])
+    times, guards = as_unit(lambda: _march(capacity, programs, span)[-2:])
     with_moving, (values, moved) = split_moving(programs, tangents[0])
     real = jnp.isfinite(times)
 
@@ -178,6 +201,6 @@ def _switch_times_jvp(capacity: int, primals: Any, tangents: Any) -> Any:
         return lax.cond(chunk[2][0], work, lambda _: jnp.zeros(len(chunk[0])), chunk)
 
     at = jnp.where(real, times, times[0]), guards, real
-    chunks = [jnp.pad(x[:-1], (0, -capacity % 32)).reshape(-1, 32) for x in at]
-    slopes = per_member(lambda: lax.map(jax.checkpoint(shifts), chunks).ravel())
+    chunks = [jnp.pad(x[:-1], (0, -capacity % _CHUNK)).reshape(-1, _CHUNK) for x in at]
+    slopes = as_unit(lambda: lax.map(jax.checkpoint(shifts), chunks).ravel())
     return (times[:-1], times[-1]), (slopes[:capacity], SymbolicZero(jax.typeof(times[-1])))

@@ -1,4 +1,4 @@
-"""From what was found at the switches to a plant's fault, and to what it must not be asked."""
+"""Turn non-smooth findings into a status, and flags for what would invalidate the linearisation."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -7,8 +7,8 @@ from functools import reduce
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._base.results import Code
-from .._ltv.plant import Plant
+from .._base.results import Status
+from .._ltv.plant import Fragility, Plant
 from .._numerics.dense import select
 from .sides import Finding, at_level
 
@@ -32,12 +32,12 @@ def with_findings(
     )
     by_d, (at_start, at_end) = by_d.otherwise(by_disturbance), ends
     own = Finding(*plant.fault[:2], plant.fault.source)
-    fatal = select(own.code == Code.invalid_input, own, first.otherwise(own).otherwise(by_w))
+    fatal = select(own.status == Status.invalid_input, own, first.otherwise(own).otherwise(by_w))
     told = reduce(Finding.otherwise, [fatal, by_d, by_x0, at_start, at_end])
-    states = (at_start.code > 0) | ((by_x0.code > 0) & ~movable[0, : plant.sizes.x])
-    time = jnp.where(told.code > 0, told.time, jnp.nan)
+    states = (at_start.status > 0) | ((by_x0.status > 0) & ~movable[0, : plant.sizes.x])
+    time = jnp.where(told.status > 0, told.time, jnp.nan)
     return dataclasses.replace(
         plant,
-        fault=plant.fault._replace(code=fatal.code, time=time, source=told.source),
-        fragile=jnp.append(states, jnp.stack([by_d.code > 0, at_end.code > 0])),
+        fault=plant.fault._replace(status=fatal.status, time=time, source=told.source),
+        fragile=Fragility(states, disturbance=by_d.status > 0, end=at_end.status > 0),
     )

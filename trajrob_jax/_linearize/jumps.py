@@ -4,7 +4,13 @@ Where the nominal crosses a guard g = 0, with a reset R and the rate going from 
 
     J = Rₓ + (f⁺ − Rₓ·f⁻ − R_t)·gₓ / (g_t + gₓ·f⁻).
 
-At a fixed time J = Rₓ. A kink that is merely crossed has f⁺ = f⁻, and J = I.
+This is the saltation matrix. A trajectory that is off by δx meets the guard later by δt = −gₓ·δx /
+(g_t + gₓ·f⁻), and for that long has the other rate. At a fixed time J = Rₓ. A kink that is merely
+crossed has f⁺ = f⁻, and J = I.
+
+It holds only for a clean crossing: the guard moves through zero at a rate that is not zero, it does
+not depend on w, the flow goes on away from it, and no other crossing at the same instant changes
+the outcome. `examine` tests each of those.
 """
 
 from functools import partial
@@ -16,20 +22,36 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._base.results import Code, first_code
+from .._base.results import Status, first_status
 from .._base.types import TINY, Flag, Index, Matrix, Scalar, Vector
-from .._model.reading import Reading
+from .._model.traced import TracedModel
 from .._numerics.dense import pick, select, store
 from .._numerics.piecewise import Piecewise
-from .._ode.crossings import Log, scatter
+from .._ode.crossings import Log, pseudo_random
 from .._ode.tangent import CHUNK, Knot
 from .._program.code import STATE
 from .._program.run import count_modes
 from .._program.survey import survey
 from .sides import Finding, compare, first_findings, may_be_tied
 
+# A value differs across a guard only by more than rounding: this share of itself, and the second
+# of how far it moves within the error of the crossing.
+_ROUNDING, _ROUNDING_OF_MOTION = 1e-11, 1e-7
+# Crossings within so many gaps of each other could have come in either order.
+_SIMULTANEOUS = 30
+# A crossing is vague if its rate is uncertain by this share, or its time by this of the horizon.
+_VAGUE_RATE, _VAGUE_TIME = 1e-2, 1e-5
+# Events pile up if one fires twice within this share of the horizon; or, if vague, the second.
+_PILE_UP, _VAGUE_PILE_UP = 1e-6, 1e-3
+# A flow that leaves a guard at less than this share of the rate at which it came stays on it.
+_STANDSTILL = 1e-6
+# Two orders of crossing agree if their Js do to the 1e-5 that a bound promises, or to rounding.
+_SAME_JUMP, _SAME_BY_ROUNDING = 1e-5, 1e-12
+
 
 class _Side(NamedTuple):
+    """The model on one side of a guard."""
+
     # (ẋ, v, e) and the slack of the guard, with their derivatives in (t, x, w, δd).
     values: Vector
     slopes: Matrix
@@ -46,17 +68,19 @@ class _Crossing(NamedTuple):
     rate: Scalar
 
     def matrix(self, jumps: Flag) -> Matrix:
+        """J; or just Rₓ, unless the rate or the state `jumps`."""
         normal = self.before.normal[1 : len(self.change) + 1] / jnp.where(jumps, self.rate, 1.0)
         return self.reset + jnp.where(jumps, jnp.outer(self.change, normal), 0.0)
 
 
-def _crossing(model: Reading, knot: Knot, x: Vector) -> _Crossing:
+def _crossing(model: TracedModel, knot: Knot, x: Vector) -> _Crossing:
     n, t = len(x), knot.t
 
     def side(given: tuple[Vector, Vector]) -> _Side:
         def both(where: Vector) -> Any:
             outputs, switches = model.evaluate(where[0], where[1:], given[1])
-            return ((found := (jnp.concatenate(outputs[:3]), switches.slack[knot.guard])), found)
+            found = jnp.concatenate(outputs[:3]), switches.slack[knot.guard]
+            return found, found
 
         (slopes, normal), (values, slack) = jax.jacfwd(both, has_aux=True)(
             jnp.append(t, model.point(given[0]))
@@ -77,150 +101,194 @@ class Crossings(NamedTuple):
     # For each entry of the log: J, and whether it has more than the reset in it.
     matrices: Array
     jumps: Array
-    doubt: Scalar
+    # The largest of any J − I, from the uncertainty in the time of its crossing.
+    relative_error: Scalar
+    # As in `Fault`.
     aligned: Flag
     fault: Finding
     # A jump whose guard holds δd, which matters only if there is a disturbance.
     by_disturbance: Finding
 
 
-def examine(model: Reading, log: Log, state_of: Any, error: Vector, doubt: Vector) -> Crossings:
-    """`error` is how far a crossing may be from its guard, and `doubt` the nominal's own error."""
-    n, n_w, span = model.sizes.x, model.sizes.w, model.span
+def _jumping(found: _Crossing, error: Vector, gap: Scalar) -> Array:
+    """Which of (ẋ, v, e) differ across the guard by more than a kink there could explain."""
+    before, after, n = found.before, found.after, len(error)
+    # How far in (t, x) the point may be from the guard itself.
+    apart = 2 * jnp.append(gap, error + gap * jnp.abs(before.values[:n]))
+    noise = jnp.abs(after.slopes - before.slopes)[:, : n + 1] @ apart
+    noise += _ROUNDING * jnp.abs(before.values)
+    noise += _ROUNDING_OF_MOTION * jnp.abs(before.slopes[:, 1 : n + 1]) @ apart[1:]
+    return jnp.abs(after.values - before.values) > noise
 
-    def jumping(found: _Crossing) -> Array:
-        before, after = found.before, found.after
-        apart = jnp.append(2 * span.gap, 2 * error + 2 * span.gap * jnp.abs(before.values[:n]))
-        noise = jnp.abs(after.slopes - before.slopes)[:, : n + 1] @ apart
-        noise += 1e-11 * (
-            jnp.abs(before.values) + jnp.abs(before.slopes[:, 1 : n + 1]) @ apart[1:] * 1e4
-        )
-        return jnp.abs(after.values - before.values) > noise
 
-    def visit(state: tuple[Index, Vector, Crossings]) -> tuple[Index, Vector, Crossings]:
-        i, last_fired, so_far = state
-        t, guard, before, crossed = (
-            pick(log.ts, i),
-            pick(log.guards, i),
-            pick(log.modes, i - 1),
-            pick(log.crossed, i),
-        )
-        knot, x = Knot(t, guard, before, crossed, pick(log.modes, i)), state_of(t, pick(log.ys, i))
-        fires = jnp.array([False, *model.fired(before, crossed)]).any()
+def _with_neighbour(log: Log, knot: Knot, j: Index, other: Index, gap: Scalar) -> Knot:
+    """The crossing, had entry j of the log come on its other side, with the modes of `other`."""
+    exists = (j > 0) & (j < log.used) & (pick(log.guards, j) >= 0)
+    near = jnp.abs(pick(log.ts, j) - knot.t) < _SIMULTANEOUS * gap
+    flips = exists & near & (pick(log.modes, j) != pick(log.modes, j - 1))
+    same_guard = (flips & (knot.crossed != knot.before)).any()
+    modes = (jnp.where(flips & ~same_guard, pick(log.modes, other), own) for own in knot[2:])
+    return Knot(knot.t, knot.guard, *modes)
 
-        def with_neighbour(j: Index, other: Index) -> Knot:
-            """This crossing, had the one just beside it come on its other side."""
-            exists = (j > 0) & (j < log.used) & (pick(log.guards, j) >= 0)
-            flips = (
-                exists
-                & (jnp.abs(pick(log.ts, j) - t) < 30 * span.gap)
-                & (pick(log.modes, j) != pick(log.modes, j - 1))
-            )
-            own = (crossed != before).any() & (flips & (crossed != before)).any()
-            return Knot(
-                t, guard, *(jnp.where(flips & ~own, pick(log.modes, other), m) for m in knot[2:])
-            )
 
-        def row(delay: Scalar, given: tuple[Knot, Scalar]) -> Any:
-            """After the first row, `delay` is how uncertain the time of the crossing is."""
-            variant, late = given
-            found = _crossing(
-                model, variant._replace(t=t + late * delay[0]), x + late * delay[0] * delay[1:]
-            )
-            uncertain = (
-                jnp.abs(found.before.normal[1 : n + 1]) @ doubt / (jnp.abs(found.rate) + TINY)
-            )
-            return jnp.where(
-                jnp.isnan(delay[0]) | (delay[0] == 0),
-                jnp.append(uncertain + span.margin, found.before.values[:n]),
-                delay,
-            ), found
+def _variants(
+    model: TracedModel, log: Log, i: Index, knot: Knot, x: Vector, global_error: Vector
+) -> tuple[Scalar, _Crossing]:
+    """How uncertain the time of crossing i is; and that crossing in four ways, stacked.
 
-        variants = (
-            knot,
-            knot,
-            with_neighbour(i + 1, i + 1),
-            with_neighbour(i - 1, jnp.maximum(i - 2, 0)),
-        )
-        stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *variants)
-        delay, rows = lax.scan(row, jnp.zeros(n + 1), (stacked, jnp.array([0.0, 1.0, 0.0, 0.0])))
-        found, differ = jax.tree.map(lambda column: column[0], rows), jax.vmap(jumping)(rows)
-        moves = fires | differ[:, :n].any(1)
-        J = jax.vmap(_Crossing.matrix)(rows, moves)
-        visible, normal = fires | differ[0].any(), found.before.normal
-        blur = jnp.abs(rows.rate[1] / found.rate - 1)
-        leaving = found.after.normal[0] + found.after.normal[1 : n + 1] @ found.after.values[:n]
-        onward = normal[0] + normal[1 : n + 1] @ found.after.values[:n]
-        on_guard = jnp.abs(found.after.slack) <= jnp.abs(normal[1 : n + 1]) @ error
-        spacing = t - pick(last_fired, guard)
-        vague = ~((blur < 1e-2) & (delay[0] < 1e-5 * span.length))
-        change = jnp.abs(J[0] - np.eye(n))
-        code = first_code(
-            (visible & (normal[n + 1 : n + 1 + n_w] != 0).any(), Code.not_differentiable),
-            (~moves.any(), Code.successful),
-            (fires & (spacing < jnp.where(vague, 1e-3, 1e-6) * span.length), Code.too_many_events),
-            (
-                fires & on_guard & (jnp.abs(leaving) < 1e-6 * jnp.abs(found.rate)),
-                Code.too_many_events,
-            ),
-            (
-                ~fires
-                & moves[0]
-                & (pick(before, guard) != 0)
-                & ~vague
-                & ~(onward / found.rate > 1e-6),
-                Code.sliding,
-            ),
-            (moves[0] & (pick(before, guard) == 0), Code.not_differentiable),
-            (moves[0] & vague, Code.grazing),
-            (
-                ~(jnp.abs(J[2:] - J[0]) <= 1e-5 * change + 1e-12 * change.max()).all(),
-                Code.not_differentiable,
-            ),
-            default=Code.successful,
-        )
-        finding = Finding.of(code, t, pick(model.sources, guard))
-        direct = visible & (normal[n + 1 + n_w :] != 0).any()
-        shows = (differ[0, n:].any() | fires) & (normal[1 : n + 1] != 0).any()
-        return (
-            i + 1,
-            store(last_fired, guard, jnp.where(fires, t, pick(last_fired, guard))),
-            Crossings(
-                store(so_far.matrices, i, J[0]),
-                store(so_far.jumps, i, moves[0]),
-                jnp.maximum(so_far.doubt, jnp.where(moves[0], blur, 0.0)),
-                so_far.aligned | shows,
-                finding,
-                so_far.by_disturbance.otherwise(
-                    finding._replace(code=first_code((direct, Code.not_differentiable), default=0))
-                ),
-            ),
-        )
+    They are: as it was found; later by that uncertainty; and swapped with the next crossing, and
+    with the one before.
+    """
+    n, span = len(x), model.span
 
-    def next_crossing(state: tuple[Index, Vector, Crossings]) -> tuple[Index, Vector, Crossings]:
-        return lax.cond(pick(log.guards, state[0]) >= 0, visit, lambda s: (s[0] + 1, *s[1:]), state)
+    def row(delay: Vector, given: tuple[Knot, Scalar]) -> tuple[Vector, _Crossing]:
+        """The first row sets `delay` to the uncertainty of the time, and then the rate of x."""
+        variant, late = given
+        shift = late * delay[0]
+        found = _crossing(model, variant._replace(t=knot.t + shift), x + shift * delay[1:])
+        uncertainty = jnp.abs(found.before.normal[1 : n + 1]) @ global_error
+        uncertainty = uncertainty / (jnp.abs(found.rate) + TINY) + span.margin
+        is_unset = jnp.isnan(delay[0]) | (delay[0] == 0)
+        return jnp.where(is_unset, jnp.append(uncertainty, found.before.values[:n]), delay), found
 
-    slots, zero = len(log.ts), jnp.zeros(())
-    blank = Crossings(
-        jnp.zeros((slots, n, n)),
-        jnp.zeros(slots, bool),
-        zero,
-        zero > 0,
-        Finding.none(),
-        Finding.none(),
+    swapped = (
+        _with_neighbour(log, knot, i + 1, i + 1, span.gap),
+        _with_neighbour(log, knot, i - 1, jnp.maximum(i - 2, 0), span.gap),
     )
-    start = jnp.ones((), int), jnp.full(model.n_modes, -jnp.inf, float), blank
-    return lax.while_loop(
-        lambda s: (s[0] < log.used) & (s[2].fault.code == 0), next_crossing, start
-    )[2]
+    stacked = jax.tree.map(lambda *parts: jnp.stack(parts), knot, knot, *swapped)
+    # In a loop, so that the model is compiled once.
+    delay, rows = lax.scan(row, jnp.zeros(n + 1), (stacked, jnp.array([0.0, 1.0, 0.0, 0.0])))
+    return delay[0], rows
 
 
-def _arriving(model: Reading, state: Piecewise, k: Index) -> Vector:
+class _Judged(NamedTuple):
+    """One crossing. The fields are those of `Crossings`."""
+
+    matrix: Matrix
+    jumps: Flag
+    relative_error: Scalar
+    aligned: Flag
+    status: Index
+    reads_disturbance: Flag
+
+
+def _judge(
+    model: TracedModel,
+    knot: Knot,
+    rows: _Crossing,
+    delay: Scalar,
+    fires: Flag,
+    spacing: Scalar,
+    error: Vector,
+) -> _Judged:
+    """From `_variants`. If a `When` `fires`, it last did so `spacing` earlier."""
+    n, n_w, length = model.sizes.x, model.sizes.w, model.span.length
+    found = jax.tree.map(lambda column: column[0], rows)
+    differ = jax.vmap(lambda row: _jumping(row, error, model.span.gap))(rows)
+    moves = fires | differ[:, :n].any(1)
+    J = jax.vmap(_Crossing.matrix)(rows, moves)
+    visible = fires | differ[0].any()
+    in_time, in_x, in_w, in_d = jnp.split(found.before.normal, [1, n + 1, n + 1 + n_w])
+
+    rate_error = jnp.abs(rows.rate[1] / found.rate - 1)
+    vague = ~((rate_error < _VAGUE_RATE) & (delay < _VAGUE_TIME * length))
+    piles_up = spacing < jnp.where(vague, _VAGUE_PILE_UP, _PILE_UP) * length
+    # The rate of the slack under the flow after the crossing: of the new guard, and of the old.
+    leaving = found.after.normal[0] + found.after.normal[1 : n + 1] @ found.after.values[:n]
+    onward = in_time[0] + in_x @ found.after.values[:n]
+    on_guard = jnp.abs(found.after.slack) <= jnp.abs(in_x) @ error
+    comes_to_rest = on_guard & (jnp.abs(leaving) < _STANDSTILL * jnp.abs(found.rate))
+    from_a_tie = pick(knot.before, knot.guard) == 0
+    pushed_back = ~from_a_tie & ~vague & ~(onward / found.rate > _STANDSTILL)
+    change = jnp.abs(J[0] - np.eye(n))
+    in_any_order = jnp.abs(J[2:] - J[0]) <= _SAME_JUMP * change + _SAME_BY_ROUNDING * change.max()
+
+    status = first_status(
+        (visible & (in_w != 0).any(), Status.not_differentiable),
+        (~moves.any(), Status.successful),
+        (fires & (piles_up | comes_to_rest), Status.too_many_events),
+        (~fires & moves[0] & pushed_back, Status.sliding),
+        (moves[0] & from_a_tie, Status.not_differentiable),
+        (moves[0] & vague, Status.grazing),
+        (~in_any_order.all(), Status.not_differentiable),
+        default=Status.successful,
+    )
+    return _Judged(
+        matrix=J[0],
+        jumps=moves[0],
+        relative_error=jnp.where(moves[0], rate_error, 0.0),
+        aligned=(differ[0, n:].any() | fires) & (in_x != 0).any(),
+        status=status,
+        reads_disturbance=visible & (in_d != 0).any(),
+    )
+
+
+class _Examined(NamedTuple):
+    # The next entry of the log, and when each guard last fired an event.
+    entry: Index
+    last_fired: Vector
+    found: Crossings
+
+
+def examine(
+    model: TracedModel, log: Log, state_of: Any, error: Vector, global_error: Vector
+) -> Crossings:
+    """Each crossing in the log, up to the first that is not clean.
+
+    `error` is how far a crossing may be from its guard, and `global_error` is the nominal's own.
+    """
+
+    def visit(state: _Examined) -> _Examined:
+        i, last_fired, so_far = state
+        t, guard = pick(log.ts, i), pick(log.guards, i)
+        knot = Knot(t, guard, pick(log.modes, i - 1), pick(log.crossed, i), pick(log.modes, i))
+        fires = jnp.array([False, *model.fired(knot.before, knot.crossed)]).any()
+        delay, rows = _variants(model, log, i, knot, state_of(t, pick(log.ys, i)), global_error)
+        one = _judge(model, knot, rows, delay, fires, t - pick(last_fired, guard), error)
+        fault = Finding.of(one.status, t, pick(model.sources, guard))
+        by_d = first_status(
+            (one.reads_disturbance, Status.not_differentiable), default=Status.successful
+        )
+        found = Crossings(
+            matrices=store(so_far.matrices, i, one.matrix),
+            jumps=store(so_far.jumps, i, one.jumps),
+            relative_error=jnp.maximum(so_far.relative_error, one.relative_error),
+            aligned=so_far.aligned | one.aligned,
+            fault=fault,
+            by_disturbance=so_far.by_disturbance.otherwise(fault._replace(status=by_d)),
+        )
+        last_fired = store(last_fired, guard, jnp.where(fires, t, pick(last_fired, guard)))
+        return _Examined(i + 1, last_fired, found)
+
+    def skip(state: _Examined) -> _Examined:
+        return state._replace(entry=state.entry + 1)
+
+    def advance(state: _Examined) -> _Examined:
+        return lax.cond(pick(log.guards, state.entry) >= 0, visit, skip, state)
+
+    def unfinished(state: _Examined) -> Flag:
+        return (state.entry < log.used) & (state.found.fault.status == Status.successful)
+
+    slots, n = len(log.ts), model.sizes.x
+    blank = Crossings(
+        matrices=jnp.zeros((slots, n, n)),
+        jumps=jnp.zeros(slots, bool),
+        relative_error=jnp.zeros(()),
+        aligned=jnp.array(False),
+        fault=Finding.none(),
+        by_disturbance=Finding.none(),
+    )
+    start = _Examined(jnp.ones((), int), jnp.full(model.n_modes, -jnp.inf, float), blank)
+    return lax.while_loop(unfinished, advance, start).found
+
+
+def _arriving(model: TracedModel, state: Piecewise, k: Index) -> Vector:
+    """The state just before interval k."""
     return jnp.where(k > 0, pick(state.coefficients, jnp.maximum(k - 1, 0)).sum(0), model.x0)
 
 
 def jump_matrices(
-    model: Reading, state: Piecewise, log: Log, crossings: Crossings | None
+    model: TracedModel, state: Piecewise, log: Log, crossings: Crossings | None
 ) -> tuple[Array, Array]:
     """J at the start of each interval, and whether it is more than a reset."""
     n, capacity = model.sizes.x, len(state.coefficients)
@@ -229,10 +297,8 @@ def jump_matrices(
         t, jumps = pick(state.ts, k), jnp.array(False)
         J = jax.jacfwd(model.at_time, 1)(t, _arriving(model, state, k))
         if crossings is not None:
-            entry, crossed = (
-                log.entry_at(t + model.span.margin),
-                Knot.at(log, t, model.span).guard >= 0,
-            )
+            entry = log.entry_at(t + model.span.margin)
+            crossed = Knot.at(log, t, model.span).guard >= 0
             J, jumps = select(
                 crossed, (pick(crossings.matrices, entry), pick(crossings.jumps, entry)), (J, jumps)
             )
@@ -242,16 +308,13 @@ def jump_matrices(
     return lax.fori_loop(0, state.count, visit, blank)
 
 
-def smooth_jump_matrices(given: tuple[Reading, Piecewise, Log, Array]) -> Array:
+def smooth_jump_matrices(given: tuple[TracedModel, Piecewise, Log, Array]) -> Array:
     """The same matrices, in a form that JAX can differentiate."""
     model, state, log, jumps = given
 
     def at(k: Index) -> Matrix:
-        knot, x = (
-            Knot.at(log, lax.stop_gradient(state.ts[k]), model.span),
-            _arriving(model, state, k),
-        )
-        knot = knot._replace(t=state.ts[k])
+        knot = Knot.at(log, lax.stop_gradient(state.ts[k]), model.span)._replace(t=state.ts[k])
+        x = _arriving(model, state, k)
 
         def plain() -> Matrix:
             return jax.jacfwd(model.at_time, 1)(knot.t, x)
@@ -273,7 +336,9 @@ def smooth_jump_matrices(given: tuple[Reading, Piecewise, Log, Array]) -> Array:
     return found.reshape(len(jumps), *found.shape[2:])
 
 
-def find_tied_updates(model: Reading, state: Piecewise, log: Log, reach: Matrix) -> Finding | None:
+def find_tied_updates(
+    model: TracedModel, state: Piecewise, log: Log, reach: Matrix
+) -> Finding | None:
     """For each row of `reach`, the first event whose update sits on a switch of its own."""
     if not any(count_modes(event.update) for event in model.events):
         return None
@@ -292,7 +357,7 @@ def find_tied_updates(model: Reading, state: Piecewise, log: Log, reach: Matrix)
         k = jnp.minimum(k, state.count - 1)
         x = _arriving(model, state, k)
         here = update(k, x)[1]
-        moved = update(k, x + reach[-1] * scatter(len(x), k), here.modes)[1].slack
+        moved = update(k, x + reach[-1] * pseudo_random(len(x), k), here.modes)[1].slack
         return may_be_tied(here, moved)
 
     def test(k: Index, level: Index) -> Finding:

@@ -9,19 +9,33 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from .._base import checks
+from .._base.results import Status
 from .._base.types import Scalar, Signal
+from .._compiler import capacity
 from .._ltv.ltv import LTV
 from .._ltv.sizes import Sizes, require_table_within_limit, table_shape
 from .._model.discrete import DiscreteModel
 from .._model.model import Model
-from .._model.reading import read_function
+from .._model.traced import TracedModel, read_function
 from .._ode.fit import ORDER
-from .._ode.follow import Room
+from .._ode.follow import LEAST_INTERVALS, Capacities
+from .._ode.trajectory import PATH_TERMS
 from .breaks import count_knots
 from .continuous import linearize_continuous
 from .stepwise import linearize_discrete
 
-DEFAULT_RTOL = 1e-7
+# The default lies well inside the 1e-5 that a bound promises. Below the least, rounding rules.
+DEFAULT_RTOL, _LEAST_RTOL = 1e-7, 1e-11
+# The dynamics may amplify an error in the matrices, so they get this share of a bound's `rtol`.
+_SHARE_OF_RTOL = 1e-3
+# By default the table may have this many coefficients, which is 16 MB, within these intervals.
+_TABLE_ENTRIES = 2**21
+_FEWEST_INTERVALS, _MOST_INTERVALS = 1024, 16384
+# The trajectory takes at least 800 steps, and with a ration gets this many for each interval.
+_STEPS_PER_INTERVAL = 4
+_OUT_OF_ROOM = np.array(
+    [Status.trajectory_out_of_steps, Status.too_many_intervals, Status.too_many_events]
+)
 Nonlinear = Model | DiscreteModel
 System = Nonlinear | LTV
 
@@ -58,36 +72,51 @@ def linearize(
     if about is not None and not callable(about):
         raise TypeError("`about` must be a function of time. For samples, use `interpolate`.")
     tolerance = checks.as_scalar("rtol", rtol)
-    checks.require("rtol", tolerance, lambda x: (x >= 1e-11) & (x < 1), "between 1e-11 and 1")
-    reading = model._read()
-    sizes = reading.sizes
-    if about is not None and (reading.steps or reading.guarded):
+    checks.require("rtol", tolerance, lambda x: (x >= _LEAST_RTOL) & (x < 1), "between 1e-11 and 1")
+    traced_model = model._read()
+    sizes = traced_model.sizes
+    if about is not None and (traced_model.steps or traced_model.guarded):
         raise ValueError(
             "`about` cannot be used with a `DiscreteModel` or with `When` events, which need the "
             "model's own trajectory. Leave it out, and start from its first state."
         )
-    if reading.steps:
-        require_table_within_limit(sizes, reading.steps + 1)
-        return linearize_discrete(reading)
+    if traced_model.steps:
+        require_table_within_limit(sizes, traced_model.steps + 1)
+        return linearize_discrete(traced_model)
     pack = partial(model._traced.packing.pack, "`about(t)` returned a state")
     given = None if about is None else read_function("about", about, convert=pack).program
+    knots = count_knots(traced_model, [] if given is None else [given])
     if max_intervals is None:
-        knots = count_knots(reading, [] if given is None else [given])
-        fitting = 2**21 // (ORDER * math.prod(table_shape(sizes)))
-        max_intervals = max(
-            min(fitting, 16384), 1024, 3 * knots // 2 + 512, sum(reading.slots) + 1024
-        )
+        intervals = _default_intervals(traced_model, knots)
     else:
-        max_intervals = checks.as_count("max_intervals", max_intervals, minimum=128)
-        reading = reading.with_room(max_intervals)
-    require_table_within_limit(sizes, ORDER * max_intervals)
+        intervals = checks.as_count("max_intervals", max_intervals, minimum=LEAST_INTERVALS)
+        traced_model = traced_model.with_event_capacity(intervals)
+    require_table_within_limit(sizes, ORDER * intervals)
     if max_steps is not None:
         max_steps = checks.as_count("max_steps", max_steps)
-        entries = 5 * max_steps * sizes.x
+        entries = PATH_TERMS * max_steps * sizes.x
         checks.require_within("stored values for `max_steps`", entries, checks.MAX_TABLE_ENTRIES)
-    return linearize_continuous(
-        reading, given, tolerance, Room(max_intervals, max_steps, reading.stiff)
+    capacities = Capacities(intervals, max_steps, traced_model.stiff)
+
+    # Only a model that differs from member to member takes up room in a batch.
+    ration = capacity.current_ration() if checks.is_traced((traced_model, given)) else None
+    if ration is None or max_intervals is not None:
+        return linearize_continuous(traced_model, given, tolerance, capacities)
+    intervals = min(intervals, ration.intervals + sum(traced_model.slots))
+    capacities = Capacities(
+        intervals, max_steps or _STEPS_PER_INTERVAL * intervals + knots, traced_model.stiff
     )
+    ltv = linearize_continuous(traced_model, given, tolerance, capacities)
+    ration.exhausted.append(jnp.any(ltv._plant.fault.status == _OUT_OF_ROOM))
+    return ltv
+
+
+def _default_intervals(model: TracedModel, knots: int) -> int:
+    """What fits the memory, or more if the knots and the timed events are known to need it."""
+    fitting = _TABLE_ENTRIES // (ORDER * math.prod(table_shape(model.sizes)))
+    for_knots = 3 * knots // 2 + _FEWEST_INTERVALS // 2
+    for_events = sum(model.slots) + _FEWEST_INTERVALS
+    return max(min(fitting, _MOST_INTERVALS), for_knots, for_events)
 
 
 def as_ltv(system: System, rtol: Scalar | None = None) -> LTV:
@@ -97,9 +126,8 @@ def as_ltv(system: System, rtol: Scalar | None = None) -> LTV:
     if rtol is None:
         return linearize(system)
     numpy: Any = jnp if checks.is_traced(rtol) else np
-    return linearize(
-        system, rtol=numpy.clip(numpy.nan_to_num(1e-3 * numpy.asarray(rtol)), 1e-11, DEFAULT_RTOL)
-    )
+    wanted = numpy.nan_to_num(_SHARE_OF_RTOL * numpy.asarray(rtol))
+    return linearize(system, rtol=numpy.clip(wanted, _LEAST_RTOL, DEFAULT_RTOL))
 
 
 def sizes_of(system: System) -> tuple[Sizes, bool]:

@@ -1,4 +1,13 @@
-"""The nominal trajectory of a model, as a flow to follow, and the table of matrices along it."""
+"""The nominal trajectory of a model, as a flow to follow, and the table of matrices along it.
+
+A trajectory that is given as `about` is not integrated, but is checked. Over each of some windows
+of time, its defect
+
+    x(end) − x(start) − ∫ f(t, x) dt
+
+is compared with the terms of the dynamics. It is refused only if that is large and also changes the
+matrices, so a rough reference for a linear plant is accepted.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,16 +20,26 @@ from jaxtyping import Array
 
 from .._base.types import TINY, Flag, Matrix, Scalar, Vector
 from .._ltv.sizes import place, table_shape
-from .._model.reading import Reading
+from .._model.traced import TracedModel
 from .._numerics.dense import diagonal, growth_rate
 from .._numerics.piecewise import Piecewise
-from .._ode.fit import Scrutiny
-from .._ode.follow import Followed
+from .._ode.fit import JumpCheck
+from .._ode.follow import FittedODE
 from .._program.code import Program
 from .._program.run import Switches, run
 
+# ẋ is only watched for jumps, so it is fitted to no finer than this share of its terms.
+_RATE_TOLERANCE = 3e-7
+# The state has made ẋ jump if it changes it by this share, a hundred times that.
+_ABRUPT = 3e-5
+# A defect counts from this share of the terms, in one of so many windows.
+_DEFECT, _WINDOWS = 0.05, 16
+# It matters if it changes an entry by this share of its peak, or the growth over the horizon by as
+# much. The second is for entries that are nominally zero.
+_MATTERS, _ROUNDING = 1e-2, 1e-6
 
-def table_at(model: Reading, t: Scalar, x: Vector, modes: Vector | None) -> list[Array]:
+
+def table_at(model: TracedModel, t: Scalar, x: Vector, modes: Vector | None) -> list[Array]:
     """The table, and the nominal e and ẋ."""
     sizes = model.sizes
 
@@ -33,10 +52,10 @@ def table_at(model: Reading, t: Scalar, x: Vector, modes: Vector | None) -> list
     return [jnp.concatenate([slopes[:, : sizes.x], forcing, slopes[:, sizes.x :]], 1), e, rate]
 
 
-class Nominal(Followed):
+class Nominal(FittedODE):
     """y is the state. Along `about` it is empty, or a placeholder if guards must be watched."""
 
-    model: Reading
+    model: TracedModel
     about: Program | None
     tolerance: Scalar
 
@@ -59,9 +78,9 @@ class Nominal(Followed):
         return self.model.rate(t, y, modes) if self.about is None else 0 * y
 
     def guards(
-        self, t: Scalar, y: Vector, modes: Vector, allowance: Vector | None, past: Any = None
+        self, t: Scalar, y: Vector, modes: Vector, hysteresis: Vector | None, past: Any = None
     ) -> Switches:
-        return self.model.evaluate(t, self.model.point(self.state(t, y)), modes, allowance)[1]
+        return self.model.evaluate(t, self.model.point(self.state(t, y)), modes, hysteresis)[1]
 
     def at_time(self, t: Scalar, y: Vector) -> Vector:
         return self.model.at_time(t, y) if self.has_events else y
@@ -74,7 +93,7 @@ class Nominal(Followed):
         x = self.state(t, y)
         return [y, *table_at(self.model, t, x, modes), *([] if self.about is None else [x])]
 
-    def scrutiny(self, modes_at: Callable[[Scalar], Vector]) -> Scrutiny:
+    def jump_check(self, modes_at: Callable[[Scalar], Vector]) -> JumpCheck:
         sizes, shape = self.model.sizes, table_shape(self.model.sizes)
         cuts = np.cumsum([len(self.y0), np.prod(shape), sizes.e, sizes.x])
 
@@ -85,24 +104,25 @@ class Nominal(Followed):
         def widen(size: Vector) -> Vector:
             # ẋ is only watched for jumps, and its terms may cancel.
             A, rate, x = split(size)
-            wide = (rate + A @ x) * jnp.maximum(3e-7 / self.tolerance, 1.0)
+            wide = (rate + A @ x) * jnp.maximum(_RATE_TOLERANCE / self.tolerance, 1.0)
             return jnp.concatenate([size[: cuts[2]], wide, size[cuts[3] :]])
 
         def abrupt(t: Scalar, first: Vector, last: Vector, size: Vector) -> Flag:
             moved = self.model.rate(t, split(last)[2], modes_at(t)) - split(first)[1]
-            return (jnp.abs(moved) > 3e-5 * split(size)[1]).any()
+            return (jnp.abs(moved) > _ABRUPT * split(size)[1]).any()
 
-        return Scrutiny(widen, abrupt)
+        return JumpCheck(widen, abrupt)
 
 
 def defect_of(
-    model: Reading, state: Piecewise, rate: Piecewise, table: Piecewise
+    model: TracedModel, state: Piecewise, rate: Piecewise, table: Piecewise
 ) -> tuple[Scalar, Scalar]:
     """How far `state` is from solving the dynamics, as a share of their terms, and when.
 
     It is zero where the matrices would be the same along a true solution, as for a linear plant.
     """
     ts, order = state.ts, state.coefficients.shape[1]
+    # The mean of each power of s over an interval.
     mean = np.where(np.arange(order) % 2, 0.0, 1 / (np.arange(order) + 1))
     widths, signs = jnp.diff(ts)[:, None], (-1.0) ** np.arange(order)
     x, f = (jnp.tensordot(mean, one.coefficients, (0, 1)) for one in (state, rate))
@@ -110,23 +130,29 @@ def defect_of(
     first, last = jnp.tensordot(signs, state.coefficients, (0, 1)), state.coefficients.sum(1)
     # Without events, a jump at a knot belongs to the interval after it.
     start = first if model.events else jnp.concatenate([first[:1], last[:-1]])
-    window = jnp.minimum((16 * (ts[:-1] - ts[0]) / model.span.length).astype(int), 15)
-    inside = ((window == np.arange(16)[:, None]) & (widths[:, 0] > 0)).astype(float)
+    window = jnp.minimum(
+        (_WINDOWS * (ts[:-1] - ts[0]) / model.span.length).astype(int), _WINDOWS - 1
+    )
+    inside = ((window == np.arange(_WINDOWS)[:, None]) & (widths[:, 0] > 0)).astype(float)
     defect = inside @ (last - start - widths * f)
     terms = inside @ (widths * (jnp.abs(f) + jnp.einsum("kij,kj->ki", A, jnp.abs(x))))
     share = jnp.abs(defect) / (jnp.maximum(terms, jnp.abs(defect)).max(0) + TINY)
-    middles = ts[0] + model.span.length * (np.arange(16) + 0.51) / 16
+    # Just off the middle of each window, where a switch at a round time may lie.
+    middles = ts[0] + model.span.length * (np.arange(_WINDOWS) + 0.51) / _WINDOWS
     peak = jnp.abs(table.coefficients[:, 0]).max(0)
 
     def matters(row: tuple[Scalar, Vector]) -> Flag:
+        """Whether the table differs at the state that a true solution would have reached."""
         t, fitted = row[0], table(row[0])
-        memory = 1 + jnp.abs(diagonal(fitted[place(model.sizes, "A")])) * model.span.length / 16
+        memory = (
+            1 + jnp.abs(diagonal(fitted[place(model.sizes, "A")])) * model.span.length / _WINDOWS
+        )
         change = jnp.abs(table_at(model, t, state(t) - row[1] / memory, None)[0] - fitted)
         growth = growth_rate(change[place(model.sizes, "A")]) * model.span.length
-        return ~((change <= 1e-2 * peak + 1e-6).all() & (growth < 1e-2))
+        return ~((change <= _MATTERS * peak + _ROUNDING).all() & (growth < _MATTERS))
 
-    significant = jnp.where(share > 0.05, defect, 0.0)
+    significant = jnp.where(share > _DEFECT, defect, 0.0)
     worst = jnp.where(
-        lax.map(matters, (middles, significant)) & (share > 0.05).any(1), share.max(1), 0.0
+        lax.map(matters, (middles, significant)) & (share > _DEFECT).any(1), share.max(1), 0.0
     )
     return worst.max(), middles[jnp.argmax(worst > 0)]

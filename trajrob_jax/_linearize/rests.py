@@ -7,17 +7,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._base.results import Code, first_code
+from .._base.results import Status, first_status
 from .._base.types import Flag, Index, Scalar, Vector
-from .._model.reading import Reading
+from .._model.traced import TracedModel
 from .._numerics.dense import pick, select
-from .._ode.trajectory import Path
+from .._ode.trajectory import Trajectory
 from .._program.run import Switches, count_modes
 from .sides import Finding, compare, first_findings, reach_of
 
 
 def find_rests(
-    model: Reading, path: Path, state_at: Callable[[Scalar], Vector], peak: Vector, movable: Array
+    model: TracedModel,
+    path: Trajectory,
+    state_at: Callable[[Scalar], Vector],
+    peak: Vector,
+    movable: Array,
 ) -> tuple[Finding, Finding, Finding]:
     """The findings for each level of `movable`; and those at t0 and t1, where only jumps count."""
     ts, span, own = path.solution.ts, model.span, count_modes(model.flow)
@@ -40,11 +44,11 @@ def find_rests(
         jumps, kinks, guards = lax.map(at, (times, 2 * seed + np.arange(2)))
         # At two times, so that a guard that is merely being crossed at one does not count.
         fails = jnp.where(rests, (jumps | kinks).all(), jumps.any())
-        code = first_code(
-            (~fails, Code.successful), (rests, Code.not_differentiable), default=Code.grazing
+        status = first_status(
+            (~fails, Status.successful), (rests, Status.not_differentiable), default=Status.grazing
         )
         return Finding.of(
-            code, times[0], pick(model.sources, pick(guards, jnp.argmax(jumps | kinks)))
+            status, times[0], pick(model.sources, pick(guards, jnp.argmax(jumps | kinks)))
         )
 
     def wanted(k: Index) -> Flag:

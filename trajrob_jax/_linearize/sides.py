@@ -13,15 +13,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._base.results import Code
+from .._base.results import Status
 from .._base.types import Flag, Index, Matrix, Scalar, Vector
 from .._ltv.sizes import Sizes, place
 from .._numerics.dense import path_sum, pick, select, store
-from .._ode.crossings import scatter
+from .._ode.crossings import pseudo_random
 from .._program.run import Switches
 from .._program.source import blank_source
 
-# (point, held modes, allowance) to the values and the switches there.
+# (point, held modes, hysteresis) to the values and the switches there.
 Evaluate = Callable[[Vector, Vector, Vector | None], tuple[Vector, Switches]]
 
 
@@ -40,7 +40,7 @@ def may_be_tied(here: Switches, moved: Vector) -> Flag:
 def compare(evaluate: Evaluate, point: Vector, modes: Vector, reach: Vector, seed: Index) -> Sides:
     """`reach` is how far to move each entry of `point`: more than its error, and far less than
     any feature."""
-    step = reach * scatter(len(point), seed)
+    step = reach * pseudo_random(len(point), seed)
     _, slack, size = lax.map(
         lambda p: evaluate(p, modes, None)[1], jnp.stack([point, point + step])
     )
@@ -68,27 +68,27 @@ def compare(evaluate: Evaluate, point: Vector, modes: Vector, reach: Vector, see
 
 
 class Finding(NamedTuple):
-    code: Index
+    status: Index
     time: Scalar
     source: Array
 
     @classmethod
-    def of(cls, code: Code | Index, time: Scalar, source: Array) -> "Finding":
-        return cls(jnp.asarray(code, jnp.int32), jnp.asarray(time, float), source)
+    def of(cls, status: Status | Index, time: Scalar, source: Array) -> "Finding":
+        return cls(jnp.asarray(status, jnp.int32), jnp.asarray(time, float), source)
 
     @classmethod
     def none(cls) -> "Finding":
-        return cls.of(Code.successful, jnp.asarray(np.nan), jnp.asarray(blank_source()))
+        return cls.of(Status.successful, jnp.asarray(np.nan), jnp.asarray(blank_source()))
 
     @classmethod
     def first_of(cls, looks: Sides, time: Scalar, sources: Array) -> "Finding":
         """From several looks at one instant."""
         fails = looks.jumps | looks.kinks
-        code = jnp.where(fails.any(), Code.not_differentiable, Code.successful)
-        return cls.of(code, time, pick(sources, pick(looks.guard, jnp.argmax(fails))))
+        status = jnp.where(fails.any(), Status.not_differentiable, Status.successful)
+        return cls.of(status, time, pick(sources, pick(looks.guard, jnp.argmax(fails))))
 
     def otherwise(self, other: "Finding") -> "Finding":
-        return select(self.code != Code.successful, self, other)
+        return select(self.status != Status.successful, self, other)
 
 
 def movable(magnitude: Matrix, sizes: Sizes) -> Bool[Array, "3 point"]:
@@ -113,7 +113,7 @@ def first_findings(
         item, level, found = state
         item = lax.while_loop(lambda i: (i < count) & ~wanted(i), lambda i: i + 1, item)
         new = lax.cond(item < count, lambda: test(item, level), Finding.none)
-        fails = new.code != Code.successful
+        fails = new.status != Status.successful
         found = jax.tree.map(lambda column, x: store(column, level, x), found, new)
         # What passes at one level passes at those below it.
         return item + ~fails, level - fails, found

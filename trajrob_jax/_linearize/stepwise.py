@@ -1,4 +1,9 @@
-"""The linearisation of a model in discrete time."""
+"""The linearisation of a model in discrete time.
+
+The nominal is x̄ₖ₊₁ = f(k, x̄ₖ, 0, d̄ₖ), and the table at step k is the Jacobian of (f, v, e)
+there. Nothing is integrated or fitted, so the table has no error. It describes the model unless the
+nominal sits on a switch at some step, which `_find_ties` looks for.
+"""
 
 from functools import partial
 
@@ -7,17 +12,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._base.results import Code, first_code
+from .._base.results import Status, first_status
 from .._base.types import Flag, Index, Matrix, Vector
 from .._compiler.kernel import differentiable
-from .._compiler.members import per_member, with_derivative
+from .._compiler.members import as_unit, with_derivative
 from .._ltv.ltv import LTV
 from .._ltv.plant import Fault, make_plant
 from .._ltv.sizes import first_nonfinite
-from .._model.reading import Reading
+from .._model.traced import TracedModel
 from .._numerics.dense import pick
 from .._numerics.piecewise import Piecewise
-from .._ode.crossings import scatter
+from .._ode.crossings import pseudo_random
 from .._ode.trajectory import BLOWN_UP
 from .._program.run import Switches
 from .fragility import with_findings
@@ -25,7 +30,7 @@ from .nominal import table_at
 from .sides import Finding, compare, first_findings, may_be_tied, movable, reach_of
 
 
-def _unroll(model: Reading) -> list[Array]:
+def _unroll(model: TracedModel) -> list[Array]:
     """The table, e and x at k = 0 … steps."""
 
     def step(x: Vector, k: Array) -> tuple[Vector, list[Array]]:
@@ -39,37 +44,39 @@ def _unroll(model: Reading) -> list[Array]:
 
 
 @differentiable
-def linearize_discrete(model: Reading) -> LTV:
+def linearize_discrete(model: TracedModel) -> LTV:
     frozen = lax.stop_gradient(model)
-    table, e, x = per_member(lambda: _unroll(frozen))
+    table, e, x = as_unit(lambda: _unroll(frozen))
     lost = ~((jnp.abs(x) < BLOWN_UP).all(1) & jnp.isfinite(e).all(1))
     broken = lost | ~jnp.isfinite(table).all((1, 2))
     k = jnp.argmax(broken)
-    code = first_code(
-        (~model.is_valid(), Code.invalid_input),
-        (lost[k] | lost[jnp.minimum(k + 1, len(lost) - 1)] & broken[k], Code.trajectory_diverged),
-        (broken[k], Code.nonfinite_jacobian),
-        default=Code.successful,
+    # A Jacobian that overflows one step before the state does is a part of the divergence.
+    diverges = lost[k] | (broken[k] & lost[jnp.minimum(k + 1, len(lost) - 1)])
+    status = first_status(
+        (~model.is_valid(), Status.invalid_input),
+        (diverges, Status.trajectory_diverged),
+        (broken[k], Status.nonfinite_jacobian),
+        default=Status.successful,
     )
     fault = Fault.none()._replace(
-        code=code,
+        status=status,
         time=jnp.where(broken[k], k, jnp.nan),
         matrix=first_nonfinite(~jnp.isfinite(table[k]), model.sizes),
     )
     ts, count = jnp.arange(len(x) + 1.0), jnp.asarray(len(x), int)
-    moving = with_derivative(_unroll, [table, e, x], model, code == Code.successful)
+    moving = with_derivative(_unroll, [table, e, x], model, status == Status.successful)
     matrices, output, state = (Piecewise(ts, values[:, None], count) for values in moving)
     plant = make_plant(matrices, jnp.zeros_like(table), fault, model.sizes, discrete=True)
     if model.n_modes:
         levels, nothing = movable(plant.magnitude, model.sizes), Finding.none()
-        ties = per_member(lambda: _find_ties(frozen, x, levels))
+        ties = as_unit(lambda: _find_ties(frozen, x, levels))
         plant = with_findings(
             plant, levels, [ties], first=nothing, by_disturbance=nothing, ends=[nothing] * 2
         )
     return LTV(plant, state, output)
 
 
-def _find_ties(model: Reading, states: Matrix, levels: Array) -> Finding:
+def _find_ties(model: TracedModel, states: Matrix, levels: Array) -> Finding:
     """The first step at which the nominal sits on a switch."""
     peak = jnp.abs(states).max(0)
 
@@ -80,11 +87,12 @@ def _find_ties(model: Reading, states: Matrix, levels: Array) -> Finding:
     def at(k: Index) -> tuple[Vector, Switches, Vector]:
         point = model.point(pick(states, k))
         (_, v, _, d), switches = model.evaluate(k.astype(float), point)
+        # With no integration error to clear, a tenth of the usual reach will do.
         return point, switches, reach_of(model.sizes, 0 * peak, peak, jnp.append(v, d)) / 10
 
     def wanted(k: Index) -> Flag:
         point, here, reach = at(k)
-        moved = evaluate(k, point + reach * scatter(len(point), k), here.modes)[1].slack
+        moved = evaluate(k, point + reach * pseudo_random(len(point), k), here.modes)[1].slack
         return may_be_tied(here, moved)
 
     def test(k: Index, level: Index) -> Finding:

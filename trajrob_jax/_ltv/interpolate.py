@@ -1,4 +1,14 @@
-"""Samples to piecewise polynomials."""
+"""Samples to piecewise polynomials.
+
+A cubic spline is fixed by its slopes mᵢ at the knots. With the widths h and the chords' slopes δ, a
+continuous second derivative at knot i means
+
+    hᵢ·mᵢ₋₁ + 2·(hᵢ₋₁ + hᵢ)·mᵢ + hᵢ₋₁·mᵢ₊₁ = 3·(hᵢ·δᵢ₋₁ + hᵢ₋₁·δᵢ).
+
+At each end the first two pieces are one cubic ("not a knot"), as in SciPy's `CubicSpline`, which
+the tests compare with. A time that occurs twice ends one spline and starts the next, all in one
+tridiagonal system.
+"""
 
 from functools import partial
 from typing import Literal
@@ -63,6 +73,7 @@ def with_last_held(values: Array, count: int) -> Array:
 
 @partial(jax.jit, static_argnames="kind")
 def through_samples(ts: Vector, values: Array, kind: Kind, kept: Array | None = None) -> Piecewise:
+    """The interpolant of samples that have been checked. `kept` is from `as_stamps`."""
     flat = values.reshape(len(ts), -1)
     mean, half_rise = (flat[1:] + flat[:-1]) / 2, (flat[1:] - flat[:-1]) / 2
     if kind == "hold":
@@ -102,8 +113,11 @@ def _spline_slopes(ts: Vector, values: Matrix) -> Matrix:
         parabola, line = (near, near, 2 * near * first), (near, 0 * near, near * first)
         return select(two & three, cubic, select(two, parabola, line))
 
-    (left, before, falling), (right, after, rising) = beside(-1)[0], beside(1)[0]
-    (own, above, start), (last, below, end) = end_row(1), end_row(-1)
+    # For each side of a knot: whether there is an interval, its width, and its chord's slope.
+    left, before, falling = beside(-1)[0]
+    right, after, rising = beside(1)[0]
+    own, above, start = end_row(1)
+    last, below, end = end_row(-1)
     inner = after, 2 * (before + after), before, 3 * (after * falling + before * rising)
     ends = select(right, (0 * own, own, above, start), (below, last, 0 * own, end))
     *bands, sums = select(left & right, inner, ends)

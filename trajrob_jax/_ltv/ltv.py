@@ -12,12 +12,18 @@ from .._base import checks
 from .._base.results import RESULTS, as_result
 from .._base.types import Scalar, Vector
 from .._compiler.kernel import differentiable
-from .._compiler.members import per_member
+from .._compiler.members import as_unit
 from .._numerics.piecewise import Piecewise
 from .._numerics.spans import stops
 from .interpolate import KINDS, Kind, as_stamps, through_samples, with_last_held
 from .plant import Fault, Plant, make_plant
 from .sizes import LAYOUT, Sizes, place, require_table_within_limit, table_shape
+
+# The least capacity of a table from samples.
+_LEAST_CAPACITY = 64
+# How far samples may lie from one polynomial, for a step to cross them: far inside the 1e-5 that a
+# bound promises. Near its limit, a feedthrough magnifies a feature many times, and so gets less.
+SPAN_TOLERANCE, _FEEDTHROUGH_TOLERANCE = 1e-7, 1e-10
 
 
 class LTV(eqx.Module):
@@ -68,7 +74,7 @@ class LTV(eqx.Module):
             samples |= {name: with_last_held(x, len(times)) for name, x in timed.items()}
         sizes = _sizes_of(samples, len(times))
         sizes.require_within_limits(stiff)
-        require_table_within_limit(sizes, 4 * len(times))
+        require_table_within_limit(sizes, 4 * len(times))  # The terms of a cubic.
         return _from_samples(times, kept, samples, sizes, interpolation, bool(stiff))
 
     @property
@@ -84,7 +90,7 @@ class LTV(eqx.Module):
     @property
     def result(self) -> RESULTS:
         """Whether the linearisation succeeded. Analyses pass a failure on."""
-        return as_result(self._plant.fault.code)
+        return as_result(self._plant.fault.status)
 
     def matrices(self, t: ArrayLike) -> dict[str, Array]:
         """The matrices at a time or an array of times, named as in `from_samples`."""
@@ -135,14 +141,13 @@ def _from_samples(
         values = values.at[:, *place(sizes, name)].set(matrix)
     # Tables of one capacity share their compiled analyses, whatever the number of samples.
     table = through_samples(ts, values, kind, kept)
-    table = table.padded(max(1 << (len(ts) - 2).bit_length(), 64))
-    # Near its limit, the feedthrough magnifies a feature many times.
-    tolerance = np.full(values.shape[1:], 1e-7)
-    tolerance[sizes.x :, sizes.x + 1 :] = 1e-10
+    table = table.padded(max(1 << (len(ts) - 2).bit_length(), _LEAST_CAPACITY))
+    tolerance = np.full(values.shape[1:], SPAN_TOLERANCE)
+    tolerance[sizes.x :, sizes.x + 1 :] = _FEEDTHROUGH_TOLERANCE
     frozen = lax.stop_gradient(table)
     plant = make_plant(
         table, jnp.zeros_like(table.coefficients[:, 0]), Fault.none(), sizes,
-        stiff=stiff, stops=per_member(lambda: stops(frozen, tolerance)),
+        stiff=stiff, stops=as_unit(lambda: stops(frozen, tolerance)),
         initial_v=values[0][place(sizes, "vbar")][:, 0],
     )  # fmt: skip
     return LTV(plant, None, None)

@@ -1,4 +1,8 @@
-"""The table of a linear system's matrices, and what the solvers need to know about it."""
+"""The table of a linear system's matrices, and what the solvers need to know about it.
+
+Beside the table, a `Plant` holds what is worked out once and serves every evaluation: where a step
+must stop, how long it may be, and the typical size of each entry.
+"""
 
 from typing import NamedTuple
 
@@ -8,19 +12,22 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt8
 
-from .._base.results import Code, first_code
+from .._base.results import Status, first_status
 from .._base.types import TINY, Flag, Index, Matrix, Scalar, Vector
-from .._compiler.members import per_member
+from .._compiler.members import as_unit
 from .._numerics.dense import abscissa, growth_rate, pick, store
 from .._numerics.piecewise import Piecewise, bisect
 from .._program.source import blank_source
 from .sizes import Sizes, place
 
+# A span's growth is sampled near both ends and in the middle.
+_GROWTH_SAMPLES = np.array([0.03, 0.5, 0.97])
+
 
 class Fault(NamedTuple):
-    """A `Code`, and what a user needs to know to act on it."""
+    """A `Status`, and what a user needs to know to act on it."""
 
-    code: Index
+    status: Index
     time: Scalar
     # An index into `LAYOUT`, or −1.
     matrix: Index
@@ -34,7 +41,7 @@ class Fault(NamedTuple):
     @classmethod
     def none(cls) -> "Fault":
         return cls(
-            first_code(default=Code.successful), jnp.full((), jnp.nan), jnp.full((), -1, int),
+            first_status(default=Status.successful), jnp.full((), jnp.nan), jnp.full((), -1, int),
             jnp.asarray(blank_source()), jnp.zeros(()), jnp.array(False),
         )  # fmt: skip
 
@@ -43,8 +50,21 @@ class Jumps(NamedTuple):
     """δx⁺ = J·δx⁻ at the start of each interval. A knot where J is not I is always a stop."""
 
     matrices: Float[Array, "capacity x x"]
-    # The relative error of J − I.
-    doubt: Scalar
+    # That of J − I.
+    relative_error: Scalar
+
+
+class Fragility(NamedTuple):
+    """Where the nominal sits on a switch, its linearisation holds only while these stay exact."""
+
+    initial: Bool[Array, " x"]
+    disturbance: Flag
+    # It does not hold at t1 itself, so a terminal weight has no bound.
+    end: Flag
+
+    @classmethod
+    def none(cls, states: int) -> "Fragility":
+        return cls(jnp.zeros(states, bool), jnp.array(False), jnp.array(False))
 
 
 class Plant(eqx.Module):
@@ -63,9 +83,8 @@ class Plant(eqx.Module):
     feedthrough_varies: Flag
     # v̄(t0) itself, which is not the table's if v̄ jumps there.
     initial_v: Vector
-    # Where the nominal sits on a switch, the linearisation holds only while these stay exact:
-    # each initial state, and d. The last entry says that it does not hold at t1 itself.
-    fragile: Bool[Array, " x+2"]
+    # What must not be asked of it.
+    fragile: Fragility
     fault: Fault
     sizes: Sizes = eqx.field(static=True)
     stiff: bool = eqx.field(static=True)
@@ -108,31 +127,44 @@ def make_plant(
         longest = jnp.ones(len(start)) if discrete else _longest_steps(frozen, start, sizes)
         return *_magnitudes(frozen, frozen_jumps, sizes), longest
 
-    magnitude, varies, longest = per_member(summarise)
-    code = first_code(
-        (fault.code != Code.successful, fault.code),
+    magnitude, varies, longest = as_unit(summarise)
+    status = first_status(
+        (fault.status != Status.successful, fault.status),
         (
             ~jnp.all(jnp.isfinite(magnitude)),
-            Code.nonfinite_jacobian if jumps else Code.invalid_input,
+            Status.nonfinite_jacobian if jumps else Status.invalid_input,
         ),
-        default=Code.successful,
+        default=Status.successful,
     )
     if initial_v is None:
         initial_v = table.on_interval(0 * table.count, table.ts[0])[place(sizes, "vbar")][:, 0]
-    fragile = jnp.zeros(sizes.x + 2, bool)
     return Plant(
-        table, errors, jumps, start, longest, magnitude, varies, initial_v, fragile,
-        fault._replace(code=code), sizes, stiff, discrete,
-    )  # fmt: skip
+        table=table,
+        errors=errors,
+        jumps=jumps,
+        span_start=start,
+        longest=longest,
+        magnitude=magnitude,
+        feedthrough_varies=varies,
+        initial_v=initial_v,
+        fragile=Fragility.none(sizes.x),
+        fault=fault._replace(status=status),
+        sizes=sizes,
+        stiff=stiff,
+        discrete=discrete,
+    )
 
 
 def _magnitudes(table: Piecewise, jumps: Jumps | None, sizes: Sizes) -> tuple[Matrix, Flag]:
+    """`Plant.magnitude`, and whether any feedthrough differs from its first value."""
     ts, coefficients, n = table.ts, table.coefficients, sizes.x
     order, horizon = coefficients.shape[1], ts[-1] - ts[0]
     at_rest = np.eye(order, 1)[:, :, None] * coefficients[0, :1]
 
     def visit(k: Index, totals: tuple[Matrix, Matrix, Matrix]) -> tuple[Matrix, Matrix, Matrix]:
-        (square, change, kicks), terms = totals, pick(coefficients, k)
+        square, change, kicks = totals
+        terms = pick(coefficients, k)
+        # Without the cross terms, which is near enough for a scale.
         mean_square = (terms**2 / (2 * np.arange(order) + 1)[:, None, None]).sum(0)
         if jumps is not None:
             kicks += jnp.abs(pick(jumps.matrices, k) - np.eye(n))
@@ -158,7 +190,7 @@ def _longest_steps(table: Piecewise, span_start: Array, sizes: Sizes) -> Vector:
             A = table.evaluated_once(bisect(table.ts, t, first, last), t)[place(sizes, "A")]
             return abscissa(A, horizon)
 
-        fastest = lax.map(growth, start + (end - start) * np.array([0.03, 0.5, 0.97])).max()
+        fastest = lax.map(growth, start + (end - start) * _GROWTH_SAMPLES).max()
         return first - 1, store(longest, first, 1 / jnp.maximum(fastest, TINY))
 
     start = table.count - 1, jnp.zeros(len(span_start))

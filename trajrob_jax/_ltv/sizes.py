@@ -1,4 +1,13 @@
-"""The sizes of a system, and where each of its matrices lies in one table."""
+"""The sizes of a system, and where each of its matrices lies in one table.
+
+    [ d(δx)/dt ]   [ A    0   Bw   Bd  ]   [ δx ]
+    [ v        ] = [ Cv   v̄   Dvw  Dvd ] · [ 1  ]
+    [ δe       ]   [ Ce   0   Dew  Ded ]   [ w  ]
+                                           [ δd ]
+
+The nominal v̄ is a column, which multiplies a constant 1: the augmented system of Seiler and
+Venkataraman, section III-A.
+"""
 
 from typing import NamedTuple
 
@@ -8,7 +17,7 @@ from jaxtyping import Array, Bool
 from .._base import checks
 from .._base.types import Index
 
-# The row and column group of each matrix in [A 0 Bw Bd; Cv v̄ Dvw Dvd; Ce 0 Dew Ded].
+# The groups of rows and of columns that hold each matrix.
 LAYOUT = {
     "A": "xx", "Bw": "xw", "Cv": "vx", "Ce": "ex", "vbar": "v1",
     "Dvw": "vw", "Dew": "ew", "Bd": "xd", "Dvd": "vd", "Ded": "ed",
@@ -16,6 +25,8 @@ LAYOUT = {
 
 
 class Sizes(NamedTuple):
+    """The length of each signal."""
+
     x: int
     w: int
     d: int
@@ -49,6 +60,7 @@ def table_shape(sizes: Sizes) -> tuple[int, int]:
 
 
 def require_table_within_limit(sizes: Sizes, terms: int) -> None:
+    """`terms` is the number of polynomial terms on all the intervals together."""
     rows, columns = table_shape(sizes)
     what = "coefficients (samples or intervals × polynomial terms × matrix entries)"
     checks.require_within(what, terms * rows * columns, checks.MAX_TABLE_ENTRIES)

@@ -9,8 +9,8 @@ from jaxtyping import Array, PyTree
 
 from .._base import checks
 from .._base.types import Scalar, Vector
-from .model import Traced
-from .reading import Reading
+from .model import Programs
+from .traced import TracedModel
 
 
 class DiscreteModel(eqx.Module):
@@ -34,7 +34,7 @@ class DiscreteModel(eqx.Module):
     args: PyTree
     steps: int = eqx.field(static=True)
     n_w: int = eqx.field(static=True)
-    _traced: Traced = eqx.field(repr=False)
+    _traced: Programs = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -56,7 +56,7 @@ class DiscreteModel(eqx.Module):
         self.steps, self.n_w = checks.as_count("steps", steps), checks.as_count("n_w", n_w, 0)
         checks.require_within("`steps`", self.steps, checks.MAX_EVENTS)
         self.step, self.d, self.args = parts = checks.floats_as_arrays((step, d, args))
-        self._traced, self.x0 = Traced.first((*parts, ()), x0, self.n_w, discrete=True)
+        self._traced, self.x0 = Programs.first((*parts, ()), x0, self.n_w, discrete=True)
         self._traced.sizes.require_within_limits(stiff=False)
 
     @property
@@ -69,7 +69,7 @@ class DiscreteModel(eqx.Module):
         """The end of the horizon, `steps`."""
         return checks.as_real("t1", self.steps)
 
-    def _read(self) -> Reading:
+    def _read(self) -> TracedModel:
         flow, _ = self._traced.bound((self.step, self.d, self.args, ()), True)
         horizon = self.t0, self.t1, checks.as_real("jump_ts", np.zeros(0))
-        return Reading(flow, (), self.x0, *horizon, self._traced.sizes, False, (), self.steps)
+        return TracedModel(flow, (), self.x0, *horizon, self._traced.sizes, False, (), self.steps)

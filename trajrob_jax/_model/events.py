@@ -14,7 +14,8 @@ from .._numerics.dense import pick
 from .._numerics.piecewise import bisect
 from .._ode.timeline import Timeline
 
-_SLOTS_IF_TRACED = 4096
+# Room for the events of an `Every` whose period is traced, and the least for any other.
+_SLOTS_IF_TRACED, _FEWEST_SLOTS = 4096, 1024
 
 
 def _as_function(name: str, value: Any) -> Callable[..., Any]:
@@ -48,8 +49,9 @@ class Every(eqx.Module):
         if checks.is_traced((self.period, t0, t1)):
             return _SLOTS_IF_TRACED
         count = (float(t1) - float(t0)) / float(self.period) + 1
-        if not 1024 < count <= checks.MAX_EVENTS + 1:  # Too many is reported with a time.
-            return 1024
+        if not _FEWEST_SLOTS < count <= checks.MAX_EVENTS + 1:  # Too many is reported with a time.
+            return _FEWEST_SLOTS
+        # Four sizes to an octave waste at most a quarter.
         step = 2 ** (int(np.log2(count)) - 2)
         return step * int(np.ceil(count / step))
 

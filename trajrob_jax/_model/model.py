@@ -11,11 +11,11 @@ from .._base.types import Scalar, Signal, Vector
 from .._ltv.sizes import Sizes
 from .._program.code import Program
 from .events import Event, When
-from .reading import Origin, Reading, arrays_of, read_event, read_flow
 from .state import Packing, at_least_vector, readings_of
+from .traced import Origin, TracedModel, arrays_of, read_event, read_flow
 
 
-class Traced(eqx.Module):
+class Programs(eqx.Module):
     """The programs of a model, without the arrays that the model itself holds."""
 
     flow: Program
@@ -25,7 +25,7 @@ class Traced(eqx.Module):
     sizes: Sizes = eqx.field(static=True)
 
     @classmethod
-    def of(cls, parts: PyTree, packing: Packing, n_w: int, discrete: bool) -> "Traced":
+    def of(cls, parts: PyTree, packing: Packing, n_w: int, discrete: bool) -> "Programs":
         """`parts` are the dynamics, d, `args` and the events."""
         Sizes(packing.size, n_w, 0, 0, 0).require_within_limits(stiff=False)
         flow, sizes = read_flow("step" if discrete else "dynamics", parts, packing, n_w, discrete)
@@ -33,7 +33,10 @@ class Traced(eqx.Module):
         return cls(flow, events, Origin(parts), packing, sizes)
 
     @classmethod
-    def first(cls, parts: PyTree, x0: PyTree, n_w: int, discrete: bool) -> tuple["Traced", Vector]:
+    def first(
+        cls, parts: PyTree, x0: PyTree, n_w: int, discrete: bool
+    ) -> tuple["Programs", Vector]:
+        """The programs and x0 as a vector, for the first form of x0 that the functions accept."""
         *fallible, last = readings_of(x0)
         for as_tree in fallible:
             packing, vector = Packing.of(x0, as_tree)
@@ -91,7 +94,7 @@ class Model(eqx.Module):
     events: tuple[Event, ...]
     n_w: int = eqx.field(static=True)
     stiff: bool = eqx.field(static=True)
-    _traced: Traced = eqx.field(repr=False)
+    _traced: Programs = eqx.field(repr=False)
     _slots: tuple[int, ...] = eqx.field(static=True, repr=False)
 
     def __init__(
@@ -127,19 +130,21 @@ class Model(eqx.Module):
         parts = checks.floats_as_arrays((dynamics, d, args, events))
         self.dynamics, self.d, self.args, self.events = parts
         self.n_w, self.stiff = checks.as_count("n_w", n_w, minimum=0), bool(stiff)
-        self._traced, self.x0 = Traced.first(parts, x0, self.n_w, discrete=False)
+        self._traced, self.x0 = Programs.first(parts, x0, self.n_w, discrete=False)
         self._traced.sizes.require_within_limits(self.stiff)
         self._slots = self._room_for_events()
 
     def _room_for_events(self) -> tuple[int, ...]:
+        """For each timed event, the number of times that there is room for."""
         return tuple(e._slots(self.t0, self.t1) for e in self.events if not isinstance(e, When))
 
-    def _read(self) -> Reading:
+    def _read(self) -> TracedModel:
+        """The model as programs and arrays. It is traced again only if it was changed."""
         flow, events = self._traced.bound((self.dynamics, self.d, self.args, self.events), False)
         slots = self._room_for_events()
         if checks.is_traced(self) and len(slots) == len(self._slots):
             slots = self._slots  # It may have been built from concrete values.
         sizes = self._traced.sizes
-        return Reading(
+        return TracedModel(
             flow, events, self.x0, self.t0, self.t1, self.jump_ts, sizes, self.stiff, slots, None
         )

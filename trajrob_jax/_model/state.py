@@ -20,6 +20,7 @@ class Packing(NamedTuple):
 
     @classmethod
     def of(cls, x0: PyTree, as_tree: bool) -> tuple["Packing", Vector]:
+        """The packing of x0, taken as a pytree or not, and x0 as a vector."""
         if as_tree:
             leaves, tree = jax.tree.flatten(x0, is_leaf=_is_numbers)
             arrays = [checks.as_finite("x0", leaf) for leaf in leaves]
@@ -87,4 +88,5 @@ def as_vector(name: str, value: Any) -> Vector:
 
 
 def at_least_vector(array: Array) -> Array:
+    """Unlike `jnp.atleast_1d`, it leaves a concrete vector concrete inside `jit`."""
     return array[None] if array.ndim == 0 else array

@@ -1,4 +1,9 @@
-"""Linear algebra on small matrices, in operations that XLA can keep inside a native loop."""
+"""Linear algebra on small matrices, in operations that XLA can keep inside a native loop.
+
+A call to LAPACK would split such a loop, and for a 5×5 matrix costs far more than its arithmetic.
+So the textbook algorithms are written out here with products, sums and slices. The last few
+functions are rough estimates, which set scales and step limits, and on which no bound rests.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -12,14 +17,31 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from .._base.types import TINY, Matrix, Scalar, Vector
-from .._compiler.native import LARGEST_REDUCTION
+from .._compat.xla_internals import LARGEST_REDUCTION
 
 T = TypeVar("T")
 # Beyond this, a call to LAPACK costs little beside the work that it does.
 LARGEST_INVERSE = 44
 
 
+# Up to this size a solve is unrolled. The program grows with its square.
+_LARGEST_UNROLLED = 8
+# Shifts of a few hundred roundings, which keep a Cholesky factorisation from failing.
+_FIRST_SHIFT, _SECOND_SHIFT = 1e-13, 1e-14
+# The power 2⁴⁵ separates eigenvalues that differ by 1e-12 of the largest.
+_POWER_SQUARINGS = 45
+# The power 32 overstates the spectral radius by at most n^(1/32), which is 16% for 128 states.
+_RATE_SQUARINGS = 5
+# `abscissa` follows 2¹⁴ steps, each of this share of the fastest time: some 800 such times in all.
+_ABSCISSA_SQUARINGS, _ABSCISSA_STEP = 14, 0.05
+# Below this norm, three terms of the exponential's series leave a relative error of 1e-6.
+_SERIES_NORM = 1 / 32
+# A matrix that needs more squarings than this is not finite for any purpose.
+_MOST_SQUARINGS = 100
+
+
 def diagonal(a: Matrix) -> Vector:
+    """As a strided slice, which needs no gather."""
     return a.reshape(-1)[:: len(a) + 1]
 
 
@@ -60,6 +82,7 @@ def eliminate(A: Matrix, B: Matrix) -> tuple[Vector, Matrix]:
 
 
 def solve_definite(A: Matrix, b: Vector) -> Vector:
+    """A⁻¹·b for a symmetric A of either sign, by LDLᵀ, which then needs no pivoting."""
     pivots, reduced = eliminate(A, jnp.concatenate([b[:, None], np.eye(len(A))], axis=1))
     return reduced[:, 1:].T @ (reduced[:, 0] / pivots)
 
@@ -67,7 +90,7 @@ def solve_definite(A: Matrix, b: Vector) -> Vector:
 def solve_general(A: Matrix, b: Array) -> Array:
     """`linalg.solve`. A small one is Gauss-Jordan elimination with partial pivoting, unrolled."""
     n, rows = len(A), np.arange(len(A))
-    if n > 8:
+    if n > _LARGEST_UNROLLED:
         return jnp.linalg.solve(A, b)
     table = jnp.concatenate([A, jnp.reshape(b, (n, -1))], axis=1)
     for j in range(n):
@@ -104,11 +127,11 @@ def solve_normal_equations(rows: Matrix, b: Vector) -> Vector:
         # factorisation, and made of matrix products.
         unit = lax.rsqrt(jnp.sum(rows**2, axis=0) + TINY)
         pivots, first = eliminate(
-            (rows * unit).T @ (rows * unit) + 1e-13 * np.eye(n), jnp.diag(unit)
+            (rows * unit).T @ (rows * unit) + _FIRST_SHIFT * np.eye(n), jnp.diag(unit)
         )
         first = first * lax.rsqrt(pivots)[:, None]
         whitened = rows @ first.T
-        return solve_definite(whitened.T @ whitened + 1e-14 * np.eye(n), first @ b) @ first
+        return solve_definite(whitened.T @ whitened + _SECOND_SHIFT * np.eye(n), first @ b) @ first
 
     # Modified Gram-Schmidt. `basis` repeats each column operation on the identity.
     def project(j: Array, state: tuple[Matrix, Matrix, Vector]) -> tuple[Matrix, Matrix, Vector]:
@@ -136,9 +159,9 @@ def top_eigenpair(A: Matrix, scale: Vector) -> tuple[Scalar, Vector]:
         power = power / diagonal(power).sum()
         return power.T @ power
 
-    projector = lax.fori_loop(
-        0, 45, square, B + (1.5 * jnp.abs(B).sum(1).max() + TINY) * np.eye(len(A))
-    )
+    # A shift beyond Gershgorin's bound makes the top eigenvalue the largest in size too.
+    shifted = B + (1.5 * jnp.abs(B).sum(1).max() + TINY) * np.eye(len(A))
+    projector = lax.fori_loop(0, _POWER_SQUARINGS, square, shifted)
     x = pick(projector, jnp.argmax(diagonal(projector)))
     x = x * lax.rsqrt(x @ x)
     return x @ B @ x, unit * x
@@ -152,13 +175,13 @@ def growth_rate(magnitude: Matrix) -> Scalar:
         norm = jnp.max(power, initial=TINY)
         return (power / norm) @ (power / norm), 2 * (exponent + jnp.log(norm))
 
-    power, exponent = lax.fori_loop(0, 5, square, (magnitude, jnp.zeros(())))
-    return jnp.exp((exponent + jnp.log(jnp.sum(diagonal(power)))) / 32)
+    power, exponent = lax.fori_loop(0, _RATE_SQUARINGS, square, (magnitude, jnp.zeros(())))
+    return jnp.exp((exponent + jnp.log(jnp.sum(diagonal(power)))) / 2**_RATE_SQUARINGS)
 
 
 def abscissa(A: Matrix, horizon: Scalar) -> Scalar:
     """The largest real part of an eigenvalue, roughly: how fast exp(A·t) grows in the end."""
-    step = 0.05 / (growth_rate(jnp.abs(A)) + 1 / horizon)
+    step = _ABSCISSA_STEP / (growth_rate(jnp.abs(A)) + 1 / horizon)
 
     def square(_: Array, state: tuple[Matrix, Scalar, Scalar]) -> tuple[Matrix, Scalar, Scalar]:
         power, exponent, _ = state
@@ -167,14 +190,17 @@ def abscissa(A: Matrix, horizon: Scalar) -> Scalar:
         return (power / norm) @ (power / norm), 2 * exponent, exponent
 
     short = np.eye(len(A)) + step * A + (step * A) @ (step * A) / 2
-    power, exponent, half = lax.fori_loop(0, 14, square, (short, jnp.zeros(()), jnp.zeros(())))
-    return (exponent + jnp.log(jnp.max(jnp.abs(power), initial=TINY)) - half) / (2**13 * step)
+    start = short, jnp.zeros(()), jnp.zeros(())
+    power, exponent, half = lax.fori_loop(0, _ABSCISSA_SQUARINGS, square, start)
+    # The growth over the second half alone, by when any transient is over.
+    growth = exponent + jnp.log(jnp.max(jnp.abs(power), initial=TINY)) - half
+    return growth / (2 ** (_ABSCISSA_SQUARINGS - 1) * step)
 
 
 def exponential(A: Matrix) -> Matrix:
     """exp(A) to a few digits, by scaling and squaring."""
-    size = 32 * jnp.abs(A).sum(1).max() + TINY
-    squarings = jnp.clip(jnp.ceil(jnp.log(size) / np.log(2)), 0, 100)
+    size = jnp.abs(A).sum(1).max() / _SERIES_NORM + TINY
+    squarings = jnp.clip(jnp.ceil(jnp.log(size) / np.log(2)), 0, _MOST_SQUARINGS)
     small = A * 0.5**squarings
     short = small + small @ (small + small @ small / 3) / 2
     # Less the identity, beside which the change of a slow state would be lost to rounding.
@@ -193,6 +219,7 @@ def path_sum(step: Matrix) -> Matrix:
 
 
 def select(condition: ArrayLike, chosen: T, otherwise: T) -> T:
+    """`jnp.where` on whole pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
@@ -208,4 +235,5 @@ def store(buffer: Array, index: ArrayLike, value: ArrayLike) -> Array:
 
 
 def accumulate(buffer: Array, index: ArrayLike, value: ArrayLike) -> Array:
+    """`buffer.at[index].add(value)`, likewise."""
     return store(buffer, index, pick(buffer, index) + value)

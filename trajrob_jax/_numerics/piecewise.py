@@ -1,5 +1,10 @@
-"""Piecewise polynomials on a mesh: the form of every signal and time-varying matrix."""
+"""Piecewise polynomials on a mesh: the form of every signal and time-varying matrix.
 
+On the interval [tₖ, tₖ₊₁] the value is Σⱼ cₖⱼ·sʲ, with s = 2·(t − tₖ)/(tₖ₊₁ − tₖ) − 1. Since |s| ≤
+1, the sum of |cₖⱼ| bounds the value, and the coefficients have its units whatever those of time.
+"""
+
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -16,7 +21,8 @@ from .._base.types import Index, Scalar, Vector
 from .dense import pick
 
 
-def horner(coefficients: Array, position: ArrayLike) -> Array:
+def horner(coefficients: Array | Sequence[Array], position: ArrayLike) -> Array:
+    """Σⱼ coefficients[j]·positionʲ."""
     value = coefficients[-1]
     for power in range(len(coefficients) - 2, -1, -1):
         value = value * position + coefficients[power]
@@ -41,6 +47,7 @@ def bisect(ts: Vector, t: Scalar, low: Index, high: Index) -> Index:
 
 
 def _interval(ts: Vector, terms: Array, count: Index, t: Array, smooth: bool) -> Array:
+    """The interval that holds each of the times `t`. Only the survey reads `terms` and `smooth`."""
     if t.ndim:
         return jax.vmap(lambda one: _interval(ts, terms, count, one, smooth))(t)
     return bisect(ts, t, jnp.zeros((), int), count - 1)
@@ -112,10 +119,12 @@ class Piecewise(eqx.Module):
         return bisect(ts, t, jnp.zeros((), int), self.count - 1)
 
     def position(self, k: Index, t: ArrayLike) -> Array:
+        """The s of the time t on interval k."""
         start, end = pick(self.ts, k), pick(self.ts, k + 1)
         return 2 * (t - start) / (end - start) - 1
 
     def on_interval(self, k: Index, t: Scalar) -> Array:
+        """The polynomial of interval k, wherever t lies."""
         return horner(pick(self.coefficients, k), self.position(k, t))
 
     def evaluated_once(self, k: Index, t: Scalar) -> Array:
@@ -125,6 +134,7 @@ class Piecewise(eqx.Module):
         return (powers @ terms.reshape(len(terms), -1)).reshape(terms.shape[1:])
 
     def padded(self, capacity: int) -> "Piecewise":
+        """The same function, with unused intervals up to that capacity."""
         spare = [(0, capacity - len(self.coefficients))] + [(0, 0)] * (self.coefficients.ndim - 1)
         return Piecewise(
             jnp.pad(self.ts, spare[0], "edge"), jnp.pad(self.coefficients, spare), self.count
@@ -143,5 +153,6 @@ class Piecewise(eqx.Module):
         c = lax.stop_gradient(self.coefficients).reshape(capacity, order, -1)
         size = jnp.abs(c).sum(1)
         change = ((-1.0) ** np.arange(order)[:, None] * c[1:]).sum(1) - c[:-1].sum(1)
+        # Where the signal passes through zero, a thousandth of its peak stands in for its size.
         rough = (jnp.abs(change) > tolerance * (size[1:] + 1e-3 * size.max(0))).any(1)
         return jnp.pad(rough, 1, constant_values=True)

@@ -1,4 +1,11 @@
-"""Runs of intervals that an integrator may step across without missing anything."""
+"""Runs of intervals that an integrator may step across without missing anything.
+
+A step sees its field at a few times only, so it could pass over a pulse in the samples. Stopping at
+every sample is safe but slow. So the samples are grouped into spans on which they all lie, to a
+tolerance, on one polynomial of degree 7. Such a polynomial has no feature that a step's stages
+could miss. The spans are found greedily: one that fits is followed by a longer try, and one that
+does not is halved.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,21 +16,19 @@ from .._base.types import TINY, Index, Matrix, Vector
 from .dense import pick, store
 from .piecewise import Piecewise, bisect, fitting_matrix, horner
 
+# Chebyshev nodes on [0, 1], on which interpolation does not oscillate.
 _NODES = (1 - np.cos(np.pi * (np.arange(8) + 0.5) / 8)) / 2
 
 
 def stops(signal: Piecewise, tolerance: ArrayLike) -> Bool[Array, " capacity+1"]:
-    """Knots between which every sample lies on one polynomial of degree 7.
-
-    An integrator's error estimate sees all of such a polynomial. `tolerance` is relative to
-    the size of each entry between the knots.
-    """
+    """The knots where spans begin. `tolerance` is relative to the size of each entry on a span."""
     signal = lax.stop_gradient(signal)
     ts, (capacity, order) = signal.ts, signal.coefficients.shape[:2]
     c = signal.coefficients.reshape(capacity, order, -1)
     allowed = jnp.broadcast_to(tolerance, signal.coefficients.shape[2:]).ravel()
 
     def fits(first: Index, last: Index) -> Array:
+        """Whether the polynomial through the nodes meets each interval's ends and middle."""
         start, width = pick(ts, first), pick(ts, last) - pick(ts, first)
 
         def sample(t: Array) -> Vector:

@@ -1,4 +1,9 @@
-"""The iteration inside an implicit step."""
+"""The chord iteration that solves for the stages of an implicit step.
+
+Each stage solves g(y) = 0 by y ← y − G⁻¹·g(y), where G is the Jacobian of g, taken once for the
+whole step, as in diffrax's `VeryChord`. An iteration that does not converge only makes the step
+fail, and be tried again shorter.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,6 +13,7 @@ import jax.numpy as jnp
 import optimistix
 
 from .._base.types import Index, Matrix, Scalar, Vector
+from .._compat.diffrax_internals import chord_state_is_known, has_negligible_correction
 from .._numerics.dense import LARGEST_INVERSE, invert
 
 
@@ -20,11 +26,13 @@ class Chord(diffrax.VeryChord):
 
     def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
         stop, result = super().terminate(fn, y, args, options, state, tags)
-        small = (state.step > 0) & (state.diffsize < self.kappa)
+        small = has_negligible_correction(self, state)
         return stop | small, optimistix.RESULTS.where(small, optimistix.RESULTS.successful, result)
 
 
 class _Iteration(NamedTuple):
+    """The fields that `VeryChord.terminate` reads, after the inverse of the Jacobian."""
+
     inverse: Matrix
     diffsize: Scalar
     diffsize_prev: Scalar
@@ -50,6 +58,9 @@ class _SmallChord(Chord):
         return y - correction, state, aux
 
 
-def chord(tolerance: Any, allowed: Any) -> Chord:
-    kind = _SmallChord if len(allowed) <= LARGEST_INVERSE else Chord
-    return kind(rtol=tolerance, atol=allowed)
+def chord(rtol: Any, atol: Any, unknowns: int | None = None) -> diffrax.VeryChord:
+    """The root finder for an implicit solver. Give `unknowns` if they are one flat vector."""
+    if not chord_state_is_known():
+        return diffrax.VeryChord(rtol=rtol, atol=atol)
+    small = unknowns is not None and unknowns <= LARGEST_INVERSE
+    return (_SmallChord if small else Chord)(rtol=rtol, atol=atol)

@@ -1,4 +1,14 @@
-"""Watching the guards over one step of an integration, and changing modes where one is crossed."""
+"""Watching the guards over one step of an integration, and changing modes where one is crossed.
+
+A guard's slack is positive while its mode is right. Along the polynomial of a step it is sampled at
+five nodes, and interpolated to find any dip between them. Each slack has a band, which is how far
+the error of the state moves it:
+
+    slack < −band     crossed: bisection finds the time, and the step is cut short there
+    |slack| ≤ band    throughout, it rests on the guard; at a dip, it touches the guard
+
+Rests and touches are only recorded here. `_linearize` decides whether they matter.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,11 +23,27 @@ from .._numerics.dense import pick, select, store
 from .._numerics.piecewise import bisect, fitting_matrix, horner
 from .._program.run import Switches
 
+# Chebyshev points with both ends, as shares of a step. They carry its polynomial of degree 4.
 NODES = (1 - np.cos(np.linspace(0, np.pi, 5))) / 2
+# The slack is interpolated on this finer grid, where a parabola describes each dip.
 _GRID = np.linspace(0, 1, 17)
 _TO_GRID = np.vander(2 * _GRID - 1, len(NODES), increasing=True) @ fitting_matrix(NODES)
-# (t, y, held modes, allowance) to the switches there.
+# (t, y, held modes, hysteresis) to the switches there.
 Guards = Callable[..., Switches]
+
+
+# Slacks are cut off here, so that their products stay finite.
+_HUGE = 1e150
+# A slack this large comes from a guard with no finite value; see `FAR`.
+_UNBOUNDED = 1e200
+# The rounding in a slack, relative to its terms: some 500 roundings.
+_ROUNDING = 1e-13
+# This share of a step stands for never.
+_NEVER = 2.0
+# Halvings that take a share of a step down to its rounding.
+_BISECTIONS = 48
+# Two guards whose normals agree to this share are taken to lie on one surface.
+_SAME_SURFACE = 1e-3
 
 
 class Log(NamedTuple):
@@ -45,6 +71,7 @@ class Log(NamedTuple):
         return Log(self.used + real, *(store(column, self.used, x) for column, x in pairs))
 
     def entry_at(self, t: Scalar) -> Index:
+        """The last change up to the time t."""
         return bisect(self.ts, t, 0 * self.used, jnp.maximum(self.used - 1, 0))
 
     def modes_at(self, t: Scalar) -> Vector:
@@ -55,14 +82,15 @@ class Log(NamedTuple):
         return jnp.where(jnp.arange(len(self.ts)) < self.used, self.ts, jnp.inf)
 
 
-def scatter(count: int, seed: Index | int) -> Vector:
+def pseudo_random(count: int, seed: Index | int) -> Vector:
     """Numbers of size 0.5 to 1 and of either sign, with no pattern that a model would share."""
+    # A sine, magnified until its fractional part is noise. The constants are arbitrary.
     phase = jnp.sin((np.arange(count) + 1.0) * (12.9898 + 78.233 * seed)) * 43758.5453
     fraction = phase - jnp.floor(phase)
     return jnp.where(fraction < 0.5, fraction - 1, fraction)
 
 
-class Watch(NamedTuple):
+class GuardReport(NamedTuple):
     """What the guards did over a step."""
 
     # How far each slack is uncertain. Within this a guard is neither crossed nor clear.
@@ -81,13 +109,16 @@ class Watch(NamedTuple):
 
 def watch(
     guards: Guards, t: Scalar, width: Scalar, path: Matrix, modes: Vector, error: Vector
-) -> Watch:
-    shares = np.append(NODES, [0.5, 0.5])
-    signs = jnp.stack([scatter(len(error), seed) for seed in (1, 2)])
+) -> GuardReport:
+    """Judge a step from t whose solution is `path`. Each state may be off by `error`."""
+    # After the nodes comes the middle twice more, with the state moved by its error.
+    shares, middle = np.append(NODES, [0.5, 0.5]), len(NODES) // 2
+    signs = jnp.stack([pseudo_random(len(error), seed) for seed in (1, 2)])
     ys = horner(path, 2 * shares[:, None] - 1) + jnp.pad(signs * error, ((len(NODES), 0), (0, 0)))
     _, slack, size = lax.map(lambda row: guards(*row, modes, None), (t + width * shares, ys))
-    slack, moved = jnp.clip(slack[:-2], -1e150, 1e150), jnp.abs(slack[-2:] - slack[2]).max(0)
-    band = jnp.where(moved < 1e150, moved, 0.0) + 1e-13 * size[2]
+    moved = jnp.abs(slack[-2:] - slack[middle]).max(0)
+    band = jnp.where(moved < _HUGE, moved, 0.0) + _ROUNDING * size[middle]
+    slack = jnp.clip(slack[:-2], -_HUGE, _HUGE)
     grid = slack[:1] + _TO_GRID @ (slack - slack[:1])
     # The lowest point of the parabola through each three neighbours, if it lies among them.
     slope, bend = (grid[2:] - grid[:-2]) / 2, grid[2:] - 2 * grid[1:-1] + grid[:-2]
@@ -96,25 +127,25 @@ def watch(
     dip, at = grid[1:-1] + slope * offset / 2, _GRID[1:-1, None] + offset * _GRID[1]
     crossed = jnp.concatenate(
         [
-            jnp.where(dips & (dip < -band), at, 2.0),
-            jnp.where(slack[1:] < -band, NODES[1:, None], 2.0),
+            jnp.where(dips & (dip < -band), at, _NEVER),
+            jnp.where(slack[1:] < -band, NODES[1:, None], _NEVER),
         ]
     ).min(0)
     rests = (jnp.abs(slack) <= band).all(0)
-    touch = jnp.where(dips & (jnp.abs(dip) <= band) & ~rests, at, 2.0).min(0)
-    return Watch(
+    touch = jnp.where(dips & (jnp.abs(dip) <= band) & ~rests, at, _NEVER).min(0)
+    return GuardReport(
         band=band,
         final=slack[-1],
         speed=jnp.abs(slack[-1] - slack[-2]) / (NODES[1] * width),
-        violated=crossed < 2,
+        violated=crossed < _NEVER,
         by=jnp.clip(crossed.min(), 0.0, 1.0),
         rests=rests.any(),
-        touch=jnp.where(touch.min() < 2, touch.min(), jnp.nan),
+        touch=jnp.where(touch.min() < _NEVER, touch.min(), jnp.nan),
     )
 
 
 def locate(
-    guards: Guards, t: Scalar, width: Scalar, path: Matrix, modes: Vector, seen: Watch
+    guards: Guards, t: Scalar, width: Scalar, path: Matrix, modes: Vector, seen: GuardReport
 ) -> Scalar:
     """The last share of the step at which no guard has been crossed."""
 
@@ -124,26 +155,34 @@ def locate(
         beyond = (seen.violated & (slack < 0)).any()
         return select(beyond, (bracket[0], share), (share, bracket[1]))
 
-    return lax.fori_loop(0, 48, halve, (jnp.zeros(()), seen.by))[0]
+    return lax.fori_loop(0, _BISECTIONS, halve, (jnp.zeros(()), seen.by))[0]
 
 
 def cross(
-    guards: Guards, ts: Vector, ys: Matrix, modes: Vector, seen: Watch, error: Vector
+    guards: Guards, ts: Vector, ys: Matrix, modes: Vector, seen: GuardReport, error: Vector
 ) -> tuple[Index, Vector, Vector]:
-    """The guard that is crossed between two close points, the modes after, and an allowance.
+    """The guard that is crossed between two close points, the modes after, and a hysteresis.
 
     Guards on the same surface change with it, and so do those whose value it makes jump. Any
     other that is due as well waits for a crossing of its own.
     """
-    rows = ts[np.array([0, 1, 0])], jnp.concatenate([ys, ys[:1] + error * scatter(len(error), 3)])
+    rows = (
+        ts[np.array([0, 1, 0])],
+        jnp.concatenate([ys, ys[:1] + error * pseudo_random(len(error), 3)]),
+    )
     before, after, moved = lax.map(lambda row: guards(*row, modes, None).slack, rows)
     fall = before - after
     due = (after < 0) & (fall > 0)
-    leader = jnp.argmin(
-        jnp.where(due, before / fall, jnp.where(seen.violated & (after < 0), 1e200, jnp.inf))
-    )
+    # The first to reach zero leads. One that was seen crossed but is not falling comes last.
+    late = jnp.where(seen.violated & (after < 0), _UNBOUNDED, jnp.inf)
+    leader = jnp.argmin(jnp.where(due, before / fall, late))
+    # How far a push of the state moves each crossing in time. It is equal on one surface.
     tilt = (moved - before) / fall
-    alike = due & (jnp.abs(tilt - pick(tilt, leader)) <= 1e-3 * jnp.abs(pick(tilt, leader)))
-    allowance = jnp.minimum(2 * (seen.band + jnp.abs(fall)) + jnp.maximum(-before, 0.0), 1e200)
-    free = alike | (np.arange(len(modes)) == leader) | (after < -1e200)
-    return leader, guards(ts[1], ys[1], modes, jnp.where(free, 0.0, allowance)).modes, allowance
+    alike = due & (
+        jnp.abs(tilt - pick(tilt, leader)) <= _SAME_SURFACE * jnp.abs(pick(tilt, leader))
+    )
+    hysteresis = jnp.minimum(
+        2 * (seen.band + jnp.abs(fall)) + jnp.maximum(-before, 0.0), _UNBOUNDED
+    )
+    free = alike | (np.arange(len(modes)) == leader) | (after < -_UNBOUNDED)
+    return leader, guards(ts[1], ys[1], modes, jnp.where(free, 0.0, hysteresis)).modes, hysteresis

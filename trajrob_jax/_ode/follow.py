@@ -1,4 +1,15 @@
-"""Follow an ODE and fit functions along it: differentiable, with error estimates."""
+"""Follow an ODE and fit functions along it: differentiable, with error estimates.
+
+Given ẏ = f(t, y) and outputs g(t, y), this returns t ↦ g(t, y(t)) as piecewise polynomials.
+
+1. The ODE is solved twice, at two tolerances and on two meshes. Their difference estimates the
+global error, which local error control does not bound.
+2. g is probed along both on a fine grid. That shows its noise, and any narrow feature.
+3. g is fitted along the tighter solution, and each interval keeps an estimate of its error.
+
+None of that adaptive work is differentiated. `tangent` solves the sensitivity equation on the mesh
+that it has found.
+"""
 
 import abc
 import math
@@ -11,58 +22,103 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._base.results import Code, first_code
+from .._base.results import Status, first_status
 from .._base.types import Matrix, Scalar, Vector
-from .._compiler.members import per_member
+from .._compiler.members import as_unit
 from .._compiler.tracing import no_tangent, split_moving
 from .._numerics.dense import growth_rate, select
-from .fit import Fit, Probes, Scrutiny, fit
+from .fit import Fit, JumpCheck, Probes, fit
 from .tangent import CHUNK, mesh_tangent, tangents_of
 from .timeline import Timeline
-from .trajectory import Flow, Path, integrate, measure_floor, scattered_times
+from .trajectory import SwitchedODE, Trajectory, integrate, measure_floor, scattered_times
 
 # Together these see any feature that is at least a thousandth of the horizon wide.
 _PROBES = 1280
 _FEWEST_STEPS = (600, 800)
+# The tolerances of the two solutions, as shares of that of the fit, and the least that can be met.
+_TOLERANCE_SHARES, _TIGHTEST = (0.1, 0.02), 1e-13
+# Two solutions that differ by this share of a state, and by far more than rounding, are both lost.
+_LOST, _LOST_OVER_ROUNDING = 1e-2, 1e6
+# By default there is room for this many states times steps, 20 MB in all, within these steps.
+_STATE_STEPS, _LEAST_ROOM, _MOST_ROOM = 2**19, 2**13, 2**17
+# The modes that the log of changes may hold in all: 32 MB for each of its two tables.
+LOG_ENTRIES = 2**22
+# The fewest intervals of a fit; and of one that is differentiated, which just fills two chunks.
+_FEWEST_INTERVALS, _FEWEST_FINE_INTERVALS = 16, 2 * CHUNK - 2
+# Collocation of degree 7 is accurate over this many of the fastest times of the dynamics.
+_TIMES_PER_INTERVAL = 4
 
 
-class Followed(Flow):
+# A mesh needs room for those.
+LEAST_INTERVALS = 2 * CHUNK
+
+
+class FittedODE(SwitchedODE):
+    """An ODE, with the functions of its solution that are wanted."""
+
     @abc.abstractmethod
     def outputs(self, t: Scalar, y: Vector, modes: Vector | None) -> list[Array]:
         """What to fit. The first is y itself."""
 
-    def scrutiny(self, modes_at: Callable[[Scalar], Vector]) -> Scrutiny | None:
+    def jump_check(self, modes_at: Callable[[Scalar], Vector]) -> JumpCheck | None:
+        """How to tell a jump in the outputs that no guard has announced, if that matters."""
         return None
 
 
-class Room(NamedTuple):
+class Capacities(NamedTuple):
+    """The intervals of the mesh and the steps of the solver that there is room for."""
+
     intervals: int
     steps: int | None
     stiff: bool
 
 
-class Course(NamedTuple):
+class FittedSolution(NamedTuple):
     fitted: Fit
-    path: Path
-    # How far two solutions differ in each state.
-    doubt: Vector
+    path: Trajectory
+    # How far the two solutions differ in each state.
+    global_error: Vector
 
 
-def follow(flow: Followed, y0: Vector, timeline: Timeline, tolerance: Scalar, room: Room) -> Course:
+def follow(
+    flow: FittedODE, y0: Vector, timeline: Timeline, tolerance: Scalar, capacities: Capacities
+) -> FittedSolution:
     """Solve the flow's ODE, and fit its outputs on one mesh. Only the fit has a derivative."""
-    usual = min(max(2**19 // max(len(y0), 1), 2**13), 2**17)
-    steps = room.steps or usual + len(timeline.breaks)
-    room = Room(CHUNK * math.ceil(room.intervals / CHUNK), steps, room.stiff)
-    return _follow(room, flow, y0, timeline, lax.stop_gradient(tolerance))
+    usual = min(max(_STATE_STEPS // max(len(y0), 1), _LEAST_ROOM), _MOST_ROOM)
+    steps = capacities.steps or usual + len(timeline.breaks)
+    capacities = Capacities(
+        CHUNK * math.ceil(capacities.intervals / CHUNK), steps, capacities.stiff
+    )
+    return _follow(capacities, flow, y0, timeline, lax.stop_gradient(tolerance))
+
+
+def _longest_fine_interval(
+    flow: SwitchedODE, timeline: Timeline, capacities: Capacities, ts: Vector, ys: Matrix
+) -> Scalar:
+    """A perturbation excites modes that the solution does not. They too must be resolved."""
+    resolving: Any = jnp.inf
+    if ys.shape[1]:
+        some = slice(1, None, len(ts) // 8)
+        slopes = lax.map(lambda at: jax.jacfwd(flow.rate, 1)(*at, None), (ts[some], ys[some]))
+        resolving = _TIMES_PER_INTERVAL / growth_rate(jnp.abs(slopes).max(0))
+    # At most a quarter of the room goes to this.
+    shortest = 4 * timeline.length / capacities.intervals
+    return jnp.clip(jnp.nan_to_num(resolving), shortest, timeline.length / _FEWEST_FINE_INTERVALS)
 
 
 def _solve(
-    room: Room, flow: Followed, y0: Vector, timeline: Timeline, tolerance: Scalar, fine: bool
-) -> Course:
+    capacities: Capacities,
+    flow: FittedODE,
+    y0: Vector,
+    timeline: Timeline,
+    tolerance: Scalar,
+    fine: bool,
+) -> FittedSolution:
+    """The three stages above. With `fine`, the mesh also serves a derivative."""
     ends = jnp.stack([timeline.t0, timeline.t1])
     ts = jnp.concatenate([ends[:1], scattered_times(timeline, _PROBES - 2), ends[1:]])
-    path, ys = _two_solutions(room, flow, y0, timeline, tolerance, ts)
-    code, modes_at = path.code, path.log.modes_at
+    path, ys = _two_solutions(capacities, flow, y0, timeline, tolerance, ts)
+    status, modes_at = path.status, path.log.modes_at
 
     @jax.jit
     def outputs(t: Scalar, y: Vector, modes: Vector) -> list[Array]:
@@ -72,36 +128,31 @@ def _solve(
         return jnp.concatenate([out.ravel() for out in outputs(t, y, modes_at(t))])
 
     probes, nonfinite, fault_time = _probe(entries, timeline, ts, ys)
-    probe_fault = (code == Code.successful) & nonfinite.any()
+    probe_fault = (status == Status.successful) & nonfinite.any()
 
-    longest = timeline.length / 16
-    if fine:  # A perturbation excites modes that the solution does not: resolve those too.
-        every = slice(1, None, _PROBES // 8)
-        slopes = lax.map(lambda at: jax.jacfwd(flow.rate, 1)(*at, None), (ts[every], ys[1, every]))
-        resolving = 4 / growth_rate(jnp.abs(slopes).max(0)) if len(y0) else jnp.inf
-        longest = jnp.clip(
-            jnp.nan_to_num(resolving), 4 * timeline.length / room.intervals, timeline.length / 126
-        )
+    longest = timeline.length / _FEWEST_INTERVALS
+    if fine:
+        longest = _longest_fine_interval(flow, timeline, capacities, ts, ys[1])
     fitted = fit(
         lambda t: entries(t, path.solution(t) if len(y0) else y0),
-        flow.scrutiny(modes_at),
+        flow.jump_check(modes_at),
         [out.shape for out in jax.eval_shape(outputs, ts[0], y0, modes_at(ts[0]))],
         timeline.with_times(path.log.times) if flow.n_modes else timeline,
         probes,
         tolerance=tolerance,
         longest=longest,
-        capacity=room.intervals,
-        code=first_code((probe_fault, Code.nonfinite_jacobian), default=code),
+        capacity=capacities.intervals,
+        status=first_status((probe_fault, Status.nonfinite_jacobian), default=status),
     )
-    reached = jnp.where(code == Code.successful, fitted.reached, path.reached)
+    reached = jnp.where(status == Status.successful, fitted.reached, path.reached)
     fitted = fitted._replace(
         reached=jnp.where(probe_fault, fault_time, reached),
         nonfinite=jnp.where(probe_fault, nonfinite, fitted.nonfinite),
     )
-    doubt = jnp.abs(ys[1] - ys[0]).max(0)
+    global_error = jnp.abs(ys[1] - ys[0]).max(0)
     # Without guards nothing reads the steps again, and they are large.
     kept = path if flow.n_modes else path._replace(solution=None)  # type: ignore[arg-type]
-    return Course(fitted, kept, jnp.where(code == Code.successful, doubt, 0.0))
+    return FittedSolution(fitted, kept, jnp.where(status == Status.successful, global_error, 0.0))
 
 
 def _probe(
@@ -116,12 +167,10 @@ def _probe(
             t - timeline.margin * jnp.array([0.25, 0]), timeline.t0, timeline.t1
         )
         loose, values = lax.map(lambda pair: entries(*pair), (times, y))
-        fault = select(nonfinite.any(), (nonfinite, when), (~jnp.isfinite(values), t))
-        doubt = jnp.abs(values - loose)
-        return (jnp.maximum(peak, jnp.abs(values)), *fault), (
-            values,
-            jnp.where(doubt < jnp.inf, doubt, 0.0),
-        )
+        nonfinite, when = select(nonfinite.any(), (nonfinite, when), (~jnp.isfinite(values), t))
+        noise = jnp.abs(values - loose)
+        noise = jnp.where(noise < jnp.inf, noise, 0.0)
+        return (jnp.maximum(peak, jnp.abs(values)), nonfinite, when), (values, noise)
 
     zeros = jnp.zeros(jax.eval_shape(entries, ts[0], ys[0, 0]).shape)
     (peak, nonfinite, when), found = lax.scan(
@@ -131,69 +180,86 @@ def _probe(
 
 
 def _two_solutions(
-    room: Room, flow: Flow, y0: Vector, timeline: Timeline, tolerance: Scalar, ts: Vector
-) -> tuple[Path, Array]:
+    capacities: Capacities,
+    flow: SwitchedODE,
+    y0: Vector,
+    timeline: Timeline,
+    tolerance: Scalar,
+    ts: Vector,
+) -> tuple[Trajectory, Array]:
     """The solution, and its values at `ts` after those of a looser one.
 
     Their difference measures the global error, which local error control does not bound
     when the trajectory is unstable or long.
     """
-    capacity, changes = room.steps or 0, min(room.intervals, 2**22 // max(flow.n_modes, 1))
-    blank = Path.blank(flow, y0, timeline, capacity if len(y0) else 1, changes)
-    blank = blank._replace(code=first_code((blank.code < 0, Code.successful), default=blank.code))
+    capacity, changes = (
+        capacities.steps or 0,
+        min(capacities.intervals, LOG_ENTRIES // max(flow.n_modes, 1)),
+    )
+    blank = Trajectory.blank(flow, y0, timeline, capacity if len(y0) else 1, changes)
+    blank = blank._replace(
+        status=first_status((blank.status < 0, Status.successful), default=blank.status)
+    )
     if not len(y0):
         return blank, jnp.zeros((2, len(ts), 0))
     floor = measure_floor(lambda t, y: flow.rate(t, y, None), y0, timeline)
 
-    def solve(last: Path, run: Vector) -> tuple[Path, Matrix]:
+    def solve(last: Trajectory, run: Vector) -> tuple[Trajectory, Matrix]:
         path = integrate(
             flow,
             y0,
             timeline,
-            tolerance=jnp.maximum(run[0] * tolerance, 1e-13),
+            tolerance=jnp.maximum(run[0] * tolerance, _TIGHTEST),
             floor=floor,
             longest=timeline.length / run[1],
             capacity=capacity,
             changes=changes,
-            stiff=room.stiff,
+            stiff=capacities.stiff,
         )
         ends = select(
-            last.code == Code.successful, (path.code, path.reached), (last.code, last.reached)
+            last.status == Status.successful,
+            (path.status, path.reached),
+            (last.status, last.reached),
         )
         # The probes at the two ends are read just inside.
         inside = timeline.inside(ts, timeline.t0, timeline.t1)
-        return path._replace(code=ends[0], reached=ends[1]), lax.map(path.solution, inside)
+        return path._replace(status=ends[0], reached=ends[1]), lax.map(path.solution, inside)
 
-    runs = jnp.array([[0.1, _FEWEST_STEPS[0]], [0.02, _FEWEST_STEPS[1]]])
+    # In a loop, so that the integrator is compiled once.
+    runs = jnp.array([_TOLERANCE_SHARES, _FEWEST_STEPS]).T
     path, ys = lax.scan(solve, blank, runs)
     # Past this the error estimates, which are of first order, mean nothing.
-    apart = jnp.abs(ys[1] - ys[0]) > 1e-2 * floor.size(jnp.abs(ys[1]).max(0)) + 1e6 * floor.rounding
-    lost = (path.code == Code.successful) & apart.any()
+    limit = _LOST * floor.size(jnp.abs(ys[1]).max(0)) + _LOST_OVER_ROUNDING * floor.rounding
+    apart = jnp.abs(ys[1] - ys[0]) > limit
+    lost = (path.status == Status.successful) & apart.any()
     return path._replace(
-        code=first_code((lost, Code.tolerance_not_met), default=path.code),
+        status=first_status((lost, Status.tolerance_not_met), default=path.status),
         reached=jnp.where(lost, ts[jnp.argmax(apart.any(1))], path.reached),
     ), ys
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _follow(
-    room: Room, flow: Followed, y0: Vector, timeline: Timeline, tolerance: Scalar
-) -> Course:
-    return per_member(lambda: _solve(room, flow, y0, timeline, tolerance, fine=False))
+    capacities: Capacities, flow: FittedODE, y0: Vector, timeline: Timeline, tolerance: Scalar
+) -> FittedSolution:
+    return as_unit(lambda: _solve(capacities, flow, y0, timeline, tolerance, fine=False))
 
 
 @partial(_follow.defjvp, symbolic_zeros=True)
-def _follow_jvp(room: Room, primals: Any, tangents: Any) -> tuple[Course, Course]:
+def _follow_jvp(
+    capacities: Capacities, primals: Any, tangents: Any
+) -> tuple[FittedSolution, FittedSolution]:
+    """Only the mesh and the coefficients of the fit move. After a failure, nothing does."""
     flow, y0, timeline, tolerance = primals
-    found = per_member(lambda: _solve(room, flow, y0, timeline, tolerance, fine=True))
-    fitted, good = found.fitted, found.fitted.code == Code.successful
+    found = as_unit(lambda: _solve(capacities, flow, y0, timeline, tolerance, fine=True))
+    fitted, good = found.fitted, found.fitted.status == Status.successful
 
     def masked(primal: Array, tangent: Any) -> Array:
         return sum(split_moving(primal, tangent, good)[1][1], jnp.zeros(primal.shape))
 
     moved_ts = mesh_tangent(fitted.ts, timeline.breaks, masked(timeline.breaks, tangents[2].breaks))
     moving, moved_y0 = split_moving(flow, tangents[0], good), masked(y0, tangents[1])
-    moved_ts, coefficients = per_member(
+    moved_ts, coefficients = as_unit(
         lambda: tangents_of(*moving, timeline, fitted, found.path.log, moved_ts, (y0, moved_y0))
     )
     still = no_tangent(found)

@@ -1,8 +1,15 @@
-"""How a fitted trajectory and its outputs move with the parameters.
+"""How a fitted trajectory and its outputs move with the parameters p.
 
-The sensitivity equation is collocated on the mesh of the fit. That is linear in the
-tangents and has no adaptive loop, so JAX can run it forward and transpose it. A knot on a
-crossing slips so as to stay on its guard.
+The tangent of ẏ = f(t, y, p) obeys the sensitivity equation, and at a reset y⁺ = R(t, y⁻, p) jumps:
+
+    d(δy)/dt = f_y·δy + f_p·δp,      δy⁺ = R_y·δy⁻ + R_p·δp + R_t·δt.
+
+Each interval is mapped to [0, 1], so a knot that moves by δt only rescales f. A knot on a guard g
+slips by the δt that keeps g_t·δt + g_y·δy + g_p·δp = 0.
+
+The equation is collocated at the Radau points of the fit's own mesh, which is stable however stiff
+it is. That is linear in the tangents and has no adaptive loop, so JAX can run it forward and
+transpose it.
 """
 
 from collections.abc import Callable
@@ -21,14 +28,21 @@ from .._numerics.piecewise import horner
 from .crossings import Log
 from .fit import FITTING, NODES, ORDER, Fit
 from .timeline import Timeline
-from .trajectory import Flow
+from .trajectory import SwitchedODE
 
+# Intervals that are handled at once. Reverse mode keeps one state for each chunk, and chunks that
+# the mesh does not use are skipped.
 CHUNK = 64
 # Radau IIA: the values at the later nodes from the slopes there.
 _STAGES = NODES[1:]
 _RADAU = (np.vander(_STAGES, ORDER, increasing=True)[:, 1:] / np.arange(1, ORDER)) @ np.linalg.inv(
     np.vander(_STAGES, increasing=True)
 )
+
+
+# A guard that would move by less than this share of its terms over the whole horizon has no time
+# of crossing.
+_SLOWEST_GUARD = 1e-7
 
 
 def mesh_tangent(ts: Vector, breaks: Vector, moved: Vector) -> Vector:
@@ -50,6 +64,7 @@ class Knot(NamedTuple):
 
     @classmethod
     def at(cls, log: Log, t: Scalar, timeline: Timeline) -> "Knot":
+        """What the log says of the time t."""
         if not log.modes.size:
             return cls(t, jnp.full((), -1, int), *[jnp.zeros(0)] * 3)
         entry = log.entry_at(t + timeline.margin)
@@ -58,9 +73,63 @@ class Knot(NamedTuple):
         crossed = jnp.where(guard >= 0, pick(log.crossed, entry), after)
         return cls(t, guard, pick(log.modes, entry - here), crossed, after)
 
-    def reset(self, flow: Flow, t: Scalar, y: Vector) -> Vector:
+    def reset(self, flow: SwitchedODE, t: Scalar, y: Vector) -> Vector:
+        """The state after whatever fires at this knot."""
         crossing = flow.at_crossing(t, y, self.before, self.crossed)
         return jnp.where(self.guard >= 0, crossing, flow.at_time(t, y))
+
+
+class _Slipping(NamedTuple):
+    """How an interval depends on the times of its two ends, and its closing guard on the state."""
+
+    rates: Array
+    reset: Matrix
+    slack: Vector
+    normal: Vector
+    ends_on_guard: Array
+
+
+class _Interval(NamedTuple):
+    """The sensitivity equation on one interval."""
+
+    # f_y at each stage, times the width.
+    slopes: Array
+    # What the parameters and the fixed knots add to the rates, the reset and the closing slack.
+    rates: Matrix
+    kick: Vector
+    shift: Scalar
+    # R_y, for a flow with events; and the rest for one with guards.
+    reset: Matrix | None
+    slipping: _Slipping | None
+
+
+def _cross(
+    length: Scalar, peak: Vector, carry: tuple[Vector, Scalar], interval: _Interval
+) -> tuple[tuple[Vector, Scalar], tuple[Matrix, Scalar]]:
+    """From δy and the slip at an interval's start to those at its end, and δy at its nodes."""
+    moved, slip = carry
+    n, stages, slipping = len(moved), len(_RADAU), interval.slipping
+    coupling = jnp.einsum("ij,jab->iajb", _RADAU, interval.slopes).reshape(stages * n, stages * n)
+    inverse = invert(jnp.eye(len(coupling)) - coupling)
+
+    def collocate(start: Vector, rates: Matrix) -> Matrix:
+        return (inverse @ (start[None] + _RADAU @ rates).ravel()).reshape(stages, n)
+
+    rates, kick = interval.rates, interval.kick
+    if slipping is not None:
+        rates += slipping.rates[..., 0] * slip
+        kick += slipping.reset[..., 0] * slip
+    if interval.reset is not None:
+        moved = interval.reset @ moved + kick
+    later = collocate(moved, rates)
+    if slipping is not None:
+        along = collocate(jnp.zeros(n), slipping.rates[..., 1])
+        speed = slipping.slack[1] + slipping.normal @ along[-1]
+        moves = jnp.abs(speed) * length > _SLOWEST_GUARD * jnp.abs(slipping.normal) @ peak
+        slip = interval.shift + slipping.normal @ later[-1]
+        slip *= jnp.where(slipping.ends_on_guard & moves, -1 / speed, 0.0)
+        later += along * slip
+    return (later[-1], slip), (jnp.concatenate([moved[None], later]), slip)
 
 
 def tangents_of(
@@ -82,11 +151,11 @@ def tangents_of(
     def times(ends: Vector) -> Vector:
         return timeline.inside(ends[0] + (ends[1] - ends[0]) * NODES, *ends)
 
-    def pieces(first: Knot, last: Knot, y: Vector, ys: Matrix, moved_ends: Vector) -> Any:
-        """The linear maps of one interval, and what the parameters and fixed knots add."""
+    def pieces(first: Knot, last: Knot, y: Vector, ys: Matrix, moved_ends: Vector) -> _Interval:
+        """`y` arrives at the first knot, and `ys` is the state at the nodes."""
         ends, modes = jnp.stack([first.t, last.t]), first.after
 
-        def rates(flow: Flow, ends: Vector, ys: Matrix) -> Matrix:
+        def rates(flow: SwitchedODE, ends: Vector, ys: Matrix) -> Matrix:
             each = jax.vmap(lambda t, y: flow.rate(t, y, modes))(times(ends)[1:], ys[1:])
             return (ends[1] - ends[0]) * each
 
@@ -98,12 +167,12 @@ def tangents_of(
                 slack(moved, ends, ys[-1]),
             )
 
-        def slack(flow: Flow, ends: Vector, y: Vector) -> Scalar:
+        def slack(flow: SwitchedODE, ends: Vector, y: Vector) -> Scalar:
             if not flow.n_modes:
                 return jnp.zeros(())
             return flow.guards(times(ends)[-1], y, modes, None).slack[last.guard]
 
-        forcing = jax.jvp(beside, (params, ends), (moved_params, moved_ends))[1]
+        forcing, kick, shift = jax.jvp(beside, (params, ends), (moved_params, moved_ends))[1]
         slopes = jax.vmap(lambda t, y: jax.jacfwd(flow.rate, 1)(t, y, modes))(
             times(ends)[1:], ys[1:]
         )
@@ -111,35 +180,12 @@ def tangents_of(
         slipping = None
         if flow.n_modes:
             normal = jax.jacfwd(partial(slack, flow, ends))(ys[-1])
-            slipping = jax.jacfwd(partial(beside, params))(ends), normal, last.guard >= 0
-        return (ends[1] - ends[0]) * slopes, forcing, reset, slipping
-
-    def cross(carry: tuple[Vector, Scalar], interval: Any) -> Any:
-        (moved, slip), (slope, (forcing, kick, shift), reset, slipping) = carry, interval
-        coupling = jnp.einsum("ij,jab->iajb", _RADAU, slope).reshape(
-            len(_RADAU) * n, len(_RADAU) * n
-        )
-        inverse = invert(jnp.eye(len(coupling)) - coupling)
-
-        def stages(moved: Vector, forcing: Matrix) -> Matrix:
-            return (inverse @ (moved[None] + _RADAU @ forcing).ravel()).reshape(len(_RADAU), n)
-
-        if slipping is not None:
-            (by_ends, kick_by_ends, shift_by_ends), normal, firm = slipping
-            forcing, kick = forcing + by_ends[..., 0] * slip, kick + kick_by_ends[..., 0] * slip
-        if reset is not None:
-            moved = reset @ moved + kick
-        later = stages(moved, forcing)
-        if slipping is not None:
-            along = stages(jnp.zeros(n), by_ends[..., 1])
-            rate = shift_by_ends[1] + normal @ along[-1]
-            # A guard that hardly moves has no time of crossing.
-            firm &= jnp.abs(rate) * timeline.length > 1e-7 * jnp.abs(normal) @ peak
-            slip = (shift + normal @ later[-1]) * jnp.where(firm, -1 / rate, 0.0)
-            later += along * slip
-        return (later[-1], slip), (jnp.concatenate([moved[None], later]), slip)
+            of_rates, of_reset, of_slack = jax.jacfwd(partial(beside, params))(ends)
+            slipping = _Slipping(of_rates, of_reset, of_slack, normal, last.guard >= 0)
+        return _Interval((ends[1] - ends[0]) * slopes, forcing, kick, shift, reset, slipping)
 
     def work(carry: tuple[Vector, Scalar], first: Array, moved_ends: Matrix) -> Any:
+        """The slips and the coefficients' tangents, for the chunk from interval `first` on."""
         # Unused intervals repeat the last one, where the dynamics are known to be finite.
         k, states = jnp.minimum(first + jnp.arange(CHUNK), fitted.used - 1), fitted.coefficients[0]
         opening, closing = (
@@ -150,7 +196,8 @@ def tangents_of(
         slips, moved_ys, following = jnp.zeros(CHUNK), jnp.zeros_like(ys), carry
         if n:
             maps = jax.vmap(pieces)(opening, closing, arriving, ys, moved_ends)
-            following, (moved_ys, slips) = lax.scan(jax.checkpoint(cross), carry, maps)
+            cross = jax.checkpoint(partial(_cross, timeline.length, peak))
+            following, (moved_ys, slips) = lax.scan(cross, carry, maps)
             moved_ends += jnp.stack([jnp.append(carry[1], slips[:-1]), slips], axis=1)
 
         def sampled(params: Any, ends: Matrix, ys: Array) -> list[Array]:

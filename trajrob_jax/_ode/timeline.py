@@ -1,4 +1,9 @@
-"""A horizon and the times inside it that no step may cross."""
+"""A horizon and the times inside it that no step may cross.
+
+Times are rounded, so "at the same instant" needs a tolerance. Three are used, each far above the
+one before: `resolution`, the `margin` that a stage keeps from a break, and the `gap` between two
+changes of mode, which is about 1e-9 of the horizon.
+"""
 
 from typing import NamedTuple
 
@@ -10,6 +15,11 @@ from .._base.types import Flag, Scalar, Vector
 from .._numerics.dense import pick
 from .._numerics.piecewise import bisect
 from .stepping import resolution
+
+# In units of `resolution`: the margin, and how near an end a break counts as that end.
+_MARGIN, _AT_AN_END = 4, 100
+# In margins: how near a knot a break counts as that knot, and the gap.
+_AT_A_KNOT, _GAP = 4, 2500
 
 
 def _sorted(times: Vector) -> Vector:
@@ -24,7 +34,7 @@ class Timeline(NamedTuple):
     @classmethod
     def over(cls, t0: Scalar, t1: Scalar, times: Vector) -> "Timeline":
         """Keep those of `times` that lie inside the horizon."""
-        margin = 100 * resolution(t0, t1)
+        margin = _AT_AN_END * resolution(t0, t1)
         inside = (times > t0 + margin) & (times < t1 - margin)
         return cls(jnp.concatenate([t0[None], _sorted(jnp.where(inside, times, t1)), t1[None]]))
 
@@ -43,24 +53,32 @@ class Timeline(NamedTuple):
     @property
     def margin(self) -> Scalar:
         """How far to stay from a jump, to be on the right side however it was rounded."""
-        return 4 * resolution(self.t0, self.t1)
+        return _MARGIN * resolution(self.t0, self.t1)
 
     @property
     def gap(self) -> Scalar:
         """The least time between two changes of mode."""
-        return 2500 * self.margin
+        return _GAP * self.margin
+
+    @property
+    def end_zone(self) -> Scalar:
+        """A break this near an end of the horizon counts as that end."""
+        return _AT_AN_END * resolution(self.t0, self.t1)
 
     def falls_on(self, knot: Scalar, t: Scalar) -> Flag:
         """Whether the break at t is one of those that count as this knot."""
-        reach = jnp.where(knot == self.t0, 25, 4) * self.margin
+        reach = jnp.where(knot == self.t0, self.end_zone, _AT_A_KNOT * self.margin)
         return (t > knot - self.margin / 2) & (t <= knot + reach)
 
     def with_times(self, times: Vector) -> "Timeline":
         return Timeline.over(self.t0, self.t1, jnp.concatenate([self.breaks[1:-1], times]))
 
     def next_break(self, t: Scalar) -> Scalar:
+        """The first that does not count as t itself."""
         last = jnp.asarray(len(self.breaks) - 2, int)
-        return pick(self.breaks, bisect(self.breaks, t + 4 * self.margin, 0 * last, last) + 1)
+        return pick(
+            self.breaks, bisect(self.breaks, t + _AT_A_KNOT * self.margin, 0 * last, last) + 1
+        )
 
     def inside(self, t: Array, start: Scalar, end: Scalar) -> Array:
         """`t`, moved off the ends of a piece, with its derivative unchanged."""

@@ -1,7 +1,18 @@
-"""Adaptive integration of a trajectory, with error control that is the same in any units."""
+"""Adaptive integration of ẏ = f(t, y, modes) through its switches, the same in any units.
+
+The modes are held fixed during a step, so the solver only ever sees a smooth field. Afterwards the
+guards are checked along the step. If one was crossed the step is cut short there, the modes change,
+and any reset is applied. This is the usual method for hybrid systems, known as discontinuity
+locking.
+
+A step may have the error
+
+    tolerance · (the largest size so far of that state, and of what flows into it) + rounding,
+
+in which no absolute tolerance appears. Nothing here estimates the global error: `follow` does.
+"""
 
 import abc
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -10,20 +21,38 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.results import Code, first_code
+from .._base.results import Status, first_status
 from .._base.types import Flag, Index, Matrix, Scalar, Vector
 from .._numerics.dense import diagonal, growth_rate, path_sum, select, store
 from .._numerics.piecewise import Piecewise, fitting_matrix, horner
 from .._program.run import Switches
 from .crossings import NODES, Log, cross, locate, watch
-from .stepping import FirstStage, Pace, take_step
+from .stepping import Field, Step, StepControl, Stepper
 from .timeline import Timeline
 
-Field = Callable[[Scalar, Vector], Vector]
-
+# The coefficients that are kept for each state and step.
+PATH_TERMS = len(NODES)
 _GOLDEN = (5**0.5 - 1) / 2
 # Past this, the squares that an analysis forms would overflow.
 BLOWN_UP = 1e100
+
+
+# The field is sampled at so many times for its rounding noise, with its arguments moved by
+# multiples of a share that is far above rounding and far below any curvature.
+_NOISE_SAMPLES, _JITTER = 16, 1e-9
+# A typical step, and the least time over which rounding builds up, as shares of the horizon.
+_TYPICAL_STEP, _LEAST_MEMORY = 1e-3, 1e-2
+# A step shorter than this share of the horizon gets a tolerance that is tighter in proportion, down
+# to the least share. A Jacobian that is a narrow spike integrates rightly only along such a path.
+_SHORT_STEP, _LEAST_SHARE = 1 / 3e4, 1e-5
+# Some 50 roundings. No step can be asked for more.
+_TIGHTEST = 1e-14
+# A state is taken to be off by this many local errors, when guards are judged.
+_LOCAL_ERRORS = 10
+# A guard rests only if it stays in its band for this share of the horizon.
+_SHORTEST_REST = 1e-6
+# The first step, as a share of the longest; and the attempts for each step that there is room for.
+_FIRST_STEP, _ATTEMPTS_PER_STEP = 0.01, 3
 
 
 def scattered_times(timeline: Timeline, count: int) -> Vector:
@@ -48,26 +77,28 @@ class Floor(NamedTuple):
 
 
 def measure_floor(field: Field, y0: Vector, timeline: Timeline) -> Floor:
-    ts = scattered_times(timeline, 16)
+    """Probe the field about y0, for its noise and for how its states are coupled."""
+    ts = scattered_times(timeline, _NOISE_SAMPLES)
 
     def jittered(t: Scalar, jitter: Scalar) -> Vector:
         return field(t + jitter * timeline.length, y0 * (1 + jitter))
 
-    jitters = 1e-9 * np.arange(4)
+    # The third difference of four close values cancels the function, and leaves its noise.
+    jitters = _JITTER * np.arange(4)
     rates = jax.lax.map(lambda t: jax.lax.map(partial(jittered, t), jitters), ts)
     noise = jnp.abs(jnp.diff(rates, n=3, axis=1))[:, 0] + 1e-16 * jnp.abs(rates[:, 0])
     noise = jnp.max(jnp.where(jnp.isfinite(noise), noise, 0.0), axis=0)
     coupling = jax.jacfwd(partial(field, ts[0]))(y0)
     coupling = jnp.where(jnp.isfinite(coupling), jnp.abs(coupling), 0.0)
     memory = 1 / (2 * growth_rate(coupling) + 1 / timeline.length)
-    step = 1 / (diagonal(coupling) + 1000 / timeline.length)
+    step = 1 / (diagonal(coupling) + 1 / (_TYPICAL_STEP * timeline.length))
     return Floor(
-        path_sum(memory * coupling) @ noise * jnp.maximum(memory, timeline.length / 100),
+        path_sum(memory * coupling) @ noise * jnp.maximum(memory, _LEAST_MEMORY * timeline.length),
         step[:, None] * coupling * (1 - np.eye(len(y0))),
     )
 
 
-class Flow(eqx.Module):
+class SwitchedODE(eqx.Module):
     """An ODE with modes, which are held between crossings of their guards, and with resets.
 
     `past` is the solution so far, for a delay.
@@ -96,38 +127,43 @@ class Flow(eqx.Module):
         t: Scalar,
         y: Vector,
         modes: Vector,
-        allowance: Vector | None,
+        hysteresis: Vector | None,
         past: Piecewise | None = None,
     ) -> Switches:
+        """The switches at this point, with `modes` held as `decide` says."""
         return Switches.joined([])
 
     def at_time(self, t: Scalar, y: Vector) -> Vector:
+        """The state after the events that are due at t."""
         return y
 
     def at_crossing(self, t: Scalar, y: Vector, before: Vector, after: Vector) -> Vector:
+        """The state after the events that this change of modes fires."""
         return y
 
 
-class Path(NamedTuple):
+class Trajectory(NamedTuple):
+    """A solution as far as it has `reached`, with the `log` of its changes of mode."""
+
     solution: Piecewise
     log: Log
     # For each step: whether a guard rests, and when one is touched or else NaN.
     near: Matrix
-    code: Index
+    status: Index
     reached: Scalar
     # How far each state may be off.
     error: Vector
 
     @classmethod
     def blank(
-        cls, flow: Flow, y0: Vector, timeline: Timeline, capacity: int, changes: int
-    ) -> "Path":
+        cls, flow: SwitchedODE, y0: Vector, timeline: Timeline, capacity: int, changes: int
+    ) -> "Trajectory":
         ts = store(jnp.full(capacity + 1, timeline.t1), 0, timeline.t0)
         solution = Piecewise(ts, jnp.zeros((capacity, len(NODES), len(y0))), jnp.zeros((), int))
         log = Log.empty(changes if flow.n_modes else 0, len(y0), flow.n_modes)
-        code = first_code((timeline.length > 0, Code.running), default=Code.invalid_input)
+        status = first_status((timeline.length > 0, Status.running), default=Status.invalid_input)
         near = jnp.zeros((capacity if flow.n_modes else 0, 2))
-        return cls(solution, log, near, code, timeline.t0, jnp.zeros(len(y0)))
+        return cls(solution, log, near, status, timeline.t0, jnp.zeros(len(y0)))
 
 
 class _Arrival(NamedTuple):
@@ -137,7 +173,7 @@ class _Arrival(NamedTuple):
     # The guard that was crossed, or −1; the modes across it; and how far those of the others hold.
     guard: Index
     crossed: Vector
-    allowance: Vector
+    hysteresis: Vector
 
 
 class _State(NamedTuple):
@@ -147,13 +183,11 @@ class _State(NamedTuple):
     # The last break or change of modes.
     knot: Scalar
     peak: Vector
-    pace: Pace
-    slope: FirstStage
-    attempts: Index
-    path: Path
+    stepper: Stepper
+    path: Trajectory
 
 
-def _held_rate(flow: Flow, t: Scalar, y: Vector, modes: Vector, past: Piecewise) -> Vector:
+def _held_rate(flow: SwitchedODE, t: Scalar, y: Vector, modes: Vector, past: Piecewise) -> Vector:
     rate = flow.rate(t, y, modes, past)
     if not flow.n_modes:
         return rate
@@ -161,12 +195,10 @@ def _held_rate(flow: Flow, t: Scalar, y: Vector, modes: Vector, past: Piecewise)
     return jax.lax.cond(jnp.isfinite(rate).all(), lambda: rate, lambda: flow.rate(t, y, None, past))
 
 
-def _arrive(flow: Flow, timeline: Timeline, state: _State) -> tuple[Vector, Vector]:
+def _arrive(flow: SwitchedODE, timeline: Timeline, state: _State) -> tuple[Vector, Vector]:
     """The state and the modes after the events at this time."""
-    (t, past), (on_break, _, crossed, allowance) = (
-        (state.path.reached, state.path.solution),
-        state.arrival,
-    )
+    t, past = state.path.reached, state.path.solution
+    on_break, _, crossed, hysteresis = state.arrival
     y = jnp.where(
         on_break, flow.at_time(t, state.y), flow.at_crossing(t, state.y, state.modes, crossed)
     )
@@ -177,12 +209,14 @@ def _arrive(flow: Flow, timeline: Timeline, state: _State) -> tuple[Vector, Vect
     ahead = jnp.minimum(timeline.gap, (timeline.next_break(t) - t) / 2)
     pushed = y + ahead * flow.rate(t + timeline.margin, y, None, past)
     pushed = jnp.where(jnp.isfinite(pushed) & (on_break | turned.any()), pushed, y)
-    settled = flow.guards(t + ahead, pushed, crossed, jnp.where(turned, 0.0, allowance), past).modes
+    settled = flow.guards(
+        t + ahead, pushed, crossed, jnp.where(turned, 0.0, hysteresis), past
+    ).modes
     return y, jnp.where(on_break | turned.any(), settled, crossed)
 
 
 def _cut_short(
-    flow: Flow,
+    flow: SwitchedODE,
     timeline: Timeline,
     state: _State,
     end: Scalar,
@@ -198,30 +232,76 @@ def _cut_short(
         return flow.guards(timeline.inside(time, t, stop), *rest, state.path.solution)  # type: ignore[arg-type,call-arg]
 
     seen = watch(guards, t, width, path, modes, error)
-    allowance = 4 * seen.band + jnp.maximum(-seen.final, 0.0) + 4 * seen.speed * gap
-    whole = jnp.ones(()), _Arrival(end >= stop, jnp.full((), -1, int), modes, allowance)
+    # If the step ends on a break, the modes hold there unless a guard is clearly beyond its band.
+    hysteresis = 4 * seen.band + jnp.maximum(-seen.final, 0.0) + 4 * seen.speed * gap
+    whole = jnp.ones(()), _Arrival(end >= stop, jnp.full((), -1, int), modes, hysteresis)
 
     def shorten() -> tuple[Scalar, _Arrival]:
         root = t + width * locate(guards, t, width, path, modes, seen)
         time = jnp.maximum(root, jnp.maximum(state.knot + gap, t + 4 * timeline.margin))
         ts = time + gap * np.array([0.0, 0.5])
         ys = horner(path, 2 * (ts[:, None] - t) / width - 1)
-        guard, crossed, allowance = cross(guards, ts, ys, modes, seen, error)
+        guard, crossed, hysteresis = cross(guards, ts, ys, modes, seen, error)
         # A crossing too close to a break is left for the step after it.
         real = (time <= end) & (time < stop - gap)
         guard = jnp.where((crossed != modes).any(), guard, -1)
         return select(
-            real, ((time - t) / width, _Arrival(jnp.array(False), guard, crossed, allowance)), whole
+            real,
+            ((time - t) / width, _Arrival(jnp.array(False), guard, crossed, hysteresis)),
+            whole,
         )
 
     share, arrival = jax.lax.cond(seen.violated.any(), shorten, lambda: whole)
     touch = jnp.where(seen.touch <= share, t + width * seen.touch, jnp.nan)
-    rests = seen.rests & (share * width > 1e-6 * timeline.length)
+    rests = seen.rests & (share * width > _SHORTEST_REST * timeline.length)
     return share, arrival, jnp.stack([rests, touch]).astype(float)
 
 
+def _settle(flow: SwitchedODE, timeline: Timeline, state: _State) -> _State:
+    """Apply what is due at the time that was reached, and log any change of modes."""
+    arrival, log = state.arrival, state.path.log
+    due = arrival.on_break | (arrival.guard >= 0)
+    y, modes = jax.lax.cond(due, partial(_arrive, flow, timeline, state), lambda: state[:2])
+    if flow.n_modes:
+        changed = (modes != state.modes).any() | (arrival.guard >= 0)
+        log = log.added(changed, state.path.reached, state.y, modes, arrival.guard, arrival.crossed)
+    return state._replace(
+        y=y,
+        modes=modes,
+        arrival=_Arrival(jnp.array(False), jnp.full((), -1, int), modes, arrival.hysteresis),
+        knot=jnp.where(due, state.path.reached, state.knot),
+        peak=jnp.maximum(state.peak, jnp.abs(y)),
+        path=state.path._replace(log=log),
+    )
+
+
+class _Kept(NamedTuple):
+    """The part of a step that comes before any crossing."""
+
+    end: Scalar
+    y: Vector
+    polynomial: Matrix
+    arrival: _Arrival
+    # Its row of `Trajectory.near`.
+    near: Vector | None
+
+
+def _up_to_a_crossing(
+    flow: SwitchedODE, timeline: Timeline, state: _State, step: Step, end: Scalar, error: Vector
+) -> _Kept:
+    t, y, path = state.path.reached, state.y, step.path(NODES)
+    stop = timeline.next_break(t)
+    if not flow.n_modes:
+        return _Kept(end, step.end, path, state.arrival._replace(on_break=end >= stop), None)
+    share, arrival, near = _cut_short(flow, timeline, state, end, stop, path, error)
+    values = horner(path, 2 * share * NODES[:, None] - 1)
+    shorter = fitting_matrix(NODES) @ (values - y) + np.eye(len(NODES), 1) * y
+    kept = select(share < 1, (t + share * (end - t), values[-1], shorter), (end, step.end, path))
+    return _Kept(*kept, arrival, near)
+
+
 def integrate(
-    flow: Flow,
+    flow: SwitchedODE,
     y0: Vector,
     timeline: Timeline,
     *,
@@ -231,97 +311,83 @@ def integrate(
     capacity: int,
     changes: int,
     stiff: bool,
-) -> Path:
-    """There is room for `capacity` steps and for `changes` of mode.
+) -> Trajectory:
+    """Solve from y0 across the timeline. There is room for `capacity` steps and `changes` of mode.
 
-    The shortest step is taken whatever its error, to get past a jump that has no guard or away
-    from zero. Whoever needs more than the state's value must look for such jumps.
+    The shortest step is taken whatever its error, to get past a jump that has no guard or away from
+    zero. Whoever needs more than the state's value must look for such jumps.
     """
     shortest = 4 * timeline.margin
 
     def allowed(peak: Vector, width: Scalar) -> Vector:
-        # A Jacobian that is a narrow spike integrates rightly only along an accurate slope.
-        share = jnp.clip(3e4 * width / timeline.length, 1e-5, 1.0)
-        return jnp.maximum(share * tolerance, 1e-14) * floor.size(peak) + floor.rounding
-
-    def settle(state: _State) -> _State:
-        arrival, log = state.arrival, state.path.log
-        due = arrival.on_break | (arrival.guard >= 0)
-        y, modes = jax.lax.cond(due, partial(_arrive, flow, timeline, state), lambda: state[:2])
-        if flow.n_modes:
-            changed = (modes != state.modes).any() | (arrival.guard >= 0)
-            log = log.added(
-                changed, state.path.reached, state.y, modes, arrival.guard, arrival.crossed
-            )
-        return state._replace(
-            y=y,
-            modes=modes,
-            arrival=_Arrival(jnp.array(False), jnp.full((), -1, int), modes, arrival.allowance),
-            knot=jnp.where(due, state.path.reached, state.knot),
-            peak=jnp.maximum(state.peak, jnp.abs(y)),
-            path=state.path._replace(log=log),
-        )
+        share = jnp.clip(width / (_SHORT_STEP * timeline.length), _LEAST_SHARE, 1.0)
+        return jnp.maximum(share * tolerance, _TIGHTEST) * floor.size(peak) + floor.rounding
 
     def advance(state: _State) -> _State:
         if flow.n_modes or flow.has_events:
-            state = settle(state)
-        t, y, (past, log, near, *_) = state.path.reached, state.y, state.path
-        pace = state.pace._replace(stride=jnp.clip(state.pace.stride, shortest, longest))
-        # Stages are kept short of the break, not of the step: Kvaerno5 looks beyond its end.
-        stop = timeline.next_break(t)
-        end = pace.target(t, stop)
-        step = take_step(
-            lambda time, y: _held_rate(flow, timeline.inside(time, t, stop), y, state.modes, past),
-            t, end, y, allowed(state.peak, pace.stride), tolerance, stiff, state.slope,
-        )  # fmt: skip
-        y_end, path = step.end, step.path(NODES)
-        peak = jnp.maximum(state.peak, jnp.abs(y_end))
-        accept, next_pace = pace.judge(end - t, step.error, allowed(peak, pace.stride))
-        accept |= pace.stride <= shortest
-        finite = jnp.all(jnp.abs(y_end) < BLOWN_UP) & jnp.all(jnp.isfinite(step.error))
-        arrival, error = (
-            state.arrival._replace(on_break=end >= stop),
-            10 * allowed(peak, timeline.length),
-        )
-        if flow.n_modes:
-            share, arrival, closeness = _cut_short(flow, timeline, state, end, stop, path, error)
-            values = horner(path, 2 * share * NODES[:, None] - 1)
-            shorter = fitting_matrix(NODES) @ (values - y) + np.eye(len(NODES), 1) * y
-            end, y_end, path = select(
-                share < 1, (t + share * (end - t), values[-1], shorter), (end, y_end, path)
-            )
-            near = store(near, past.count, closeness)
-        code = first_code(
-            (accept & ~finite, Code.trajectory_diverged),
-            (accept & (end >= timeline.t1), Code.successful),
-            ((flow.n_modes > 0) & (log.used >= changes), Code.too_many_events),
-            (past.count + 1 >= capacity, Code.trajectory_out_of_steps),
-            (state.attempts >= 3 * capacity, Code.trajectory_out_of_steps),
-            default=Code.running,
-        )
-        accept &= finite
-        ts, coefficients = (
-            store(past.ts, past.count + 1, end),
-            store(past.coefficients, past.count, path),
-        )
-        # A delay reads the steps so far, so its field changes with each of them.
-        smooth = ~arrival.on_break & (arrival.guard < 0) & (y_end == step.end).all()
-        slope = state.slope.after(accept, step, smooth & (not flow.reads_past))
-        end, y, peak, arrival = select(
-            accept, (end, y_end, peak, arrival), (t, y, state.peak, state.arrival)
-        )
-        found = Path(Piecewise(ts, coefficients, past.count + accept), log, near, code, end, error)
-        return _State(
-            y, state.modes, arrival, state.knot, peak, next_pace, slope, state.attempts + 1, found
-        )
+            state = _settle(flow, timeline, state)
+        t, past, log = state.path.reached, state.path.solution, state.path.log
+        stepper, stop = state.stepper.limited(longest, shortest), timeline.next_break(t)
+        end, stride = stepper.control.target(t, stop), stepper.control.stride
 
+        def field(time: Scalar, y: Vector) -> Vector:
+            # Stages are kept short of the break, not of the step: Kvaerno5 looks beyond its end.
+            return _held_rate(flow, timeline.inside(time, t, stop), y, state.modes, past)
+
+        def allowed_at(y: Vector) -> Vector:
+            return allowed(jnp.maximum(state.peak, jnp.abs(y)), stride)
+
+        forced = stride <= shortest
+        accepted, step, stepper = stepper.attempt(
+            field, t, end, state.y, allowed_at, tolerance, stiff, force=forced
+        )
+        peak = jnp.maximum(state.peak, jnp.abs(step.end))
+        error = _LOCAL_ERRORS * allowed(peak, timeline.length)
+        kept = _up_to_a_crossing(flow, timeline, state, step, end, error)
+        diverged = jnp.where(accepted, ~jnp.all(jnp.abs(step.end) < BLOWN_UP), forced)
+        status = first_status(
+            (diverged, Status.trajectory_diverged),
+            (accepted & (kept.end >= timeline.t1), Status.successful),
+            ((flow.n_modes > 0) & (log.used >= changes), Status.too_many_events),
+            (past.count + 1 >= capacity, Status.trajectory_out_of_steps),
+            (stepper.attempts > _ATTEMPTS_PER_STEP * capacity, Status.trajectory_out_of_steps),
+            default=Status.running,
+        )
+        accepted &= ~diverged
+
+        # The next slot is always written, and counted only if the step is accepted.
+        solution = Piecewise(
+            store(past.ts, past.count + 1, kept.end),
+            store(past.coefficients, past.count, kept.polynomial),
+            past.count + accepted,
+        )
+        near = state.path.near
+        if kept.near is not None:
+            near = store(near, past.count, kept.near)
+        interrupted = kept.arrival.on_break | (kept.arrival.guard >= 0) | (kept.y != step.end).any()
+        # A delay reads the steps so far, so its field changes with each of them.
+        stepper = stepper.restarted(accepted & (interrupted | flow.reads_past))
+        reached, y, peak, arrival = select(
+            accepted,
+            (kept.end, kept.y, peak, kept.arrival),
+            (t, state.y, state.peak, state.arrival),
+        )
+        path = Trajectory(solution, log, near, status, reached, error)
+        return _State(y, state.modes, arrival, state.knot, peak, stepper, path)
+
+    # The start counts as a break, where the modes are first decided.
     unknown = jnp.full(flow.n_modes, jnp.nan, float)
-    arrival = _Arrival(jnp.array(True), jnp.full((), -1, int), unknown, jnp.zeros(flow.n_modes))
     start = _State(
-        y0, unknown, arrival, timeline.t0, jnp.abs(y0), Pace.start(longest / 100),
-        FirstStage.unknown(len(y0)), jnp.zeros((), int),
-        Path.blank(flow, y0, timeline, capacity, changes),
-    )  # fmt: skip
-    found = jax.lax.while_loop(lambda state: state.path.code == Code.running, advance, start).path
+        y=y0,
+        modes=unknown,
+        arrival=_Arrival(jnp.array(True), jnp.full((), -1, int), unknown, jnp.zeros(flow.n_modes)),
+        knot=timeline.t0,
+        peak=jnp.abs(y0),
+        stepper=Stepper.start(StepControl.start(_FIRST_STEP * longest), len(y0)),
+        path=Trajectory.blank(flow, y0, timeline, capacity, changes),
+    )
+    found = jax.lax.while_loop(
+        lambda state: state.path.status == Status.running, advance, start
+    ).path
     ts, coefficients, count = found.solution.ts, found.solution.coefficients, found.solution.count
     return found._replace(solution=Piecewise(ts, coefficients, jnp.maximum(count, 1)))

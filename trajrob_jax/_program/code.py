@@ -4,24 +4,23 @@ Variables are numbers, and unique throughout, so a loop or a branch reads outer 
 Constants are data: two traces that differ only in their numbers give equal code.
 """
 
-import enum
-import hashlib
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr
 from jaxtyping import Array
 
 from .._base.types import Vector
+from .._compiler.digest import digest_of
 
 # What a variable depends on. STATE stands for the inputs w and d too.
 TIME, STATE = 1, 2
 
 
 class Body(NamedTuple):
+    """Operations in order. They may also read any variable from outside."""
+
     inputs: tuple[int, ...]
     ops: tuple["Op", ...]
     outputs: tuple[int, ...]
@@ -38,6 +37,7 @@ class Op(NamedTuple):
     name: str
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
+    # The primitive's own; for the others, what `trace` has noted.
     params: dict[str, Any]
     primitive: Any = None
     bodies: tuple[Body, ...] = ()
@@ -72,7 +72,16 @@ def sources_of(body: Body, variable: int) -> set[int]:
 
 
 class Code:
-    """Compared by content, so it can key a compilation."""
+    """The operations of a program. It is compared by content, so it can key a compilation.
+
+    Args:
+        body: The operations, from the inputs to the outputs.
+        roles: TIME, STATE or 0, for each input.
+        shapes: The shape and dtype of each variable.
+        literals: The constants that are a part of the code, such as indices.
+        numbers: The variables whose values are the entries of `Program.numbers`.
+        arrays: The variables whose values are `Program.arrays`.
+    """
 
     def __init__(
         self,
@@ -86,26 +95,18 @@ class Code:
         self.body, self.roles, self.shapes = body, roles, shapes
         self.literals, self.arrays = literals, arrays
         self.numbers = {variable: index for index, variable in enumerate(numbers)}
-        # Parameters with no description, such as a callback. They are compared as they are.
-        self._opaque: list[Any] = []
         kinds = [(shape.shape, str(shape.dtype)) for shape in shapes]
-        text = self._describe([body, roles, kinds, sorted(literals.items()), numbers, arrays])
-        self._digest = hashlib.sha256(text.encode()).hexdigest()
-
-    @property
-    def digest(self) -> str | None:
-        """The same in every process; `None` if the code holds something that cannot be."""
-        return None if self._opaque else self._digest
+        constants = sorted(literals.items()), numbers, arrays
+        self.digest = digest_of([_content(body), roles, kinds, constants])
 
     def __hash__(self) -> int:
-        return hash(self._digest)
+        return hash(self.digest)
 
     def __eq__(self, other: object) -> bool:
-        same = isinstance(other, Code) and self._digest == other._digest
-        return same and self._opaque == other._opaque  # type: ignore[attr-defined]
+        return isinstance(other, Code) and self.digest == other.digest
 
     def __repr__(self) -> str:
-        return f"Code({self._digest[:12]})"
+        return f"Code({self.digest.text[:12]})"
 
     def __deepcopy__(self, _: Any) -> "Code":
         return self
@@ -113,40 +114,14 @@ class Code:
     def __reduce__(self) -> Any:
         return type(None), ()  # A model that is unpickled is traced again.
 
-    def _describe(self, value: Any) -> str:
-        if isinstance(value, Op):
-            return self._describe([*value[:3], sorted(value.params.items()), value.bodies])
-        if value is None or isinstance(value, int | float | str | enum.Enum | np.dtype | type):
-            return repr(value)
-        if isinstance(value, tuple | list):
-            return f"({','.join(map(self._describe, value))})"
-        if isinstance(value, np.ndarray | np.generic):
-            return f"{value.dtype}{value.shape}{hashlib.sha256(value.tobytes()).hexdigest()}"
-        if isinstance(value, Jaxpr | ClosedJaxpr):
-            return self._describe_jaxpr(value)
-        if isinstance(value, jax.sharding.NamedSharding) and value.mesh.empty:
-            return "None"
-        self._opaque.append(value)
-        return "?"
 
-    def _describe_jaxpr(self, value: Any) -> str:
-        jaxpr, numbers = getattr(value, "jaxpr", value), dict[Any, int]()
-
-        def name(atom: Any) -> Any:
-            if hasattr(atom, "val"):
-                return np.asarray(atom.val)
-            return str(atom.aval), numbers.setdefault(atom, len(numbers))
-
-        def step(eqn: Any) -> Any:
-            params = sorted(eqn.params.items())
-            if eqn.primitive.name == "jit":
-                params = eqn.params["jaxpr"]
-            return eqn.primitive.name, params, [name(x) for x in (*eqn.invars, *eqn.outvars)]
-
-        inputs = [name(x) for x in (*jaxpr.constvars, *jaxpr.invars)]
-        constants = [np.asarray(x) for x in getattr(value, "consts", ())]
-        parts = constants, inputs, [*map(step, jaxpr.eqns)], [*map(name, jaxpr.outvars)]
-        return self._describe(parts)
+def _content(body: Body) -> list[Any]:
+    """What the body computes, without the source lines that it came from."""
+    ops = [
+        [op.name, op.inputs, op.outputs, sorted(op.params.items()), [*map(_content, op.bodies)]]
+        for op in body.ops
+    ]
+    return [body.inputs, ops, body.outputs]
 
 
 class Program(eqx.Module):

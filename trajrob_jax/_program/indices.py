@@ -1,4 +1,9 @@
-"""Constant indices that are out of range. JAX clamps them or drops the write, in silence."""
+"""Constant indices that are out of range. JAX clamps them or drops the write, in silence.
+
+`w[1]` with `n_w=1` would so bound another model than the one that was meant. The integer constants
+of a program are folded through its indexing arithmetic, and each index that comes out known is
+checked against its array.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -39,6 +44,7 @@ _FOLDS: dict[str, Callable[..., Any]] = {
 
 
 def require_in_range(name: str, body: Body, shapes: list[Any], constants: dict[int, Any]) -> None:
+    """Raise `IndexError` at the first. `name` is that of the user's function."""
     known = {
         variable: np.asarray(value)
         for variable, value in constants.items()
@@ -51,7 +57,10 @@ def require_in_range(name: str, body: Body, shapes: list[Any], constants: dict[i
                 known[op.outputs[0]] = np.asarray(_FOLDS[op.name](*values, **op.params))
         for axis, starts, length in _accesses(op, known, shapes):
             shape = shapes[op.inputs[0]].shape
-            for start in starts[(starts < 0) | (starts + length > shape[axis])].flat[:1]:
+            outside = starts[(starts < 0) | (starts + length > shape[axis])]
+            if outside.size:
+                start = outside.flat[0]
+                # JAX has already added the length to a negative index.
                 index = start - shape[axis] if start < 0 else start + length - 1
                 raise IndexError(
                     f"`{name}` uses index {index} on axis {axis} of an array of shape {shape}, at "
@@ -73,11 +82,8 @@ def _accesses(op: Op, known: dict[int, np.ndarray], shapes: list[Any]) -> list[A
         return [(i, known[x].ravel(), 1) for i, x in given if x in known and lengths[i] == 1]
     if not op.name.startswith(("gather", "scatter")) or op.inputs[1] not in known:
         return []
-    mode, numbers, starts = (
-        op.params["mode"].name,
-        op.params["dimension_numbers"],
-        known[op.inputs[1]],
-    )
+    mode, numbers = op.params["mode"].name, op.params["dimension_numbers"]
+    starts = known[op.inputs[1]]
     if op.name == "gather":  # Any other mode is the user's own choice.
         axes = numbers.start_index_map if mode == "PROMISE_IN_BOUNDS" else ()
     else:  # A segment sum drops entries on purpose.

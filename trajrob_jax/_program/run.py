@@ -1,4 +1,8 @@
-"""Running a program: as it was written, or with the modes of its switches held or reported."""
+"""Running a program: as it was written, or with the modes of its switches held or reported.
+
+The modes of one group of switches, TIME or STATE, travel as one flat vector, in the order in which
+the program meets them. A loop has a set for each pass, and a branch that is not taken has none.
+"""
 
 import dataclasses
 from functools import partial
@@ -11,11 +15,15 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from .._base.types import Vector
+from .._compat.jax_internals import bind
 from .._numerics.dense import solve_general
 from .._numerics.piecewise import Piecewise
 from .code import STATE, Body, Op, Program, reads
 from .survey import Survey, survey
 from .switches import FAR, REWRITES, Guard, hidden_guard
+
+# Up to this length, a cumulative sum is unrolled.
+_LONGEST_UNROLLED_SUM = 16
 
 
 class Switches(NamedTuple):
@@ -45,12 +53,12 @@ class Switches(NamedTuple):
         return Switches(self.modes, slack, jnp.where(self.size < FAR, self.size, 0.0))
 
 
-def decide(guard: Guard, held: Array | None, allowance: Array | None) -> Switches:
-    """Keep a held mode unless its slack is below −`allowance`; without one, always."""
-    mode = guard.natural if held is None else held
-    if held is not None and allowance is not None:
-        holds = (guard.slack(held) >= -allowance) & (held < FAR)
-        mode = jnp.where(holds, held, guard.natural)
+def decide(guard: Guard, held: Array | None, hysteresis: Array | None) -> Switches:
+    """Keep a held mode unless its slack is below −`hysteresis`; without one, always."""
+    mode = guard.free_mode if held is None else held
+    if held is not None and hysteresis is not None:
+        holds = (guard.slack(held) >= -hysteresis) & (held < FAR)
+        mode = jnp.where(holds, held, guard.free_mode)
     mode = lax.stop_gradient(mode)
     size = jnp.broadcast_to(lax.stop_gradient(guard.size), mode.shape)
     return Switches(mode, guard.slack(mode).astype(float), size.astype(float))
@@ -59,18 +67,19 @@ def decide(guard: Guard, held: Array | None, allowance: Array | None) -> Switche
 class _Tape:
     """Deals the held modes out to the switches of one group, in order, and collects theirs."""
 
-    def __init__(self, group: int, held: Vector | None, allowance: Vector | None):
-        self.group, self._given, self._used = group, (held, allowance), 0
+    def __init__(self, group: int, held: Vector | None, hysteresis: Vector | None):
+        self.group, self._given, self._used = group, (held, hysteresis), 0
         self.parts: list[Switches] = []
 
     def take(self, *shape: int) -> Any:
+        """The held modes and their hysteresis for the next switches, in that shape."""
         first, self._used = self._used, self._used + int(np.prod(shape))
         return jax.tree.map(
             lambda x: lax.reshape(lax.slice(x, (first,), (self._used,)), shape), self._given
         )
 
     def __call__(self, guard: Guard) -> Array:
-        self.parts.append(decide(guard, *self.take(*guard.natural.shape)))
+        self.parts.append(decide(guard, *self.take(*guard.free_mode.shape)))
         return self.parts[-1].modes
 
 
@@ -108,6 +117,7 @@ def signals_of(program: Program) -> list[Piecewise]:
 
 
 def run(program: Program, *inputs: ArrayLike) -> list[Array]:
+    """The outputs, with each switch deciding for itself."""
     return run_switched(program, inputs, group=0)[0]
 
 
@@ -115,20 +125,20 @@ def run_switched(
     program: Program,
     inputs: Any,
     held: Vector | None = None,
-    allowance: Vector | None = None,
+    hysteresis: Vector | None = None,
     group: int = STATE,
 ) -> tuple[list[Array], Switches]:
     """The outputs, and the switches of `group`, whose modes are as `decide` says."""
-    return _run_compiled(program, tuple(inputs), held, allowance, group)
+    return _run_compiled(program, tuple(inputs), held, hysteresis, group)
 
 
 # Jitted for its cache: the code is walked once, however often a kernel calls it.
 @partial(jax.jit, static_argnums=4)
 def _run_compiled(
-    program: Program, inputs: Any, held: Vector | None, allowance: Vector | None, group: int
+    program: Program, inputs: Any, held: Vector | None, hysteresis: Vector | None, group: int
 ) -> tuple[list[Array], Switches]:
     program = dataclasses.replace(program, numbers=lax.stop_gradient(program.numbers))
-    tape, code = _Tape(group, held, allowance), program.code
+    tape, code = _Tape(group, held, hysteresis), program.code
     outputs = run_body(survey(code), code.body, Values(program), inputs, tape)
     return outputs, Switches.joined(tape.parts).finite()
 
@@ -143,7 +153,9 @@ def run_body(
 
 
 def run_op(found: Survey, op: Op, values: Values, tape: _Tape | None = None) -> Any:
-    inputs, key = [values[variable] for variable in op.inputs], op.outputs[0] if op.outputs else -1
+    """The outputs of one operation. With a `tape`, its switches take their modes from that."""
+    inputs = [values[variable] for variable in op.inputs]
+    key = op.outputs[0] if op.outputs else -1
     width = found.width.get(tape.group, {}).get(key, 0) if tape else 0
     if tape and width and op.name in REWRITES:
         outputs = REWRITES[op.name](tape, *map(jnp.asarray, inputs), **op.params)
@@ -164,14 +176,14 @@ def run_op(found: Survey, op: Op, values: Values, tape: _Tape | None = None) -> 
         return lax.while_loop(lambda carry: test(carry)[0], step, inputs)
     if op.name == "solve":
         return [solve_general(*inputs)]
-    if key in found.lying:  # The state moves this value, whatever `stop_gradient` says.
+    if key in found.false_constants:  # The state moves this value, whatever `stop_gradient` says.
         return inputs
     if op.name == "trajrob_looked_up":
         return inputs[:1]
-    if op.name == "cumsum" and np.shape(inputs[0])[op.params["axis"]] <= 16:
+    if op.name == "cumsum" and np.shape(inputs[0])[op.params["axis"]] <= _LONGEST_UNROLLED_SUM:
         # XLA's own leaves a native loop.
         return [lax.associative_scan(jnp.add, inputs[0], op.params["reverse"], op.params["axis"])]
-    outputs = op.primitive.bind(*inputs, **op.primitive.get_bind_params(op.params))
+    outputs = bind(op.primitive, inputs, op.params)
     return outputs if op.primitive.multiple_results else [outputs]
 
 
@@ -181,11 +193,13 @@ def _scan(
     carried, length = op.params["carried"], op.params["length"]
 
     def step(carry: list[Any], given: Any) -> Any:
-        inner = tape and _Tape(tape.group, *given[1])
-        outputs = run_body(found, op.bodies[0], values, carry + given[0], inner)
-        return outputs[:carried], (outputs[carried:], inner and Switches.joined(inner.parts))
+        row, modes = given
+        inner = None if tape is None else _Tape(tape.group, *modes)
+        outputs = run_body(found, op.bodies[0], values, carry + row, inner)
+        switches = None if inner is None else Switches.joined(inner.parts)
+        return outputs[:carried], (outputs[carried:], switches)
 
-    given = inputs[carried:], tape and tape.take(length, width // length)
+    given = inputs[carried:], None if tape is None else tape.take(length, width // length)
     carry, (stacked, switches) = lax.scan(
         step, inputs[:carried], given, length, op.params["reverse"]
     )
@@ -197,10 +211,10 @@ def _scan(
 def _cond(found: Survey, op: Op, values: Values, index: Any, tape: _Tape | None) -> list[Any]:
     known = found.width[tape.group] if tape else {}
     widths = [sum(known.get(x.outputs[0], 0) for x in b.ops if x.outputs) for b in op.bodies]
-    given = [tape and tape.take(width) for width in widths]
+    given = [] if tape is None else [tape.take(width) for width in widths]
 
     def branch(taken: int) -> Any:
-        inner = tape and _Tape(tape.group, *given[taken])  # type: ignore[misc]
+        inner = None if tape is None else _Tape(tape.group, *given[taken])
         outputs = run_body(found, op.bodies[taken], values, (), inner)
         # The switches of the other branches have no mode.
         around = [(sum(widths[:taken]), sum(widths[taken + 1 :]), 0)]
@@ -214,6 +228,7 @@ def _cond(found: Survey, op: Op, values: Values, index: Any, tape: _Tape | None)
 
 
 def _with_rule(found: Survey, op: Op, values: Values) -> list[Any]:
+    """A function under its custom derivative, both of which are bodies of `op`."""
     primal, forward = op.bodies
 
     @jax.custom_jvp

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+# Bytes for a file's name, a line number and a function. Checkpoints hold arrays of this length.
 _LENGTH = 96
 _OURS = str(Path(__file__).parent.parent) + os.sep
 _NOT_THE_USERS = (
@@ -31,6 +32,7 @@ def line_of(tracebacks: tuple[Any, ...]) -> str:
 
 
 def start_of(function: Any) -> str:
+    """Where a Python function is defined."""
     code = getattr(function, "__code__", None)
     if code is None:
         return ""
@@ -42,6 +44,7 @@ def blank_source() -> np.ndarray:
 
 
 def is_source(array: np.ndarray) -> bool:
+    """Whether the array has the form of encoded lines."""
     return array.dtype == np.uint8 and array.shape[-1:] == (_LENGTH,)
 
 

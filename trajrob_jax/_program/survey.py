@@ -1,4 +1,11 @@
-"""What each variable of a program depends on, and so which of its operations are switches."""
+"""What each variable of a program depends on, and so which of its operations are switches.
+
+Two sets are carried forward through the program, and around each loop until they settle: the inputs
+that a variable *depends* on in any way, and those that *move* it continuously. An operation that is
+not smooth is a switch only if something moves its operand. It belongs to the group TIME if it
+depends on the time alone, and its times can then be found before any integration. Otherwise it
+belongs to STATE.
+"""
 
 from functools import lru_cache
 from typing import Any
@@ -11,7 +18,9 @@ from .._base import checks
 from .code import STATE, TIME, Body, Code, Op, walk
 from .switches import HIDDEN, REWRITES, Guard
 
+# Nothing moves the result of these continuously.
 _STEPWISE = ("floor", "ceil", "round", "sign")
+# A further bit beside TIME and STATE, for a variable that was computed in a `while_loop`.
 _FROM_WHILE = 4
 # These are smooth, though written with kinks.
 _SMOOTH_RULES = ("logaddexp", "logaddexp2")
@@ -20,12 +29,15 @@ _MOST_SWITCHES_IN_A_RULE = 12
 
 
 class Survey:
-    """An operation is known by its first output.
+    """The switches of some code. An operation is known by its first output.
 
     Attributes:
-        group: TIME or STATE, for each switch and for each operation with switches inside.
+        group: TIME or STATE for each switch, and 0 for an operation that only has switches inside.
         width: For each group, the number of modes that each such operation has.
+        site: For each mode of a group, the number of its operation among `sites`.
         lookups: The interpolants that are read at the time itself, as their three arrays.
+        lying: Each `stop_gradient` on a value that the state moves. The bound is about the
+            function, and not about its declared derivative, so these are run as the identity.
     """
 
     def __init__(self, code: Code):
@@ -35,11 +47,11 @@ class Survey:
         self._any = dict(self._smooth)
         self.group: dict[int, int] = {}
         self.lookups: dict[tuple[int, ...], None] = {}
-        self.lying: set[int] = set()
+        self.false_constants: set[int] = set()
         self._visit(code.body, 0)
         self.width: dict[int, dict[int, int]] = {TIME: {}, STATE: {}}
         self._keys = [op.outputs[0] for op in walk(code.body) if op.outputs and self._is_site(op)]
-        # For each mode of a group, the number of its operation among `sites`.
+
         self.site = {group: self._count(code.body, group) for group in (TIME, STATE)}
         checks.require_within("switches", sum(map(len, self.site.values())), checks.MAX_SWITCHES)
 
@@ -68,6 +80,7 @@ class Survey:
         return changed
 
     def _visit(self, body: Body, context: int) -> None:
+        """`context` is what decides whether the body runs at all."""
         for op in body.ops:
             if op.name in ("scan", "while"):
                 self._visit_loop(op, context)
@@ -99,13 +112,12 @@ class Survey:
                 self._visit(op.bodies[0], context)
                 context |= self.depends(op.bodies[0].outputs[0]) | _FROM_WHILE
             self._visit(body, context)
-            changed = self._flow(
-                zip(body.outputs[:carried]),
-                body.inputs[:carried],
-                context & _FROM_WHILE and context,
-            )
+            # In a `while_loop`, what decides the number of passes reaches the whole carry.
+            from_test = context if context & _FROM_WHILE else 0
+            changed = self._flow(zip(body.outputs[:carried]), body.inputs[:carried], from_test)
         self._flow(zip(body.inputs[:carried] + body.outputs[carried:]), op.outputs)
         if op.name == "while":
+            # Its switches come an unknown number of times, so they count as one hidden switch.
             inside = [x for b in op.bodies for x in walk(b) if x.outputs]
             groups = [self.group.pop(x.outputs[0], 0) for x in inside]
             if STATE in groups:
@@ -120,6 +132,7 @@ class Survey:
         return not (opaque or smooth) and switches <= _MOST_SWITCHES_IN_A_RULE
 
     def _classify(self, op: Op, context: int) -> None:
+        """Note whether a plain operation is a switch, a lookup at the time, or a false constant."""
         key, shapes = op.outputs[0], self._code.shapes
         if op.name in _STEPWISE:
             self._smooth[key] = 0
@@ -127,7 +140,7 @@ class Survey:
         operands = op.inputs[:1] if op.name == "sort" else operands
         moves, depends = _union(self._smooth, operands), _union(self._any, op.inputs) | context
         if op.name == "stop_gradient" and moves & STATE and not depends & _FROM_WHILE:
-            self.lying.add(key)
+            self.false_constants.add(key)
         if not moves or not jnp.issubdtype(shapes[operands[0]].dtype, jnp.floating):
             return
         if op.name == "trajrob_interval":
@@ -150,6 +163,7 @@ class Survey:
             self.group[key] = STATE if depends & STATE else TIME
 
     def _count(self, body: Body, group: int) -> np.ndarray:
+        """The site of each mode of the group in this body, in order. It also fills `width`."""
         sites = [np.zeros(0, int)]
         for op in body.ops:
             key = op.outputs[0] if op.outputs else -1
@@ -166,11 +180,12 @@ class Survey:
         return np.concatenate(sites)
 
     def _modes_of(self, op: Op) -> int:
+        """How many guards the operation's rewriting asks about."""
         sizes = []
 
         def decide(guard: Guard) -> Any:
-            sizes.append(guard.natural.size)
-            return guard.natural
+            sizes.append(guard.free_mode.size)
+            return guard.free_mode
 
         if op.name not in REWRITES:
             return 1

@@ -1,8 +1,12 @@
 """Each operation that is not smooth, written in terms of guards.
 
-A guard is a smooth number, and its mode says which smooth piece of the operation applies. Its
-slack is how far the guard is from the edge of that piece, and is negative beyond it. With the
-modes held fixed, the whole program is smooth.
+A guard is a smooth number, and its mode says which smooth piece of the operation applies. Its slack
+is how far the guard is from the edge of that piece, and is negative beyond it. With the modes held
+fixed, the whole program is smooth. For example,
+
+    max(a, b) = a in the mode +1 and b in the mode −1,   with the slack mode·(a − b).
+
+Each rewriting takes `decide`, which is given a guard and returns the mode to use.
 """
 
 import operator
@@ -20,12 +24,15 @@ from .._numerics.piecewise import interval_of
 
 # The slack of a guard that cannot be crossed.
 FAR = 1e300
+# The mode of a guard that is NaN, beside the signs −1, 0 and 1.
 _NOT_A_NUMBER = 2.0
+# A sort has a guard for each pair, which at this length is 2,016. A longer one is hidden.
 _LONGEST_SORT = 64
 
 
 class Guard(NamedTuple):
-    natural: Array
+    # The mode that the operands themselves give.
+    free_mode: Array
     slack: Callable[[Array], Array]
     # The size of the terms whose rounding is in the slack.
     size: Array
@@ -45,8 +52,8 @@ def sign_guard(a: Array, b: Any = 0.0) -> Guard:
             mode == 0, -jnp.abs(g), jnp.where(mode == _NOT_A_NUMBER, (g != g) - 0.5, mode * g)
         )
 
-    natural = jnp.where(g != g, _NOT_A_NUMBER, jnp.sign(g))
-    return Guard(natural, slack, abs(a) + abs(b))
+    free_mode = jnp.where(g != g, _NOT_A_NUMBER, jnp.sign(g))
+    return Guard(free_mode, slack, abs(a) + abs(b))
 
 
 def hidden_guard() -> Guard:
@@ -64,17 +71,20 @@ def _floor(decide: Decide, x: Array) -> Array:
 
 
 def _truncate(decide: Decide, x: Array) -> Array:
+    """Rounding toward zero."""
     below = _floor(decide, x)
     # At a negative whole number, that is where the slack is zero.
     return below + ((below < 0) & (lax.stop_gradient(x) != below))
 
 
 def _compare(accepted: tuple[float, ...], decide: Decide, a: Array, b: Array) -> Array:
+    """A comparison, which is true in the `accepted` modes."""
     mode = decide(sign_guard(a, b))
     return reduce(operator.or_, (mode == one for one in accepted))
 
 
 def _maximum(sign: int, decide: Decide, a: Array, b: Array) -> Array:
+    """`max` for the sign 1, and `min` for −1."""
     mode = decide(sign_guard(a, b))
     # Half of each at a tie, so that kinks which cancel, as in max(u, 0) + min(u, 0), do so there.
     undecided = jnp.where(mode == 0, a / 2 + b / 2, jnp.nan)
@@ -97,6 +107,7 @@ def _sqrt(decide: Decide, x: Array, **_: Any) -> Array:
 
 
 def _atan2(decide: Decide, y: Array, x: Array) -> Array:
+    """Continued smoothly across its cut, on the side that the mode says."""
     y, x = jnp.broadcast_arrays(y, x)
     below, angle = decide(sign_guard(y)) == -1, lax.atan2(y, x)
     turns = 1.0 * (~below & (angle < -np.pi / 2)) - 1.0 * (below & (angle > np.pi / 2))
@@ -146,16 +157,16 @@ def _bits(decide: Decide, x: Array, new_dtype: Any) -> Array:
 
 
 def _locate(decide: Decide, ts: Array, terms: Array, count: Array, t: Array, **_: Any) -> Array:
+    """The interval of an interpolant. The mode is its number plus a half, as in `_floor`."""
+
     def slack(mode: Array) -> Array:
         k = mode.astype(int)
-        after, before = (
-            jnp.where(k > 0, t - ts[k], FAR),
-            jnp.where(k < count - 1, ts[k + 1] - t, FAR),
-        )
+        after = jnp.where(k > 0, t - ts[k], FAR)
+        before = jnp.where(k < count - 1, ts[k + 1] - t, FAR)
         return jnp.where(after < before, after, before)
 
-    natural = interval_of(ts, terms, count, t, smooth=True)
-    return decide(Guard(natural + 0.5, slack, jnp.abs(t))).astype(int)
+    free_mode = interval_of(ts, terms, count, t, smooth=True)
+    return decide(Guard(free_mode + 0.5, slack, jnp.abs(t))).astype(int)
 
 
 REWRITES: dict[str, Callable[..., Any]] = {

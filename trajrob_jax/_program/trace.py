@@ -1,4 +1,9 @@
-"""From the user's function to a `Program`. This is the one place where that function runs."""
+"""From the user's function to a `Program`. This is the one place where that function runs.
+
+JAX traces the function, and its jaxpr is copied into a flat `Code`. On the way, calls are inlined,
+each custom derivative is written out beside its function, and every float becomes data. So nothing
+after this depends on how a release of JAX writes a program, and new numbers compile nothing.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,18 +15,16 @@ from jax.extend.core import Literal
 from jaxtyping import Array
 
 from .._base.checks import is_traced
+from .._base.workers import usable_devices
+from .._compat import jax_internals
+from .._compat.jax_internals import Call, Cond, CustomRule, Scan, While, name_inside_jax, unpack
 from .._compiler.tracing import equations
+from .._numerics.piecewise import horner
 from .code import Body, Code, Op, Program, reads
 from .indices import require_in_range
 from .source import encode, line_of, start_of
 from .survey import survey
 
-_CALLS = {
-    "jit": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "remat2": "jaxpr",
-    "eval_jaxpr": "call_jaxpr",
-}
 # A gradient of the bound takes the dynamics' second derivatives.
 _DERIVATIVES = 2
 _NOT_JAX = (
@@ -31,6 +34,7 @@ _NOT_JAX = (
 )
 
 
+@jax_internals.without_upgrades()
 def trace(
     name: str,
     fn: Callable[..., Sequence[Array]],
@@ -45,8 +49,7 @@ def trace(
     """
     shapes = [jax.ShapeDtypeStruct(shape, np.float64) for _, shape in inputs]
     try:
-        # A new function object, so that JAX recalls no earlier trace.
-        closed = jax.make_jaxpr(lambda *given: list(fn(*given)))(arguments, *shapes)
+        closed, _ = jax_internals.make_program(lambda *given: list(fn(*given)), arguments, *shapes)
     except _NOT_JAX as error:
         raise TypeError(
             f"`{name}` needs the value of t or x in Python, but JAX calls it with placeholders. "
@@ -72,6 +75,7 @@ def trace(
 
 
 def _pruned(body: Body) -> Body:
+    """The body without the operations that neither its outputs nor a callback need."""
     needed, kept = set(body.outputs), []
     for op in reversed(body.ops):
         if "callback" in op.name or "debug" in op.name or needed.intersection(op.outputs):
@@ -81,6 +85,15 @@ def _pruned(body: Body) -> Body:
 
 
 class _Reader:
+    """Copies a jaxpr into operations on numbered variables.
+
+    Attributes:
+        shapes: The shape of each variable.
+        literals: The constants that belong to the code.
+        numbers: The scalar floats of the user's function, which are data.
+        arrays: The arrays that it closes over, which are data too.
+    """
+
     def __init__(self) -> None:
         self.shapes: list[Any] = []
         self.literals: dict[int, Any] = {}
@@ -89,7 +102,9 @@ class _Reader:
         self._variables: dict[Any, int] = {}
         self._seen: dict[int, int] = {}
         self._ops: list[Op] = []
-        self._in_jit, self._in_jax, self._derivatives = False, False, 0
+        # Whether this is inside a jitted function of JAX's own, and inside how many derivatives.
+        self._in_jax = False
+        self._derivatives = 0
         self._callers: tuple[Any, ...] = ()
 
     def new(self, shape: Any) -> int:
@@ -106,9 +121,8 @@ class _Reader:
             self._ops = outer
 
     def _constant(self, value: Any, shape: Any) -> int:
-        if is_traced(value) and type(getattr(value, "val", None)).__name__ == "Var":
-            if value.val in self._variables:  # A custom derivative closes over it.
-                return self._variables[value.val]
+        if (outer := jax_internals.variable_behind(value)) in self._variables:
+            return self._variables[outer]  # A custom derivative closes over it.
         if id(value) not in self._seen:
             self._seen[id(value)] = self.new(shape)
             self.arrays[self._seen[id(value)]] = value
@@ -119,22 +133,24 @@ class _Reader:
             return self._variables[atom]
         variable = self.new(atom.aval)
         value = np.asarray(atom.val, self.shapes[variable].dtype)
-        # JAX itself keeps the trace of a jitted function, so its numbers never change.
-        if value.dtype == np.float64 and not value.ndim and not self._in_jit:
+        # The numbers in JAX's own functions never change, and XLA does better if it sees them.
+        if value.dtype == np.float64 and not value.ndim and not self._in_jax:
             self.numbers[variable] = float(value)
         else:
             self.literals[variable] = value
         return variable
 
     def _inline(self, closed: Any, given: list[int]) -> list[int]:
-        jaxpr = getattr(closed, "jaxpr", closed)
-        pairs = zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True)
+        """Copy the operations of `closed` into the present body, and return its outputs."""
+        jaxpr, constants = unpack(closed)
+        pairs = zip(jaxpr.constvars, constants, strict=True)
         self._variables |= {name: self._constant(value, name.aval) for name, value in pairs}
         self._variables |= zip(jaxpr.invars, given, strict=True)
         callers = self._callers
         for eqn in jaxpr.eqns:
             # Inside JAX's own jitted functions, a traceback is that of their first use.
-            self._callers = callers if self._in_jax else (eqn.source_info.traceback, *callers)
+            if not self._in_jax:
+                self._callers = (jax_internals.traceback_of(eqn), *callers)
             outputs = self._equation(eqn, [self._read(atom) for atom in eqn.invars])
             self._callers = callers
             self._variables.update(zip(eqn.outvars, outputs, strict=True))
@@ -155,48 +171,48 @@ class _Reader:
         return self.body(closed, outer + own, own)
 
     def _equation(self, eqn: Any, inputs: list[int]) -> list[int]:
-        name, params = eqn.primitive.name, eqn.params
-        if name == "jit" and _is_solve(eqn):
-            return self._emit(eqn, "solve", inputs, {})
-        if name in _CALLS:
-            outer = self._in_jit, self._in_jax
-            if name == "jit":
-                self._in_jit, self._in_jax = True, self._in_jax or _is_from_jax(params["jaxpr"])
-            outputs = self._inline(params[_CALLS[name]], inputs)
-            self._in_jit, self._in_jax = outer
-            return outputs
-        if name == "cond":
-            branches = (self.body(branch, inputs[1:], []) for branch in params["branches"])
-            if params.get("branches_platforms"):  # They are equivalent, and the last is general.
-                return self._inline(params["branches"][-1], inputs[1:])
-            return self._emit(eqn, name, inputs[:1], {}, *branches)
-        if name == "scan":
-            if "ft_in" in params:  # From JAX 0.11 on.
-                outer_ones, carried, _ = (
-                    len(list(x)) for x in params["ft_in"].update(inputs).unpack()
+        match jax_internals.parse(eqn):
+            case Call(body):
+                return self._call(eqn, body, inputs)
+            case CustomRule() as rule:
+                return self._rule(eqn, inputs, *rule)
+            case Cond(branches, None):
+                bodies = (self.body(branch, inputs[1:], []) for branch in branches)
+                return self._emit(eqn, "cond", inputs[:1], {}, *bodies)
+            case Cond(branches, platforms):
+                index = jax_internals.branch_for_device(platforms, usable_devices()[0])
+                return self._inline(branches[index], inputs[1:])
+            case Scan() as loop:
+                constants, carry, sequences = loop.split(inputs)
+                params = {"carried": loop.carried, "length": loop.length, "reverse": loop.reverse}
+                step = self._loop_body(loop.body, constants)
+                return self._emit(eqn, "scan", carry + sequences, params, step)
+            case While() as loop:
+                for_test, for_body, carry = loop.split(inputs)
+                test = self._loop_body(loop.test, for_test)
+                return self._emit(
+                    eqn, "while", carry, {}, test, self._loop_body(loop.body, for_body)
                 )
-            else:
-                outer_ones, carried = params["num_consts"], params["num_carry"]
-            own = {"carried": carried, "length": params["length"], "reverse": params["reverse"]}
-            body = self._loop_body(params["jaxpr"], inputs[:outer_ones])
-            return self._emit(eqn, name, inputs[outer_ones:], own, body)
-        if name == "while":
-            first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-            test = self._loop_body(params["cond_jaxpr"], inputs[:first])
-            body = self._loop_body(params["body_jaxpr"], inputs[first:second])
-            return self._emit(eqn, name, inputs[second:], {}, test, body)
-        if name in ("custom_jvp_call", "custom_vjp_call"):
-            backward = name == "custom_vjp_call"
-            return self._rule(eqn, inputs, params["call_jaxpr"], params["num_consts"], backward)
-        if name == "call_hi_primitive":
-            expand = jax.make_jaxpr(lambda *x: eqn.primitive.to_lojax(*x, **params))
-            closed, kind = expand(*(self.shapes[i] for i in inputs)), type(params["_prim"]).__name__
-            if "Custom" in kind:
-                return self._rule(eqn, inputs, closed, 0, "VJP" in kind)
-            return self._inline(closed, inputs)
+        return self._operation(eqn, inputs)
+
+    def _call(self, eqn: Any, body: Any, inputs: list[int]) -> list[int]:
+        name = name_inside_jax(body)
+        if name == "solve" and _is_plain_solve(eqn, body):
+            return self._emit(eqn, "solve", inputs, {})
+        outer = self._in_jax
+        self._in_jax = outer or (eqn.primitive.name == "jit" and bool(name))
+        outputs = self._inline(body, inputs)
+        self._in_jax = outer
+        return outputs
+
+    def _operation(self, eqn: Any, inputs: list[int]) -> list[int]:
+        name, params = eqn.primitive.name, dict(eqn.params)
         if name == "convert_element_type" and self.shapes[inputs[0]].dtype == params["new_dtype"]:
             return inputs
-        return self._emit(eqn, name, inputs, dict(params))
+        if name == "polynomial":  # From JAX 0.12 on. As products and sums, it needs no rules.
+            shapes = (self.shapes[variable] for variable in inputs)
+            return self._inline(jax.make_jaxpr(_horner)(*shapes), inputs)
+        return self._emit(eqn, name, inputs, params)
 
     def _rule(
         self, eqn: Any, inputs: list[int], primal: Any, fixed: int, backward: bool
@@ -219,9 +235,14 @@ class _Reader:
             self._variables |= variables
         finally:
             self._derivatives -= 1
-        name = getattr(primal, "jaxpr", primal).debug_info.func_name if _is_from_jax(primal) else ""
-        params = {"moving": tuple(moving), "name": name}
+        params = {"moving": tuple(moving), "name": name_inside_jax(primal)}
         return self._emit(eqn, "rule", inputs, params, self.body(primal, inputs, []), forward)
+
+
+def _horner(x: Array, *coefficients: Array) -> Array:
+    """Σ coefficients[k]·xᵏ."""
+    shape = jnp.broadcast_shapes(x.shape, *(term.shape for term in coefficients))
+    return jnp.broadcast_to(horner(coefficients, x), shape)
 
 
 def _is_float(value: Any) -> bool:
@@ -235,7 +256,7 @@ def _pushforward(eqn: Any, moving: list[int], backward: bool) -> Callable[..., l
         def call(*values: Array) -> list[Array]:
             given = dict(zip(moving, values, strict=True))
             arguments = (given.get(i, x) for i, x in enumerate(inputs))
-            outputs = eqn.primitive.bind(*arguments, **eqn.primitive.get_bind_params(eqn.params))
+            outputs = jax_internals.bind(eqn.primitive, list(arguments), eqn.params)
             return [x for x in outputs if _is_float(x)]
 
         at = [inputs[i] for i in moving]
@@ -253,35 +274,28 @@ def _pushforward(eqn: Any, moving: list[int], backward: bool) -> Callable[..., l
     return derivative
 
 
-def _is_from_jax(closed: Any) -> bool:
-    filename = getattr(closed, "jaxpr", closed).debug_info.func_filename
-    return (filename or "").startswith(jax.__path__[0])
-
-
-def _is_solve(eqn: Any) -> bool:
-    """`jnp.linalg.solve` itself, for one real matrix: not its derivative, nor a batch."""
-    if eqn.params["name"] != "solve" or not _is_from_jax(eqn.params["jaxpr"]):
-        return False
+def _is_plain_solve(eqn: Any, body: Any) -> bool:
+    """Whether this is `jnp.linalg.solve` for one real matrix: not its derivative, nor a batch."""
+    jaxpr, _ = unpack(body)
     shapes = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
-    solves: list[Any] = [
-        e for e in equations(eqn.params["jaxpr"].jaxpr) if e.primitive.name == "lu"
-    ]
-    if len(shapes) != 3 or len(solves) != 1 or any(x.dtype != np.float64 for x in shapes):
+    factorisations: list[Any] = [e for e in equations(jaxpr) if e.primitive.name == "lu"]
+    solves = [e for e in jaxpr.eqns if e.primitive.name == "custom_linear_solve"]
+    if (len(shapes), len(factorisations), len(solves)) != (3, 1, 1):
+        return False
+    if any(shape.dtype != np.float64 for shape in shapes):
         return False
     A, b, x = (shape.shape for shape in shapes)
-    unbatched = solves[0].invars[0].aval.shape == A and len(A) == 2 and b == x and b[0] == A[0]
+    if not (factorisations[0].invars[0].aval.shape == A and len(A) == 2):
+        return False
+    if b != x or b[0] != A[0] or len(b) > 2:
+        return False
     # A batch of right-hand sides under `vmap` has its axes the other way round.
-    dots = [e for e in eqn.params["jaxpr"].jaxpr.eqns if e.primitive.name == "custom_linear_solve"]
-    return unbatched and len(b) <= 2 and len(dots) == 1 and (len(b) == 1 or _solves_columns(eqn))
+    return b != A or _solves_columns(body, A[0])
 
 
-def _solves_columns(eqn: Any) -> bool:
-    """Whether the call is solve(A, B), by trying it."""
-    n, columns = eqn.invars[1].aval.shape
-    if n != columns:
-        return True
+def _solves_columns(body: Any, n: int) -> bool:
+    """Whether the call, on two square matrices, is solve(A, B). That is found by trying it."""
     A, B = np.eye(n) + np.tri(n, k=-1), np.arange(n * n, dtype=float).reshape(n, n)
-    closed = eqn.params["jaxpr"]
     with jax.ensure_compile_time_eval():
-        (X,) = jax.jit(lambda *x: jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *x))(A, B)
+        (X,) = jax.jit(lambda *given: jax.core.eval_jaxpr(*unpack(body), *given))(A, B)
     return bool(np.allclose(A @ np.asarray(X), B))

@@ -1,4 +1,13 @@
-"""What every uncertainty block provides: integral quadratic constraints, affine in λ."""
+"""What every uncertainty block provides: integral quadratic constraints, affine in λ.
+
+A block says that every Δ in its set, with w = Δ(v), satisfies
+
+    ∫ zᵀ·(Σ λᵢ·forms[i])·z dt ≥ 0,     z = filter·(v, w),
+
+for all λ in a cone (Seiler and Venkataraman, section III-B). How far that `holds` decides what may
+be asked: at each instant, on every prefix [t0, t], or only over the whole horizon. `docs/blocks.md`
+shows why each block's constraint is true.
+"""
 
 import abc
 from collections.abc import Sequence
@@ -73,7 +82,7 @@ class Constraint(NamedTuple):
     discrete: bool = False
 
 
-class Peak(NamedTuple):
+class PeakGain(NamedTuple):
     """|w| ≤ gain·|v| at each instant."""
 
     gain: Float[Array, "w v"]
@@ -104,7 +113,8 @@ class Block(eqx.Module):
         """A block that holds this one at every factor from `least` to `most`."""
         return self._scaled(most)
 
-    def _peak_gain(self) -> Peak | None:
+    def _peak_gain(self) -> PeakGain | None:
+        """A bound on w at each instant, if the block has one. A certificate can use it."""
         return None
 
     def _with(self, **changes: object) -> Self:
@@ -136,4 +146,5 @@ def as_blocks(uncertainty: Uncertainty, n_v: int, n_w: int) -> tuple[Block, ...]
 
 
 def all_finite(block: Block) -> Flag:
+    """Whether all of the block's numbers are."""
     return jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(block)], bool).all()

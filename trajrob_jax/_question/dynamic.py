@@ -1,4 +1,12 @@
-"""Blocks with matrix multipliers behind the filter ψ = [1; pₖ/(s + pₖ)]."""
+"""Blocks with matrix multipliers behind the filter ψ = [1; pₖ/(s + pₖ)].
+
+    LTIDynamics   ∫ β²·(ψv)ᵀ·X·(ψv) − (ψw)ᵀ·X·(ψw) dt ≥ 0               X ⪰ 0
+    Parameter     β²·yᵀ·X·y − (δy)ᵀ·X·(δy) + 2·yᵀ·Y·(δy) ≥ 0            y = ψv, X ⪰ 0, Y skew
+
+Both hold because ψ commutes with a Δ that does not vary in time, so that ψw = Δ·ψv. They are the D
+and the D-G scalings of robust control, for which Seiler and Venkataraman point to Megretski and
+Rantzer (1997). A `Delay` is `LTIDynamics` behind a weight that covers its error at every frequency.
+"""
 
 from typing import Any, Self
 
@@ -10,10 +18,11 @@ from jaxtyping import Array, ArrayLike
 from .._base import checks
 from .._base.types import Scalar, Vector
 from .._numerics.dense import symmetric_index
-from .block import Block, Constraint, Context, Layout, Peak
-from .filters import Filter, as_weight, basis, delay_cover, side_by_side
+from .block import Block, Constraint, Context, Layout, PeakGain
+from .filters import Filter, as_weight, basis, delay_weight, side_by_side
 from .static import Size, as_size, as_square_size, states_of, weight_or_identity
 
+# The multipliers grow with its square. Two can tell low, middle and high frequencies apart.
 DEFAULT_POLE_COUNT = 2
 
 
@@ -29,6 +38,7 @@ def as_poles(poles: Any) -> Vector | None:
 
 
 def count_terms(poles: Vector | None) -> int:
+    """The length of ψ."""
     return 1 + (DEFAULT_POLE_COUNT if poles is None else poles.shape[-1])
 
 
@@ -38,14 +48,17 @@ def _multiplier_index(n: int) -> np.ndarray:
 
 
 def _symmetric_basis(n: int) -> np.ndarray:
+    """One symmetric matrix for each entry of an upper triangle."""
     return (_multiplier_index(n) == np.arange(n * (n + 1) // 2)[:, None, None]).astype(float)
 
 
 def _forms(on_v: Array, cross: ArrayLike, on_w: ArrayLike) -> Array:
+    """Symmetric matrices on (filtered v, filtered w), from their blocks."""
     return jnp.block([[on_v, cross], [jnp.swapaxes(cross, 1, 2), on_w]])
 
 
 def _lti_layout(n_v: int, n_w: int, terms: int, weighted: int, weight_states: int) -> Layout:
+    """`weighted` is the length of v behind its weight."""
     index = _multiplier_index(terms)
     diagonals = np.diag(index)[np.stack(np.triu_indices(terms), axis=1)]
     identity = np.eye(terms)[np.triu_indices(terms)][None]
@@ -98,8 +111,8 @@ class LTIDynamics(Block):
     def _scaled(self, factor: Scalar) -> Self:
         return self._with(beta=factor * self.beta)
 
-    def _peak_gain(self) -> Peak | None:
-        return Peak(jnp.full(self.size, self.beta), True) if self.weight is None else None
+    def _peak_gain(self) -> PeakGain | None:
+        return PeakGain(jnp.full(self.size, self.beta), True) if self.weight is None else None
 
 
 class Delay(Block):
@@ -128,9 +141,10 @@ class Delay(Block):
 
     def _constraint(self, context: Context) -> Constraint:
         acts = self.max_delay > 0
-        cover = delay_cover(jnp.where(acts, self.max_delay, 1 / context.default_poles[0]))
+        # Without a delay w is zero, and any stable weight will do.
+        weight = delay_weight(jnp.where(acts, self.max_delay, 1 / context.default_poles[0]))
         gain = jnp.where(acts, 1.0, 0.0)
-        lti = _lti_constraint(gain, cover.on_each(self.size), self.size, self.poles, context)
+        lti = _lti_constraint(gain, weight.on_each(self.size), self.size, self.poles, context)
         return lti._replace(offset=context.initial_v, valid=lti.valid & (self.max_delay >= 0))
 
     def _scaled(self, factor: Scalar) -> Self:
@@ -167,7 +181,8 @@ class Parameter(Block):
     ):
         self.beta, self.size = checks.as_nonnegative("beta", beta), as_square_size(size)
         self.rate = None if rate is None else checks.as_nonnegative("rate", rate)
-        self.constant, free = bool(constant) and rate is None, not constant and rate is None
+        self.constant = bool(constant) and rate is None
+        free = not constant and rate is None
         self.poles = as_poles(() if poles is None and free else poles)
         if free and count_terms(self.poles) > 1:
             raise ValueError(
@@ -215,11 +230,12 @@ class Parameter(Block):
         scaled = self._with(beta=factor * self.beta)
         return scaled if self.rate is None else scaled._with(rate=factor * self.rate)
 
-    def _peak_gain(self) -> Peak:
-        return Peak(self.beta * np.eye(self.size))
+    def _peak_gain(self) -> PeakGain:
+        return PeakGain(self.beta * np.eye(self.size))
 
 
 def _corners(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The block-diagonal matrix of the two."""
     return np.vstack(
         [
             np.pad(first, ((0, 0), (0, second.shape[1]))),
@@ -229,6 +245,7 @@ def _corners(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def _scalings_layout(terms: int, size: int) -> Layout:
+    """The multipliers X, and then those of Y above its diagonal."""
     n = terms * size
     index = _multiplier_index(n)
     rows, columns = np.concatenate([np.triu_indices(n), np.triu_indices(n, 1)], axis=1)

@@ -21,6 +21,7 @@ class Filter(NamedTuple):
 
     @classmethod
     def gain(cls, D: ArrayLike) -> "Filter":
+        """A filter without a state."""
         outputs, inputs = jnp.shape(D)
         return cls(
             jnp.zeros((0, 0)), jnp.zeros((0, inputs)), jnp.zeros((outputs, 0)), jnp.asarray(D)
@@ -50,6 +51,7 @@ class Filter(NamedTuple):
 
 
 def side_by_side(*filters: Filter) -> Filter:
+    """Each filter on its own inputs and outputs."""
     return Filter(
         *(jax.scipy.linalg.block_diag(*matrices) for matrices in zip(*filters, strict=True))
     )
@@ -62,7 +64,7 @@ def basis(poles: Vector) -> Filter:
     return Filter(-jnp.diag(poles), poles[:, None], identity[:, 1:], identity[:, :1])
 
 
-def delay_cover(delay: Scalar) -> Filter:
+def delay_weight(delay: Scalar) -> Filter:
     """A minimum-phase W(s) with |W(jω)| ≥ |exp(−jωτ) − 1| at all ω, for all τ ≤ `delay`.
 
     W = (k·σ² + a·σ)/(σ² + b·σ + c) with σ = delay·s. The constants minimise its largest
@@ -123,6 +125,7 @@ def as_filter(name: str, system: Any, *, stable: bool = True) -> Filter:
     A, B, C, D = ((jnp if checks.is_traced(x) else np).atleast_2d(x) for x in arrays)
     states, (outputs, inputs) = (len(A) if A.size else 0), D.shape[:2]
     shapes = (states, states), (states, inputs), (outputs, states), (outputs, inputs)
+    # A vector or a scalar may stand for a matrix of as many entries.
     for letter, given, shape in zip("ABCD", arrays, shapes, strict=True):
         if given.size != np.prod(shape) or (given.ndim > 1 and given.size and given.shape != shape):
             raise ValueError(f"`{name}.{letter}` must have shape {shape}, got {given.shape}.")

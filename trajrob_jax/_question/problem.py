@@ -66,6 +66,8 @@ Extent = ArrayLike | Box | None
 
 
 class Question(eqx.Module):
+    """What is uncertain and what is measured, with every argument checked and given its shape."""
+
     blocks: tuple[Block, ...]
     disturbance: Scalar | Box | None
     initial: Array | Box | None
@@ -109,6 +111,7 @@ def pose(
     segments: int = 1,
     forced: bool = True,
 ) -> Question:
+    """Check the arguments of an analysis against the system's sizes and the library's limits."""
     if disturbance is not None and not sizes.d:
         raise ValueError(
             "A disturbance acts through the input d, and this system has none. Give the "
@@ -130,6 +133,7 @@ def pose(
 
 
 def require_prefixes(question: Question, what: str) -> None:
+    """Raise if `what`, which looks at times before the end, cannot use some block."""
     if any(block._layout.holds == "horizon" for block in question.blocks):
         raise ValueError(
             f"{what} would be unsound with an `IQC` that holds only over the whole horizon: it "
@@ -138,6 +142,7 @@ def require_prefixes(question: Question, what: str) -> None:
 
 
 def output_weights(metric: Metric, outputs: int) -> tuple[Vector, Vector]:
+    """The running and the terminal weight on the square of each entry of e."""
     if not isinstance(metric, Metric):
         raise TypeError(
             f"`metric` must be `L2()` or `Terminal()`, or `Weighted(...)`, got {metric!r}."

@@ -1,4 +1,12 @@
-"""A slope-restricted nonlinearity, with Zames-Falb multipliers."""
+"""A slope-restricted nonlinearity, with Zames-Falb multipliers.
+
+With p = w − lower·v and q = upper·v − w, each is a rising function of the other, through zero. So
+for any causal impulse response h ≥ 0 of area at most 1, and on every prefix of the horizon,
+
+    ∫ p·q dt ≥ 0,     ∫ p·(q − h∗q) dt ≥ 0,     ∫ q·(p − h∗p) dt ≥ 0.
+
+There is one h for each pole, that of a/(s + a). `docs/blocks.md` has the proof.
+"""
 
 from typing import Any
 
@@ -11,6 +19,9 @@ from .block import Constraint, Context, Layout
 from .dynamic import as_poles, count_terms
 from .filters import Filter, basis, side_by_side
 from .static import Between
+
+# The share of the sector's own multiplier that each of the others starts with.
+_FIRST_SHARE = 0.3
 
 
 class Slope(Between):
@@ -37,7 +48,7 @@ class Slope(Between):
         restrains = np.tile(np.eye(self.size, dtype=bool), (1 + 2 * count, 1))
         layout = Layout.scalars(self.size, self.size, "prefix", restrains, 2 * count * self.size)
         # The sector's own form is the safe place to start from.
-        directions = restrains.T * np.where(np.arange(layout.m) < self.size, 1.0, 0.3)
+        directions = restrains.T * np.where(np.arange(layout.m) < self.size, 1.0, _FIRST_SHARE)
         return layout._replace(directions=directions, restrains=np.eye(self.size, dtype=bool))
 
     def _constraint(self, context: Context) -> Constraint:

@@ -12,13 +12,17 @@ import numpy as np
 
 from .filters import Filter
 
+# Rounding, relative to the largest entry. It moves a double eigenvalue by about its root, so one
+# that is within the second share of the imaginary axis counts as on it.
+_ROUNDING, _ON_THE_AXIS = 1e-12, 1e-7
+
 
 def _sign_on(inputs: slice, A: np.ndarray, B: np.ndarray, cost: np.ndarray) -> int:
     """1 or −1 if Π is definite on these inputs at every frequency, ∞ included; otherwise 0."""
     n = len(A)
     S, R = cost[:n, n:][:, inputs], cost[n:, n:][inputs, inputs]
     values = np.linalg.eigvalsh(R)
-    if values.min() * values.max() <= 1e-12 * np.abs(values).max() ** 2:
+    if values.min() * values.max() <= _ROUNDING * np.abs(values).max() ** 2:
         return 0
     # Π is singular at just those frequencies that are eigenvalues of this matrix.
     gain, drive = np.linalg.solve(R, S.T), np.linalg.solve(R, B[:, inputs].T)
@@ -26,11 +30,8 @@ def _sign_on(inputs: slice, A: np.ndarray, B: np.ndarray, cost: np.ndarray) -> i
     zeros = np.linalg.eigvals(
         np.block([[closed, -B[:, inputs] @ drive], [S @ gain - cost[:n, :n], -closed.T]])
     )
-    return (
-        0
-        if (np.abs(zeros.real) <= 1e-7 * np.abs(zeros) + 1e-12 * np.abs(A).max()).any()
-        else int(np.sign(values[0]))
-    )
+    on_axis = np.abs(zeros.real) <= _ON_THE_AXIS * np.abs(zeros) + _ROUNDING * np.abs(A).max()
+    return 0 if on_axis.any() else int(np.sign(values[0]))
 
 
 def hardened(
@@ -40,7 +41,8 @@ def hardened(
     from scipy.linalg import solve_continuous_are
 
     A, B, C, D = map(np.asarray, system)
-    (n, inputs), hard = B.shape, []
+    n, inputs = B.shape
+    hard = []
     for index, form in enumerate(forms):
         cost = np.hstack([C, D]).T @ form @ np.hstack([C, D])
         cost = (cost + cost.T) / 2

@@ -1,4 +1,11 @@
-"""Blocks whose multipliers are nonnegative numbers."""
+"""Blocks whose multipliers are nonnegative numbers.
+
+    NormBounded   ∫ β²·‖weight·v‖² − ‖w‖² dt ≥ 0     on every prefix, since Δ is causal
+    Sector        (w − lower·v)·(upper·v − w) ≥ 0     at each instant
+    IQC           ∫ zᵀ·Mᵢ·z dt ≥ 0                    where the user says that it holds
+
+The first two are the examples of Seiler and Venkataraman, section III-B.
+"""
 
 from typing import Any, Literal, Self
 
@@ -9,12 +16,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._base import checks
-from .._base.types import Scalar, Vector
-from .block import Block, Constraint, Context, Holds, Layout, Peak
+from .._base.types import TINY, Scalar, Vector
+from .block import Block, Constraint, Context, Holds, Layout, PeakGain
 from .filters import Filter, as_filter, as_weight, side_by_side
 from .soft import hardened
 
 Size = int | tuple[int, int]
+
+
+# The user's matrices may carry this much relative rounding, from the products that made them.
+_ROUNDING = 1e-9
 
 
 def as_size(size: Size, name: str = "size") -> tuple[int, int]:
@@ -71,8 +82,8 @@ class NormBounded(Block):
     def _scaled(self, factor: Scalar) -> Self:
         return self._with(beta=factor * self.beta)
 
-    def _peak_gain(self) -> Peak | None:
-        return Peak(jnp.full(self.size, self.beta), True) if self.weight is None else None
+    def _peak_gain(self) -> PeakGain | None:
+        return PeakGain(jnp.full(self.size, self.beta), True) if self.weight is None else None
 
 
 class Between(Block):
@@ -105,8 +116,8 @@ class Between(Block):
         lower = jnp.minimum(least * self.lower, most * self.lower)
         return self._with(lower=lower, upper=jnp.maximum(least * self.upper, most * self.upper))
 
-    def _peak_gain(self) -> Peak:
-        return Peak(jnp.maximum(-self.lower, self.upper) * np.eye(self.size))
+    def _peak_gain(self) -> PeakGain:
+        return PeakGain(jnp.maximum(-self.lower, self.upper) * np.eye(self.size))
 
 
 class Sector(Between):
@@ -159,8 +170,8 @@ class Zero(Block):
     def _scaled(self, factor: Scalar) -> Self:
         return self
 
-    def _peak_gain(self) -> Peak:
-        return Peak(jnp.zeros(self.size))
+    def _peak_gain(self) -> PeakGain:
+        return PeakGain(jnp.zeros(self.size))
 
 
 class IQC(Block):
@@ -191,7 +202,8 @@ class IQC(Block):
         holds: Holds | Literal["soft"] = "horizon",
     ):
         checks.require_choice("holds", holds, ("horizon", "prefix", "pointwise", "soft"))
-        self.n_v, self.holds = checks.as_count("n_v", n_v), "prefix" if holds == "soft" else holds
+        self.n_v = checks.as_count("n_v", n_v)
+        self.holds = "prefix" if holds == "soft" else holds
         forms = checks.as_finite("matrices", matrices)
         if forms.ndim not in (2, 3) or forms.shape[-1] != forms.shape[-2] or not forms.size:
             raise ValueError(f"`matrices` must be square matrices, got shape {forms.shape}.")
@@ -214,10 +226,8 @@ class IQC(Block):
                     "`vmap` and `grad`, from concrete `matrices` and `filter`."
                 )
             hard, system = hardened(np.asarray(stack), self.filter, self.n_v)
-            self.matrices, self.filter = (
-                checks.as_real("matrices", hard),
-                as_filter("filter", system),
-            )
+            self.matrices = checks.as_real("matrices", hard)
+            self.filter = as_filter("filter", system)
 
     @property
     def _layout(self) -> Layout:
@@ -248,10 +258,8 @@ class IQC(Block):
         if len(A):
             alone, forms = Filter(A, B * on_v, C, D * on_v), self.matrices
         else:
-            alone, forms = (
-                Filter.gain(np.diag(on_v * 1.0)),
-                (D * on_v).T @ self.matrices @ (D * on_v),
-            )
+            alone = Filter.gain(np.diag(on_v * 1.0))
+            forms = (D * on_v).T @ self.matrices @ (D * on_v)
         values, vectors = jnp.linalg.eigh(forms)
         relief = (1 - least / most) * (vectors * jnp.maximum(-values, 0.0)[:, None]) @ vectors.mT
         both = Filter.gain(np.tile(np.eye(len(on_v)), (2, 1))).then(
@@ -262,26 +270,30 @@ class IQC(Block):
 
 
 def _symmetric(forms: Any) -> Any:
+    """For each form, whether it is symmetric, in any units."""
     diagonal = abs(forms.diagonal(axis1=1, axis2=2)) ** 0.5
     size = abs(forms) + diagonal[:, :, None] * diagonal[:, None]
-    return (abs(forms - forms.mT) <= 1e-9 * size).all(axis=(1, 2))
+    return (abs(forms - forms.mT) <= _ROUNDING * size).all(axis=(1, 2))
 
 
 def _require_constraint(forms: np.ndarray, from_w: np.ndarray) -> None:
-    for index in np.flatnonzero(~_symmetric(forms))[:1]:
-        raise ValueError(f"`matrices[{index}]` is not symmetric. Pass (M + M.T) / 2.")
+    """Raise unless the forms are symmetric, and together hold back every combination of w."""
+    if not (symmetric := _symmetric(forms)).all():
+        raise ValueError(f"`matrices[{symmetric.argmin()}]` is not symmetric. Pass (M + M.T) / 2.")
     effects = forms @ from_w
     penalties = from_w.T @ effects
-    crosses = np.abs(effects).sum((0, 1)) > np.abs(penalties).sum((0, 1)) * (1 + 1e-9)
+    # An entry of w is held by a negative weight of its own, or by a product with another signal.
+    crosses = np.abs(effects).sum((0, 1)) > np.abs(penalties).sum((0, 1)) * (1 + _ROUNDING)
     restrained = crosses | (penalties.diagonal(axis1=1, axis2=2) < 0).any(0)
-    effects = (effects / (np.abs(effects).max((1, 2), keepdims=True) + 1e-300)).reshape(
-        -1, len(crosses)
+    n_w = len(restrained)
+    rows = (effects / (np.abs(effects).max((1, 2), keepdims=True) + TINY)).reshape(-1, n_w)
+    if not restrained.all():
+        which = f"w[{np.argmin(restrained)}]"
+    elif np.linalg.matrix_rank(rows / np.abs(rows).max(0)) < n_w:
+        which = "a combination of w"
+    else:
+        return
+    raise ValueError(
+        f"This IQC leaves {which} unconstrained, so no bound can exist. Give it a negative "
+        "weight in one of `matrices`, or use `Zero()` for a channel without uncertainty."
     )
-    if not restrained.all() or np.linalg.matrix_rank(effects / np.abs(effects).max(0)) < len(
-        crosses
-    ):
-        which = f"w[{np.argmin(restrained)}]" if not restrained.all() else "a combination of w"
-        raise ValueError(
-            f"This IQC leaves {which} unconstrained, so no bound can exist. Give it a negative "
-            "weight in one of `matrices`, or use `Zero()` for a channel without uncertainty."
-        )

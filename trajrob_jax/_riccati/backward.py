@@ -1,46 +1,75 @@
-"""The Riccati differential equation, backward in time.
+"""The Riccati differential equation (RDE), integrated backward in time.
 
-    −Ẏ = AᵀY + YA + Q − (YB + S)·R⁻¹·(YB + S)ᵀ
+    −Ẏ = AᵀY + YA + Q − (YB + S)·R⁻¹·(YB + S)ᵀ,     Y(end) = Eᵀ·terminal·E,
 
-Across a jump ξ⁺ = J·ξ⁻, Y⁻ = Jᵀ·Y⁺·J.
+and Y⁻ = Jᵀ·Y⁺·J across a jump ξ⁺ = J·ξ⁻. If R is negative definite and Y exists back to t0, then
+ξᵀ·Y(t0)·ξ is the largest cost of any signal from ξ. Otherwise some signal has an infinite cost
+(Seiler and Venkataraman, Theorem 2).
+
+Y is taken to escape once it grows much faster than the dynamics could make it. That is only a
+guess, which the rollout then confirms or not, so a wrong one costs time and nothing else.
 
 The steps are recorded for the rollout a chunk at a time, so memory does not grow with the
 horizon. An earlier chunk is integrated again from a checkpoint when the rollout gets there.
 """
 
+from enum import IntEnum
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._base.results import first_code
-from .._base.types import Index, Matrix, Scalar, Vector
-from .._compiler.members import per_member
+from .._base.results import first_status
+from .._base.types import Flag, Index, Matrix, Scalar, Vector
+from .._compiler import capacity
+from .._compiler.members import as_unit
 from .._family.family import Family, Instant, Weights
 from .._family.structure import final_outputs
 from .._numerics.dense import diagonal, eliminate, pick, select, store
 from .._numerics.piecewise import bisect
-from .._ode.stepping import LOBATTO_NODES, FirstStage, Pace, take_step
+from .._ode.stepping import LOBATTO_NODES, StepControl, Stepper
 from .definiteness import input_columns, input_weight
+from .equation import before_jump, continuous_form, entry_sizes, worst_input
 
-RUNNING, FINISHED, ESCAPED, FAILED = range(4)
+# Steps in a chunk. The arm takes about 250, and so is integrated only once. With fewer than the
+# least, the checkpoints would outweigh the record.
+_USUAL_CHUNK, _SHORTEST_CHUNK = 768, 128
+# The most entries of Y in a chunk, which makes a record of 32 MB; and of 1 MB in a batch.
+_CHUNK_ENTRIES, _BATCHED_CHUNK_ENTRIES = 2**20, 2**15
+# Only a plant with thousands of knots has a table this large, and it may need a step for each.
+_LARGE_TABLE = 2**22
+# Steps beyond those that the knots force: a few seconds' worth for a small plant.
+_FREE_STEPS = 2**17
+# The first step, as a share of the time in which Y could escape.
+_FIRST_STEP = 0.1
+# A step this share of `Family.margin` long no longer moves the time.
+STALLED = 1 / 64
+
+
+class Ending(IntEnum):
+    running = 0
+    finished = 1
+    escaped = 2
+    failed = 3
 
 
 class Accuracy(NamedTuple):
     tolerance: Scalar
     # The rate of Y's quadratic growth from which it is taken to escape.
     escape_rate: Scalar
+    # For each diagonal entry of Y, the size below which its error is absolute.
     floor: Vector
 
 
 class Progress(NamedTuple):
+    """All that is needed to go on from the time t."""
+
     t: Scalar
     Y: Matrix
-    pace: Pace
-    first_slope: FirstStage
+    control: StepControl
     attempts: Index
-    status: Index
+    ending: Index
 
 
 class Record(NamedTuple):
@@ -67,14 +96,14 @@ class Record(NamedTuple):
 
 
 def chunk_length(family: Family) -> int:
-    # Only a plant with thousands of knots has so large a table, and it needs a step for each.
     terms = family.plant.table.coefficients
-    wanted = 768 + len(terms) * (terms.size > 2**22)
-    return min(max(2**20 // (family.n + 1) ** 2, 128), wanted)
+    wanted = _USUAL_CHUNK + (len(terms) if terms.size > _LARGE_TABLE else 0)
+    entries = _BATCHED_CHUNK_ENTRIES if capacity.is_batched() else _CHUNK_ENTRIES
+    return min(max(entries // (family.n + 1) ** 2, _SHORTEST_CHUNK), wanted)
 
 
 def step_limit(family: Family) -> int:
-    return 2**17 + 2 * len(family.plant.table.ts)
+    return _FREE_STEPS + 2 * len(family.plant.table.ts)
 
 
 def piece_before(family: Family, t: Scalar) -> tuple[Instant, Scalar]:
@@ -88,25 +117,21 @@ def piece_before(family: Family, t: Scalar) -> tuple[Instant, Scalar]:
 
 def begin(family: Family, weights: Weights, accuracy: Accuracy) -> Progress:
     E = final_outputs(family)[:, : family.n + 1]
-    status = first_code((family.end - family.t0 > family.margin, RUNNING), default=FINISHED)
-    Y = E.T @ (weights.terminal[:, None] * E)
+    has_length = family.end - family.t0 > family.margin
     return Progress(
-        family.end,
-        Y,
-        Pace.start(0.1 / accuracy.escape_rate),
-        FirstStage.unknown(Y.size),
-        jnp.zeros((), int),
-        status,
+        t=family.end,
+        Y=E.T @ (weights.terminal[:, None] * E),
+        control=StepControl.start(_FIRST_STEP / accuracy.escape_rate),
+        attempts=jnp.zeros((), int),
+        ending=first_status((has_length, Ending.running), default=Ending.finished),
     )
 
 
 def slope(family: Family, table: Matrix, M: Matrix, running: Vector, Y: Matrix) -> Matrix:
-    """−Ẏ: the Schur complement of R in the Hamiltonian's matrix."""
-    n, (F, Z, E) = family.n + 1, family.system(table)
-    flow = jnp.pad(Y[:, :-1] @ F, ((0, family.n_u), (0, 0)))
-    H = family.gram(Z, E, M, running) + flow + flow.T
-    pivots, reduced = eliminate(H[n:, n:], H[n:, :n])
-    return H[:n, :n] - reduced.T @ (reduced / pivots[:, None])
+    """−Ẏ, from the plant's table at one time."""
+    F, Z, E = family.system(table)
+    H = continuous_form(family.gram(Z, E, M, running), F, Y[:, :-1])
+    return worst_input(H, len(Y))[0]
 
 
 def blow_up(family: Family, weights: Weights, at: Instant, Y: Matrix) -> tuple[Matrix, Matrix]:
@@ -117,23 +142,37 @@ def blow_up(family: Family, weights: Weights, at: Instant, Y: Matrix) -> tuple[M
     return W, (B @ W).T @ (Y[:-1, :-1] @ (B @ W))
 
 
+class _State(NamedTuple):
+    t: Scalar
+    Y: Matrix
+    stepper: Stepper
+    ending: Index
+    record: Record
+
+
 def integrate_chunk(
     family: Family, weights: Weights, accuracy: Accuracy, start: Progress
 ) -> tuple[Progress, Record]:
     """Step back until the record is full or the integration ends."""
-    table, tolerance = family.plant.table, accuracy.tolerance
+    plant, table = family.plant, family.plant.table
 
-    def allowed(*Ys: Matrix) -> Vector:
-        # Entry (i, j) is judged against √(Yᵢᵢ·Yⱼⱼ), which is the same in any units.
-        roots = jnp.sqrt(jnp.maximum(*(jnp.abs(diagonal(Y)) for Y in Ys)) + accuracy.floor)
-        return tolerance * jnp.maximum(roots[:, None] * roots[None], jnp.abs(Ys[0])).ravel()
+    def escapes(at: Instant, stop: Scalar, Y: Matrix, stride: Scalar) -> Flag:
+        def grows_too_fast() -> Flag:
+            # The cut starts with a kick that lasts 2/growth, and that must fit in this piece.
+            growth = diagonal(blow_up(family, weights, at, Y)[1]).sum()
+            return (growth > accuracy.escape_rate) & (growth * (at.t - stop) > 2 * family.n_u)
 
-    def advance(state: tuple[Progress, Record]) -> tuple[Progress, Record]:
-        (t, Y, pace, first_slope, attempts, _), record = state
+        if not family.n_u:
+            return jnp.asarray(False)
+        # Near an escape the steps are short, so the test can wait until they are.
+        return lax.cond(stride * accuracy.escape_rate < 1, grows_too_fast, lambda: False)
+
+    def advance(state: _State) -> _State:
+        t, Y = state.t, state.Y
         at, stop = piece_before(family, t)
-        span = pick(family.plant.span_start, at.interval)
-        pace = pace._replace(stride=jnp.minimum(pace.stride, pick(family.plant.longest, span)))
-        t_next = -pace.target(-t, -stop)
+        span = pick(plant.span_start, at.interval)
+        stepper = state.stepper.limited(pick(plant.longest, span))
+        t_next = -stepper.control.target(-t, -stop)  # The solver runs forward, in s = −t.
         first = bisect(table.ts, t_next, span, at.interval)
         M = pick(weights.M, at.segment)
 
@@ -141,44 +180,41 @@ def integrate_chunk(
             matrices = table.evaluated_once(bisect(table.ts, -s, first, at.interval), -s)
             return slope(family, matrices, M, weights.running, flat.reshape(Y.shape)).ravel()
 
-        def escapes() -> Array:
-            # The cut starts with a kick that lasts 2/growth, and that must fit in this piece.
-            growth = diagonal(blow_up(family, weights, at, Y)[1]).sum()
-            return (growth > accuracy.escape_rate) & (growth * (t - stop) > 2 * family.n_u)
+        def allowed(end: Vector) -> Vector:
+            return accuracy.tolerance * entry_sizes(Y, end.reshape(Y.shape), accuracy.floor).ravel()
 
-        short = pace.stride * accuracy.escape_rate < 1
-        escaped = lax.cond(short, escapes, lambda: False) if family.n_u else jnp.asarray(False)
-        step = take_step(
-            field, -t, -t_next, Y.ravel(), allowed(Y, Y), tolerance, family.plant.stiff, first_slope
+        escaped = escapes(at, stop, Y, stepper.control.stride)
+        accepted, step, stepper = stepper.attempt(
+            field, -t, -t_next, Y.ravel(), allowed, accuracy.tolerance, plant.stiff
+        )
+        accepted &= ~escaped
+        stalled = ~(stepper.control.stride > STALLED * family.margin)
+        ending = first_status(
+            (escaped, Ending.escaped),
+            (accepted & (t_next <= family.t0 + family.margin), Ending.finished),
+            (stalled | (stepper.attempts > step_limit(family)), Ending.failed),
+            default=Ending.running,
         )
         Y_next = step.end.reshape(Y.shape)
-        accept, next_pace = pace.judge(t - t_next, step.error, allowed(Y, Y_next))
-        accept &= ~escaped & jnp.isfinite(Y_next).all()
-        status = first_code(
-            (escaped, ESCAPED),
-            (accept & (t_next <= family.t0 + family.margin), FINISHED),
-            (~(next_pace.stride > family.margin / 64) | (attempts >= step_limit(family)), FAILED),
-            default=RUNNING,
-        )
         jumps = t_next <= pick(table.ts, span) + family.margin
-        if family.plant.jumps is not None:
-            J = family.jump(span)
-            before = J.T @ (Y_next @ J)
-            Y_next = jnp.where(jumps, (before + before.T) / 2, Y_next)
+        if plant.jumps is not None:
+            Y_next = jnp.where(jumps, before_jump(Y_next, family.jump(span)), Y_next)
         places = jnp.stack([first, at.interval, at.segment, jumps])
-        record = record.with_step(jnp.stack([t_next, t]), places, step.path(LOBATTO_NODES))
-        return (
-            Progress(
-                *select(accept, (t_next, Y_next), (t, Y)),
-                next_pace,
-                first_slope.after(accept, step, t_next > stop),
-                attempts + 1,
-                status,
-            ),
-            record._replace(used=record.used + accept),
+        record = state.record.with_step(jnp.stack([t_next, t]), places, step.path(LOBATTO_NODES))
+        return _State(
+            *select(accepted, (t_next, Y_next), (t, Y)),
+            stepper.restarted(accepted & (t_next <= stop)),
+            ending,
+            record._replace(used=record.used + accepted),
         )
 
-    def has_room(state: tuple[Progress, Record]) -> Array:
-        return (state[0].status == RUNNING) & (state[1].used < chunk_length(family))
+    def has_room(state: _State) -> Flag:
+        return (state.ending == Ending.running) & (state.record.used < chunk_length(family))
 
-    return per_member(lambda: lax.while_loop(has_room, advance, (start, Record.empty(family))))
+    def run() -> tuple[Progress, Record]:
+        stepper = Stepper.start(start.control, start.Y.size, start.attempts)
+        first = _State(start.t, start.Y, stepper, start.ending, Record.empty(family))
+        t, Y, stepper, ending, record = lax.while_loop(has_room, advance, first)
+        return Progress(t, Y, stepper.control, stepper.attempts, ending), record
+
+    return as_unit(run)

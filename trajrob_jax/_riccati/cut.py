@@ -18,32 +18,43 @@ from .._base.types import Flag, Index, Matrix, Scalar, Vector
 from .._family.family import Family, Instant
 from .._numerics.dense import diagonal, pick, select, solve_definite, top_eigenpair
 
+# Y's floor may be worth this many times the cost along a signal: times the tolerance, that is still
+# far inside `rtol`. Beyond it, the floor is lowered to be worth the second.
+_MOST_EXPOSURE, _SAFE_EXPOSURE = 10, 1e-3
+# Just above underflow.
+_LEAST_FLOOR = 1e-280
+
 
 class Query(NamedTuple):
+    """Where to evaluate J, and how carefully."""
+
     multipliers: Vector
     tolerance: Scalar
     # How many times faster than the dynamics Y must grow before it is taken to escape.
-    patience: Scalar
+    escape_threshold: Scalar
     # The factor on the metric. Above 1, it keeps a feasible λ clear of the domain's edge.
-    emphasis: Scalar
+    metric_factor: Scalar
     # The factor on the size below which Y's digits are taken not to matter.
     floor: Scalar
 
 
 class Cut(NamedTuple):
     feasible: Flag
-    # Whether λ is shown to lie outside the domain. If neither holds, ask again more patiently.
+    # Whether λ is shown to lie outside the domain. If neither holds, ask with a later escape.
     separates: Flag
+    # Whether its signal is an impulse, because R is not negative definite.
     impulsive: Flag
+    # An integration ran out of steps or was not finite. Then the rest means nothing.
     failed: Flag
     objective: Scalar
     slope: Vector
     # The size of the terms that cancel in each entry of the slope.
     size: Vector
-    # J(λ) from the RDE, with emphasis.
+    # J(λ) from the RDE, with the metric's factor.
     value: Scalar
     # The difference between the RDE's cost and the rollout's, which are found independently.
     discrepancy: Scalar
+    # A first-order bound on the effect of the errors in the plant's table.
     table_error: Scalar
     # How many times the cost Y's floor is worth along the signal. Far above 1, it hid too much.
     exposure: Scalar
@@ -51,12 +62,12 @@ class Cut(NamedTuple):
 
     @property
     def floor_too_high(self) -> Flag:
-        return self.exposure > 10
+        return self.exposure > _MOST_EXPOSURE
 
     def lowered(self, floor: Scalar) -> Scalar:
         """The floor for the next query."""
-        drop = jnp.where(self.floor_too_high, 1e-3 / self.exposure, 1.0)
-        return jnp.maximum(floor * drop, 1e-280)
+        drop = jnp.where(self.floor_too_high, _SAFE_EXPOSURE / self.exposure, 1.0)
+        return jnp.maximum(floor * drop, _LEAST_FLOOR)
 
 
 class Point(NamedTuple):
@@ -66,7 +77,7 @@ class Point(NamedTuple):
     costate: Vector
 
 
-class Stretch(NamedTuple):
+class RolloutStep(NamedTuple):
     """One step of a rollout, within one interval."""
 
     start: Instant
@@ -81,11 +92,13 @@ class Stretch(NamedTuple):
 
 
 class Observer(NamedTuple):
-    observe: Callable[[Any, Stretch], Any]
+    """Folds the steps of a rollout into a total, as `total = observe(total, step)`."""
+
+    observe: Callable[[Any, RolloutStep], Any]
     total: Any
 
 
-class Witness(NamedTuple):
+class CutSignal(NamedTuple):
     """The parts of a cut's signal that an observer of the rollout does not see."""
 
     moments: Float[Array, "segments z z"]
@@ -104,13 +117,18 @@ def hamiltonian(family: Family, table: Matrix, M: Matrix, outputs: Vector, point
 
 
 def table_error(family: Family, at: Instant, M: Matrix, outputs: Vector, point: Point) -> Scalar:
+    """Σ |∂H/∂entry|·(the entry's error): the rate at which the table's errors can move J."""
     table = family.plant.table.evaluated_once(at.interval, at.t)
     sensitivity = jax.grad(hamiltonian, 1)(family, table, M, outputs, point)
     return jnp.sum(jnp.abs(sensitivity) * pick(family.plant.errors, at.interval))
 
 
 def worst_start(family: Family, multipliers: Vector, Y: Matrix) -> tuple[Vector, Scalar]:
-    """ζ and c. The latter is 0 where the initial set's multipliers do not outweigh Y."""
+    """ζ and c, for the largest (Lζ, 1)ᵀ·Y·(Lζ, 1) − ζᵀ·diag(ν)·ζ.
+
+    Where the initial set's multipliers ν do not outweigh Y there is no largest. Then ζ is a
+    direction in which it grows, and c = 0.
+    """
     n, L = family.n, family.initial
     if not L.shape[1]:
         return jnp.zeros(0), jnp.ones(())

@@ -15,6 +15,9 @@ from .._family.family import Family, Instant, Weights
 from .._numerics.dense import eliminate, pick
 from .._numerics.piecewise import bisect
 
+# On this share of an interval, the Bernstein coefficients are within rounding of R itself.
+_SHORTEST_PIECE = 1e-6
+
 
 def input_columns(family: Family, at: Instant) -> tuple[Matrix, Matrix, Matrix]:
     """B, and the feedthrough to z and to e."""
@@ -35,11 +38,12 @@ def _excess(R: Matrix) -> Scalar:
     return jnp.where((pivots < 0).all(), -1.0, jnp.nan_to_num(pick(pivots, first_bad)))
 
 
-def find_violation(family: Family, weights: Weights) -> tuple[Flag, Instant]:
+def find_indefinite_instant(family: Family, weights: Weights) -> tuple[Flag, Instant]:
     """Whether there is an instant where R is not negative definite, and one such."""
     table, zero = family.plant.table, jnp.zeros((), int)
     if not family.n_u:
         return jnp.asarray(False), Instant(family.t0, zero, zero)
+    # R is quadratic in the table. `bernstein` maps its coefficients to its values at the nodes.
     degree = 2 * (table.coefficients.shape[1] - 1)
     nodes = (1 - np.cos(np.linspace(0, np.pi, degree + 1))) / 2
     powers = np.arange(degree + 1)
@@ -47,6 +51,7 @@ def find_violation(family: Family, weights: Weights) -> tuple[Flag, Instant]:
     bernstein = binomials * nodes[:, None] ** powers * (1 - nodes[:, None]) ** (degree - powers)
     varies = family.plant.feedthrough_varies
 
+    # Whether a violation was found, the worst instant, and the start and length of the next piece.
     State = tuple[Flag, Instant, Scalar, Scalar]
 
     def advance(state: State) -> State:
@@ -60,8 +65,8 @@ def find_violation(family: Family, weights: Weights) -> tuple[Flag, Instant]:
         Rs = lax.map(lambda t: input_weight(family, weights, Instant(t, k, segment)), ts)
         hull = Rs[:1] + jnp.tensordot(np.linalg.inv(bernstein), Rs - Rs[:1], 1)
         sampled, enclosing = lax.map(_excess, jnp.concatenate([Rs, hull])).reshape(2, -1)
-        # At a millionth of the interval, the hull is within rounding of R.
-        clear = (enclosing < 0).all() | (end - start < 1e-6 * (knot - pick(table.ts, k)))
+
+        clear = (enclosing < 0).all() | (end - start < _SHORTEST_PIECE * (knot - pick(table.ts, k)))
         worst = Instant(pick(ts, jnp.argmax(sampled)), k, segment)
         shorter = (end - start) / 2
         return (

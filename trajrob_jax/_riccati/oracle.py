@@ -1,7 +1,15 @@
 """J(λ) and a cut, wherever λ lies.
 
-A separating signal is an impulse where R is not negative definite, a kick into the direction
-in which Y escapes, or an initial state for which ν·I − LᵀY(t0)L is not positive definite.
+J(λ) is finite just when three things hold, and each way to fail has a signal that shows it. That
+signal starts from rest and has a positive cost, so scaling it up makes J infinite at λ and at every
+α on the same side of its cut (Seiler and Venkataraman, section IV-B, for the second row).
+
+    R(t) is negative definite             Otherwise an impulse along its top eigenvector.
+    Y exists back to t0                   Otherwise a kick into the direction of its escape.
+    ν·I − LᵀY(t0)L is positive definite   Otherwise the initial state along its worst direction.
+
+The RDE and the rollout find the same cost independently, and their difference estimates the error
+of both.
 """
 
 from typing import Any, NamedTuple
@@ -16,94 +24,116 @@ from .._family.family import Family, Instant, Weights
 from .._family.scales import Scales
 from .._numerics.dense import diagonal, pick, select, store, top_eigenpair
 from . import backward, rollout
-from .backward import ESCAPED, FAILED, FINISHED, RUNNING, Accuracy, Progress
-from .cut import Cut, Observer, Point, Query, Witness, slope_of, table_error, worst_start
-from .definiteness import find_violation, input_columns, input_weight
+from .backward import Accuracy, Ending, Progress
+from .cut import Cut, CutSignal, Observer, Point, Query, slope_of, table_error, worst_start
+from .definiteness import find_indefinite_instant, input_columns, input_weight
 from .recursion import ask_discrete
-from .rollout import Rollout, Seed
+from .rollout import Rollout, RolloutStart
 
 
 def _seed(
     family: Family, weights: Weights, accuracy: Accuracy, multipliers: Vector, end: Progress
-) -> tuple[Seed, Scalar]:
+) -> tuple[RolloutStart, Scalar]:
     """The start of the rollout once the RDE has ended, and when a kick would begin."""
-    n, L, Y = family.n, family.initial, end.Y
-    escaped, (zeta, constant) = end.status == ESCAPED, worst_start(family, multipliers, Y)
+    n, Y, escaped = family.n, end.Y, end.ending == Ending.escaped
+    zeta, constant = worst_start(family, multipliers, Y)
     zeta, constant = select(escaped, (jnp.zeros_like(zeta), 0 * constant), (zeta, constant))
-    state = jnp.append(L @ zeta, constant)
+    state = jnp.append(family.initial @ zeta, constant)
     energy = jnp.abs(state) @ jnp.abs(Y) @ jnp.abs(state)
     if not family.n_u:
-        return Seed(state, zeta, jnp.zeros(0), jnp.zeros(n), escaped, energy), end.t
+        return RolloutStart(state, zeta, jnp.zeros(0), jnp.zeros(n), escaped, energy), end.t
     at, stop = backward.piece_before(family, end.t)
     W, K = backward.blow_up(family, weights, at, Y)
     growth, direction = top_eigenpair(K, jnp.ones(len(K)))
+    # A unit kick of this length costs `duration`, and gains growth·duration², which is twice that.
     duration = jnp.minimum(end.t - stop, 2 / jnp.minimum(growth, accuracy.escape_rate))
     kick = W @ direction
     costate = Y[:n, :n] @ (input_columns(family, at)[0] @ kick) * duration
-    return Seed(
-        state, zeta, kick, costate, escaped, jnp.where(escaped, duration, energy)
-    ), end.t - duration
+    seed = RolloutStart(state, zeta, kick, costate, escaped, jnp.where(escaped, duration, energy))
+    return seed, end.t - duration
 
 
-class _Sweep(NamedTuple):
+def _with_kick(
+    family: Family, record: backward.Record, start: Scalar, end: Progress
+) -> backward.Record:
+    """Put the piece on which a kick would act after the last step, with Y held constant on it."""
+    at, _ = backward.piece_before(family, end.t)
+    first = jnp.minimum(family.plant.table.locate(start + family.margin), at.interval)
+    places = jnp.stack([first, at.interval, at.segment, 0])
+    path = jnp.eye(record.paths.shape[1], 1) * end.Y.ravel()
+    return record.with_step(jnp.stack([start, end.t]), places, path)
+
+
+class _Passes(NamedTuple):
+    # It counts up while the RDE is `retreating`, then down with the rollout, and ends at −1.
     chunk: Index
     retreating: Flag
+    # How far the RDE has got, and where each chunk of it starts.
     end: Progress
     checkpoints: Progress
-    seed: Seed
+    seed: RolloutStart
     roll: Rollout
+    # The observer's.
     total: Any
 
 
-def _sweep(
+def _both_passes(
     family: Family,
     weights: Weights,
     accuracy: Accuracy,
     query: Query,
     skip: Flag,
     observer: Observer | None,
-) -> _Sweep:
-    """The RDE back to its end, then the rollout forward, with each compiled once."""
-    start = backward.begin(family, weights, accuracy)
-    chunks = backward.step_limit(family) // backward.chunk_length(family) + 2
+) -> _Passes:
+    """The RDE back to its end, then the rollout forward. In one loop, each is compiled once."""
 
-    def advance(state: _Sweep) -> _Sweep:
+    def advance(state: _Passes) -> _Passes:
         origin = jax.tree.map(lambda buffer: pick(buffer, state.chunk), state.checkpoints)
         reached, record = backward.integrate_chunk(family, weights, accuracy, origin)
         checkpoints = jax.tree.map(
-            lambda b, x: store(b, state.chunk + 1, x), state.checkpoints, reached
+            lambda buffer, x: store(buffer, state.chunk + 1, x), state.checkpoints, reached
         )
-        turning = state.retreating & (reached.status != RUNNING)
-        retreating, end = state.retreating & ~turning, select(state.retreating, reached, state.end)
-        seed, kick_start = _seed(family, weights, accuracy, query.multipliers, end)
-        at, _ = backward.piece_before(family, end.t)
-        first = family.plant.table.locate(kick_start + family.margin)
-        record = record.with_step(
-            jnp.stack([kick_start, end.t]),
-            jnp.stack([jnp.minimum(first, at.interval), at.interval, at.segment, 0]),
-            jnp.eye(record.paths.shape[1], 1) * end.Y.ravel(),
-        )
-        idle = retreating | (end.status == FAILED)
-        roll, total = rollout.roll_chunk(
-            family, weights, accuracy, seed._replace(kicks=seed.kicks & turning),
-            record._replace(used=jnp.where(idle, 0, record.used)),
-            select(turning, rollout.begin(family, seed, end.Y), state.roll), query.emphasis,
-            observer and observer._replace(total=state.total),
-        )  # fmt: skip
-        chunk = jnp.where(end.status == FAILED, -1, state.chunk + jnp.where(retreating, 1, -1))
-        return _Sweep(chunk, retreating, end, checkpoints, seed, roll, total)
+        turning = state.retreating & (reached.ending != Ending.running)
+        retreating = state.retreating & ~turning
+        end = select(state.retreating, reached, state.end)
+        failed = end.ending == Ending.failed
 
-    n, zero = family.n, jnp.zeros(())
-    rest = Seed(
-        jnp.zeros(n + 1), jnp.zeros(family.initial.shape[1]), jnp.zeros(family.n_u), jnp.zeros(n),
-        jnp.asarray(False), zero,
-    )  # fmt: skip
-    first = _Sweep(
-        jnp.where(skip, -1, 0), jnp.asarray(True), start,
-        jax.tree.map(lambda x: jnp.broadcast_to(x, (chunks + 1, *x.shape)), start),
-        rest, rollout.begin(family, rest, start.Y),
-        None if observer is None else observer.total,
-    )  # fmt: skip
+        # While the RDE still retreats, the rollout gets an empty record and does nothing.
+        seed, kick_start = _seed(family, weights, accuracy, query.multipliers, end)
+        record = _with_kick(family, record, kick_start, end)
+        roll, total = rollout.roll_chunk(
+            family,
+            weights,
+            accuracy,
+            seed=seed._replace(kicks=seed.kicks & turning),
+            record=record._replace(used=jnp.where(retreating | failed, 0, record.used)),
+            start=select(turning, rollout.begin(family, seed, end.Y), state.roll),
+            metric_factor=query.metric_factor,
+            observer=None if observer is None else observer._replace(total=state.total),
+        )
+        chunk = jnp.where(failed, -1, state.chunk + jnp.where(retreating, 1, -1))
+        return _Passes(chunk, retreating, end, checkpoints, seed, roll, total)
+
+    start = backward.begin(family, weights, accuracy)
+    # The whole chunks, a part of one, and the two ends.
+    slots = backward.step_limit(family) // backward.chunk_length(family) + 3
+    at_rest = RolloutStart(
+        state=jnp.zeros(family.n + 1),
+        zeta=jnp.zeros(family.initial.shape[1]),
+        kick=jnp.zeros(family.n_u),
+        kick_costate=jnp.zeros(family.n),
+        kicks=jnp.asarray(False),
+        energy=jnp.zeros(()),
+    )
+    first = _Passes(
+        chunk=jnp.where(skip, -1, 0),
+        retreating=jnp.asarray(True),
+        end=start,
+        checkpoints=jax.tree.map(lambda x: jnp.broadcast_to(x, (slots, *x.shape)), start),
+        seed=at_rest,
+        roll=rollout.begin(family, at_rest, start.Y),
+        total=None if observer is None else observer.total,
+    )
     return lax.while_loop(lambda state: state.chunk >= 0, advance, first)
 
 
@@ -120,15 +150,16 @@ def _impulse(family: Family, weights: Weights, at: Instant) -> Vector:
 
 def ask(
     family: Family, scales: Scales, query: Query, observer: Observer | None = None
-) -> tuple[Cut, Witness]:
+) -> tuple[Cut, CutSignal]:
+    """The cut at the query's multipliers, and its signal. An `observer` sees each step of that."""
     if family.plant.discrete:
         return ask_discrete(family, query, observer)
     n, multipliers = family.n, query.multipliers
-    weights = family.weights(multipliers, query.emphasis)
+    weights = family.weights(multipliers, query.metric_factor)
     floor = query.floor * scales.value_floor(weights)
-    accuracy = Accuracy(query.tolerance, query.patience * scales.rate, floor)
-    impulsive, offending = find_violation(family, weights)
-    done = _sweep(family, weights, accuracy, query, impulsive, observer)
+    accuracy = Accuracy(query.tolerance, query.escape_threshold * scales.rate, floor)
+    impulsive, offending = find_indefinite_instant(family, weights)
+    done = _both_passes(family, weights, accuracy, query, impulsive, observer)
     seed, roll = done.seed, done.roll
     constant = seed.state[-1]
 
@@ -146,25 +177,27 @@ def ask(
     )
 
     slope, size, unseen = slope_of(family, moments, seed.zeta, constant)
-    objective = roll.objective + at_instant / query.emphasis
-    found = query.emphasis * objective + slope @ multipliers
+    objective = roll.objective + at_instant / query.metric_factor
+    found = query.metric_factor * objective + slope @ multipliers
     value = jnp.where(impulsive, found, roll.predicted + unseen @ multipliers)
-    failed = (done.end.status == FAILED) | (roll.attempts >= rollout.attempt_limit(family))
+    failed = (done.end.ending == Ending.failed) | (roll.attempts >= rollout.attempt_limit(family))
     failed |= ~jnp.isfinite(found + value + size.sum())
-    feasible = ~failed & (constant == 1) & (done.end.status == FINISHED)
+    feasible = ~failed & (constant == 1) & (done.end.ending == Ending.finished)
+    whole_cost = objective + size @ jnp.abs(multipliers) + TINY
     cut = Cut(
-        feasible,
-        ~failed & ~feasible & (~seed.kicks | (value >= 0)),
-        impulsive,
-        failed,
-        objective,
-        slope,
-        size,
-        value,
-        jnp.abs(found - value),
-        roll.table_error + table_error(family, instant, M, outputs, point),
-        jnp.where(failed, 0.0, roll.exposure / (objective + size @ jnp.abs(multipliers) + TINY)),
-        done.end.attempts,
+        feasible=feasible,
+        # A kick whose cost is negative has not confirmed the escape.
+        separates=~failed & ~feasible & (~seed.kicks | (value >= 0)),
+        impulsive=impulsive,
+        failed=failed,
+        objective=objective,
+        slope=slope,
+        size=size,
+        value=value,
+        discrepancy=jnp.abs(found - value),
+        table_error=roll.table_error + table_error(family, instant, M, outputs, point),
+        exposure=jnp.where(failed, 0.0, roll.exposure / whole_cost),
+        steps=done.end.attempts,
     )
     costate = done.end.Y[:n] @ seed.state
-    return cut, Witness(moments, seed.zeta, costate, instant, point, done.total)
+    return cut, CutSignal(moments, seed.zeta, costate, instant, point, done.total)

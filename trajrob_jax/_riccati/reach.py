@@ -4,8 +4,9 @@ Among the signals that arrive at x, the most that λ·(their constraints) can be
 
     s − (x − c)ᵀ·P⁻¹·(x − c),
 
-and this is never negative for a real one. So an output lies within √(s·p) of its centre, where
-p is P seen through that output. The pass integrates X = [P c; cᵀ s].
+with P, c and s from `equation.forward_rate`. For a real uncertainty this is never negative. So an
+output E·x lies within √(s·p) of its centre E·c, where p = E·P·Eᵀ. The pass integrates X = [P c; cᵀ
+s], which a jump ξ⁺ = J·ξ⁻ takes to J·X·Jᵀ.
 """
 
 from collections.abc import Callable
@@ -21,13 +22,18 @@ from jaxtyping import Array, Float
 from .._base.types import TINY, Index, Matrix, Scalar, Vector
 from .._family.family import Family
 from .._family.scales import Scales
-from .._numerics.dense import diagonal, eliminate, path_sum, pick, select, store
+from .._numerics.dense import diagonal, path_sum, pick, select, store
 from .._numerics.piecewise import bisect
-from .._ode.stepping import FirstStage, Pace, take_step
+from .._ode.stepping import StepControl, Stepper
 from .backward import step_limit
+from .equation import entry_sizes, forward_rate, without_inputs
 
 # A value; and with two multipliers, its derivative in the logarithm of the second.
 Jet = Float[Array, "m ..."]
+
+
+# In units of the fastest time of the dynamics: the first step, and one that means an escape.
+_FIRST_STEP, _ESCAPING_STEP = 0.02, 1e-6
 
 
 class Reach(NamedTuple):
@@ -42,30 +48,24 @@ class Reach(NamedTuple):
 class _State(NamedTuple):
     t: Scalar
     X: Jet
-    pace: Pace
-    first_slope: FirstStage
-    attempts: Index
+    stepper: Stepper
     # How many of the times have been reached.
     done: Index
     found: Reach
 
 
 def _jet(fn: Callable[[Vector, Matrix], Array], multipliers: Vector, X: Jet) -> Jet:
+    """`fn(multipliers, X)`, with its derivative if X has one."""
     if len(X) == 1:
         return fn(multipliers, X[0])[None]
     return jnp.stack(jax.jvp(fn, (multipliers, X[0]), (multipliers * np.array([0, 1]), X[1])))
 
 
 def _rate(family: Family, table: Matrix, multipliers: Vector, X: Matrix) -> Matrix:
-    """Ẋ: the Schur complement of R, as in the backward equation, but with x = c + P·η."""
     n, (F, Z, _) = family.n, family.system(table)
-    rows = jnp.concatenate([F, Z])
-    rows = jnp.hstack([rows[:, :n] @ X[:n] + rows[:, n, None] * np.eye(n + 1)[n], rows[:, n + 1 :]])
-    flow = jnp.pad(rows[:n], ((0, 1 + family.n_u), (0, 0)))
-    H = rows[n:].T @ (family.weights(multipliers).M[0] @ rows[n:]) + flow + flow.T
-    pivots, reduced = eliminate(H[n + 1 :, n + 1 :], H[n + 1 :, : n + 1])
-    pivots = jnp.where(pivots < 0, pivots, jnp.nan)
-    return H[: n + 1, : n + 1] - reduced.T @ (reduced / pivots[:, None])
+    cost = Z.T @ (family.weights(multipliers).M[0] @ Z)
+    P, c, s = forward_rate(X[:n, :n], X[:n, n], without_inputs(cost, F))
+    return jnp.block([[P, c[:, None]], [c, s]])
 
 
 def _floor(family: Family, scales: Scales, multipliers: Vector) -> Vector:
@@ -89,19 +89,15 @@ def reach(
     def initial(multipliers: Vector, _: Matrix) -> Matrix:
         return jnp.pad(L / (multipliers @ family.initial_weights) @ L.T, (0, 1))
 
-    def allowed(*Xs: Jet) -> Vector:
-        roots = jnp.sqrt(jnp.maximum(*(jnp.abs(diagonal(X[0])) for X in Xs)) + floor)
-        sizes = jnp.maximum(roots[:, None] * roots[None], jnp.abs(Xs[0]))
-        return tolerance * sizes.ravel()
-
     def advance(state: _State) -> _State:
         t, X, end = state.t, state.X, pick(ts, state.done)
         first = table.locate(t + family.margin)
         span = pick(plant.span_start, first)
         last = bisect(plant.span_start, span, first, table.count - 1)
         stop = jnp.minimum(pick(table.ts, last + 1), end)
-        pace = state.pace._replace(stride=jnp.minimum(state.pace.stride, pick(plant.longest, span)))
-        t_next, opens = pace.target(t, stop), t <= pick(table.ts, span) + family.margin
+        opens = t <= pick(table.ts, span) + family.margin
+        stepper = state.stepper.limited(pick(plant.longest, span)).restarted(opens)
+        t_next = stepper.control.target(t, stop)
         if plant.jumps is not None:
             X = jnp.where(opens, family.jump(span) @ X @ family.jump(span).T, X)
 
@@ -111,17 +107,19 @@ def reach(
                 partial(_rate, family, matrices), multipliers, flat.reshape(X.shape)
             ).ravel()
 
-        slope = state.first_slope._replace(known=state.first_slope.known & ~opens)
-        step = take_step(field, t, t_next, X.ravel(), allowed(X, X), tolerance, False, slope)
-        X_next = step.end.reshape(X.shape)
-        accept, pace = pace.judge(t_next - t, step.error, allowed(X, X_next))
-        accept &= jnp.isfinite(X_next).all()
-        t, X = select(accept, (t_next, X_next), (t, state.X))
-        slope = slope.after(accept, step, jnp.array(True))
-        return state._replace(t=t, X=X, pace=pace, first_slope=slope, attempts=state.attempts + 1)
+        def allowed(end: Vector) -> Vector:
+            sizes = jnp.maximum(entry_sizes(X[0], end.reshape(X.shape)[0], floor), jnp.abs(X))
+            return tolerance * sizes.ravel()
+
+        accepted, step, stepper = stepper.attempt(
+            field, t, t_next, X.ravel(), allowed, tolerance, stiff=False
+        )
+        t, X = select(accepted, (t_next, step.end.reshape(X.shape)), (t, state.X))
+        return state._replace(t=t, X=X, stepper=stepper)
 
     def is_alive(state: _State) -> Array:
-        return (state.pace.stride * scales.rate > 1e-6) & (state.attempts < step_limit(family))
+        control, _, attempts = state.stepper
+        return (control.stride * scales.rate > _ESCAPING_STEP) & (attempts < step_limit(family))
 
     def next_time(state: _State) -> _State:
         end = pick(ts, state.done)
@@ -136,10 +134,8 @@ def reach(
 
     X, zero = _jet(initial, multipliers, jnp.zeros((m, n + 1, n + 1))), jnp.zeros((), int)
     blank = jnp.full((len(ts), m, plant.sizes.e), jnp.nan, float)
-    start = _State(
-        family.t0, X, Pace.start(0.02 / scales.rate), FirstStage.unknown(X.size), zero, zero,
-        Reach(blank, blank, blank[:, :, 0]),
-    )  # fmt: skip
+    stepper = Stepper.start(StepControl.start(_FIRST_STEP / scales.rate), X.size)
+    start = _State(family.t0, X, stepper, zero, Reach(blank, blank, blank[:, :, 0]))
     end = lax.while_loop(lambda state: state.done < count, next_time, start)
     P = jax.vmap(diagonal)(end.X)[:, :n]
     return end.found, P[-1] @ (1 / (P[0] + floor[:n] + TINY))

@@ -2,11 +2,12 @@
 
     Y ← Q + AᵀYA − (AᵀYB + S)·(R + BᵀYB)⁻¹·(AᵀYB + S)ᵀ
 
-Where the pivot R + BᵀYB is not negative definite, one input along its top eigenvector,
-from rest, starts a separating signal.
+This is dynamic programming, so it is exact while the pivot R + BᵀYB is negative definite. At a step
+where it is not, one input along its top eigenvector, from rest, has a cost that is not negative.
+That starts a separating signal, as the kick does in `oracle`.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +20,6 @@ from .._family.structure import feeds_final_output
 from .._numerics.dense import (
     accumulate,
     diagonal,
-    eliminate,
     pick,
     select,
     solve_definite,
@@ -28,28 +28,36 @@ from .._numerics.dense import (
 )
 from .cut import (
     Cut,
+    CutSignal,
     Observer,
     Point,
     Query,
-    Stretch,
-    Witness,
+    RolloutStep,
     slope_of,
     table_error,
     worst_start,
 )
+from .equation import discrete_form, symmetrised, worst_input
 
 
 def last_step(family: Family) -> Index:
     return jnp.round(family.end).astype(int)
 
 
-def stage(
-    family: Family, weights: Weights, k: Index
-) -> tuple[Instant, Matrix, Vector, Matrix, Matrix]:
-    """At step k: its place, M, the output weights, the map to the next ξ, and the cost.
+class Stage(NamedTuple):
+    """One step of discrete time."""
 
-    The last step has the terminal weights. Its input counts only if it reaches them.
-    """
+    at: Instant
+    M: Matrix
+    # The weights on the squares of e.
+    outputs: Vector
+    # The next ξ, and the cost, on (ξ, u).
+    F: Matrix
+    cost: Matrix
+
+
+def stage(family: Family, weights: Weights, k: Index) -> Stage:
+    """The last step has the terminal weights. Its input counts only if it reaches them."""
     t, final = k.astype(float), k == last_step(family)
     at = Instant(t, k, jnp.sum(family.boundaries[1:-1] <= t + 0.5))
     idle = final & ~feeds_final_output(family)
@@ -57,79 +65,127 @@ def stage(
     outputs = jnp.where(final, weights.terminal, weights.running)
     F, Z, E = family.system(pick(family.plant.table.coefficients, k)[0])
     n, is_input = family.n, np.arange(F.shape[1]) > family.n
+    # An input that does not count gets a negative cost, which holds it at zero.
     cost = family.gram(Z, E, M, outputs) - idle * np.diag(is_input)
-    return at, M, outputs, jnp.concatenate([F, np.eye(1, F.shape[1], n)]), cost
+    return Stage(at, M, outputs, jnp.concatenate([F, np.eye(1, F.shape[1], n)]), cost)
 
 
-def ask_discrete(family: Family, query: Query, observer: Observer | None) -> tuple[Cut, Witness]:
-    n, last, multipliers = family.n + 1, last_step(family), query.multipliers
-    weights = family.weights(multipliers, query.emphasis)
+class _Backward(NamedTuple):
+    # The step that comes next; or the one whose pivot was not `definite`.
+    k: Index
+    Y: Matrix
+    definite: Flag
+    # For each step, the Y of the step after it.
+    later: Array
 
-    Backward = tuple[Index, Matrix, Flag, Array]
 
-    def retreat(state: Backward) -> Backward:
-        k, Y, _, later = state
-        *_, F, cost = stage(family, weights, k)
-        H = cost + F.T @ (Y @ F)
-        pivots, reduced = eliminate(H[n:, n:], H[n:, :n])
-        earlier = H[:n, :n] - reduced.T @ (reduced / pivots[:, None])
+def _recurse(family: Family, weights: Weights) -> _Backward:
+    n = family.n + 1
+
+    def retreat(state: _Backward) -> _Backward:
+        step = stage(family, weights, state.k)
+        earlier, pivots = worst_input(discrete_form(step.cost, step.F, state.Y), n)
         definite = (pivots < 0).all()
-        return k - definite, (earlier + earlier.T) / 2, definite, store(later, k, Y)
+        later = store(state.later, state.k, state.Y)
+        return _Backward(state.k - definite, symmetrised(earlier), definite, later)
 
     blank = jnp.zeros((len(family.plant.table.coefficients), n, n))
-    k, Y, definite, later = lax.while_loop(
-        lambda state: (state[0] >= 0) & state[2], retreat, (last, blank[0], jnp.array(True), blank)
-    )
-    first = jnp.maximum(k, 0)
+    start = _Backward(last_step(family), blank[0], jnp.array(True), blank)
+    return lax.while_loop(lambda state: (state.k >= 0) & state.definite, retreat, start)
+
+
+def _kick(family: Family, weights: Weights, k: Index, Y: Matrix) -> tuple[Scalar, Vector]:
+    """The largest cost of one input at step k, from rest, and that input."""
+    n, step = family.n + 1, stage(family, weights, k)
+    own, carried = step.cost[n:, n:], (step.F.T @ (Y @ step.F))[n:, n:]
+    return top_eigenpair(own + carried, jnp.abs(diagonal(own)) + jnp.abs(diagonal(carried)))
+
+
+class _Forward(NamedTuple):
+    xi: Vector
+    moments: Array
+    objective: Scalar
+    table_error: Scalar
+    # The observer's.
+    total: Any
+
+
+def _roll(
+    family: Family,
+    weights: Weights,
+    back: _Backward,
+    start: Vector,
+    kick: Vector,
+    observer: Observer | None,
+) -> _Forward:
+    """From where the recursion ended. The objective is weighed as in `weights`."""
+    n, first, last = family.n + 1, jnp.maximum(back.k, 0), last_step(family)
+
+    def advance(k: Index, state: _Forward) -> _Forward:
+        (at, M, outputs, F, cost), Y = stage(family, weights, k), pick(back.later, k)
+        H = cost[n:] + F[:, n:].T @ (Y @ F)  # Only the rows of u.
+        u = -solve_definite(H[:, n:], H[:, :n] @ state.xi)
+        signals = jnp.append(state.xi, jnp.where(~back.definite & (k == first), kick, u))
+        point = Point(signals, Y[:-1] @ (F @ signals))
+        _, Z, E = family.system(pick(family.plant.table.coefficients, k)[0])
+        counts = (k < last) | feeds_final_output(family)
+        total = state.total
+        if observer is not None:
+            no_jump = jnp.zeros(family.plant.sizes.x)
+            step = RolloutStep(
+                at, at.t + 1, lambda _: point, jnp.array(True), M, k == last, no_jump
+            )
+            total = observer.observe(total, step)
+        z = Z @ signals
+        return _Forward(
+            xi=F @ signals,
+            moments=accumulate(state.moments, at.segment, counts * jnp.outer(z, z)),
+            objective=state.objective + outputs @ (E @ signals) ** 2,
+            table_error=state.table_error + table_error(family, at, M, outputs, point),
+            total=total,
+        )
+
+    zero, total = jnp.zeros(()), None if observer is None else observer.total
+    empty = _Forward(start, jnp.zeros_like(weights.M), zero, zero, total)
+    return lax.fori_loop(first, last + 1, advance, empty)
+
+
+def ask_discrete(family: Family, query: Query, observer: Observer | None) -> tuple[Cut, CutSignal]:
+    """As `oracle.ask`."""
+    multipliers = query.multipliers
+    weights = family.weights(multipliers, query.metric_factor)
+    back = _recurse(family, weights)
+    Y, definite, first = back.Y, back.definite, jnp.maximum(back.k, 0)
     zeta, constant = worst_start(family, multipliers, Y)
     zeta, constant = select(definite, (zeta, constant), (jnp.zeros_like(zeta), 0 * constant))
     start = jnp.append(family.initial @ zeta, constant)
     kick, predicted = jnp.zeros(family.n_u), start @ Y @ start
     if family.n_u:
-        *_, F, cost = stage(family, weights, first)
-        carried = (F.T @ (pick(later, first) @ F))[n:, n:]
-        size = jnp.abs(diagonal(cost[n:, n:])) + jnp.abs(diagonal(carried))
-        excess, kick = top_eigenpair(cost[n:, n:] + carried, size)
+        excess, kick = _kick(family, weights, first, pick(back.later, first))
         predicted = jnp.where(definite, predicted, excess)
 
-    Forward = tuple[Vector, Array, Scalar, Scalar, Any]
-
-    def advance(k: Index, state: Forward) -> Forward:
-        xi, moments, objective, error, total = state
-        (at, M, outputs, F, cost), Y = stage(family, weights, k), pick(later, k)
-        H = cost[n:] + F[:, n:].T @ (Y @ F)
-        u = jnp.where(~definite & (k == first), kick, -solve_definite(H[:, n:], H[:, :n] @ xi))
-        signals = jnp.append(xi, u)
-        point = Point(signals, Y[:-1] @ (F @ signals))
-        _, Z, E = family.system(pick(family.plant.table.coefficients, k)[0])
-        counts = (k < last) | feeds_final_output(family)
-        if observer is not None:
-            nothing = jnp.zeros(family.plant.sizes.x)
-            step = Stretch(at, at.t + 1, lambda _: point, jnp.array(True), M, k == last, nothing)
-            total = observer.observe(total, step)
-        return (
-            F @ signals,
-            accumulate(moments, at.segment, counts * jnp.outer(Z @ signals, Z @ signals)),
-            objective + outputs @ (E @ signals) ** 2 / query.emphasis,
-            error + table_error(family, at, M, outputs, point),
-            total,
-        )
-
-    zero, total = jnp.zeros(()), None if observer is None else observer.total
-    _, moments, objective, error, total = lax.fori_loop(
-        first, last + 1, advance, (start, jnp.zeros_like(weights.M), zero, zero, total)
-    )
-    slope, size, unseen = slope_of(family, moments, zeta, constant)
-    found, value = (
-        query.emphasis * objective + slope @ multipliers,
-        predicted + unseen @ multipliers,
-    )
+    roll = _roll(family, weights, back, start, kick, observer)
+    slope, size, unseen = slope_of(family, roll.moments, zeta, constant)
+    found = roll.objective + slope @ multipliers
+    value = predicted + unseen @ multipliers
     failed = ~jnp.isfinite(found + value + size.sum())
     feasible = ~failed & (constant == 1)
     cut = Cut(
-        feasible, ~failed & ~feasible, jnp.array(False), failed, objective, slope, size, value,
-        jnp.abs(found - value), error, zero, last + 1 - first,
-    )  # fmt: skip
-    at_rest = Point(jnp.zeros(n + family.n_u), jnp.zeros(n - 1))
+        feasible=feasible,
+        separates=~failed & ~feasible,
+        impulsive=jnp.array(False),
+        failed=failed,
+        objective=roll.objective / query.metric_factor,
+        slope=slope,
+        size=size,
+        value=value,
+        discrepancy=jnp.abs(found - value),
+        table_error=roll.table_error,
+        exposure=jnp.zeros(()),
+        steps=last_step(family) + 1 - first,
+    )
+    # The rollout has seen the last step too, so no instant counts by itself.
+    nowhere = Instant(jnp.zeros(()), 0 * first, 0 * first)
+    at_rest = Point(jnp.zeros(family.n + 1 + family.n_u), jnp.zeros(family.n))
     costate = jnp.where(definite, Y[:-1] @ start, 0.0)
-    return cut, Witness(moments, zeta, costate, Instant(zero, 0 * k, 0 * k), at_rest, total)
+    return cut, CutSignal(roll.moments, zeta, costate, nowhere, at_rest, roll.total)

@@ -1,9 +1,15 @@
-"""The forward rollout under u = −R⁻¹(YB + S)ᵀξ, and the integrals along it.
+"""The forward rollout of the worst input, and the integrals along it.
 
-Whatever the error in Y, the rollout is a real signal of the system, so the cut that it
-gives is valid. An error in Y only makes it less tight, and by the square of that error.
+    u = −R⁻¹·(YB + S)ᵀ·ξ,     moments = ∫ z·zᵀ dt,     objective = ∫ eᵀ·running·e dt.
+
+The cost of this signal at any multipliers α is affine in α, and never above J(α). So it is a cut,
+and at λ a subgradient (Seiler and Venkataraman, Theorem 3).
+
+Whatever the error in Y, the rollout is a real signal of the system, so the cut that it gives is
+valid. An error in Y only makes it less tight, and by the square of that error.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,20 +18,26 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._base.types import TINY, Flag, Index, Matrix, Scalar, Vector
-from .._compiler.members import per_member
+from .._compiler.members import as_unit
 from .._family.family import Family, Instant, Weights
 from .._numerics.dense import accumulate, diagonal, pick, solve_definite
 from .._numerics.piecewise import bisect, horner
-from .._ode.stepping import LOBATTO_NODES, FirstStage, Pace, take_step
-from .backward import Accuracy, Record, step_limit
-from .cut import Observer, Point, Stretch, table_error
+from .._ode.stepping import LOBATTO_NODES, FirstStage, StepControl, Stepper
+from .backward import STALLED, Accuracy, Record, step_limit
+from .cut import Observer, Point, RolloutStep, table_error
+
+# An integral below this share of the whole cost needs no relative accuracy of its own.
+_NEGLIGIBLE = 1e-2
+# A rollout stops at each step of the RDE, and may need further steps between them.
+_STEPS_PER_RICCATI_STEP = 3
 
 
-class Seed(NamedTuple):
+class RolloutStart(NamedTuple):
     """How a rollout starts."""
 
     # ξ, whose last entry is 1 for a feasible λ and 0 for a separating cut.
     state: Vector
+    # The initial state is `Family.initial`·ζ.
     zeta: Vector
     # An input to hold on the first piece, which leads from rest into an escaping direction.
     kick: Vector
@@ -36,8 +48,10 @@ class Seed(NamedTuple):
 
 
 class Rollout(NamedTuple):
+    """The state that a rollout has reached, and its integrals so far."""
+
     x: Vector
-    pace: Pace
+    control: StepControl
     # ∫ z_a·z_b dt for the family's pairs on each segment, and the running metric.
     moments: Float[Array, "segments pairs"]
     objective: Scalar
@@ -51,135 +65,192 @@ class Rollout(NamedTuple):
 
 
 class _State(NamedTuple):
+    # The recorded step that is being followed.
     slot: Index
     t: Scalar
-    first_slope: FirstStage
+    first_stage: FirstStage
     roll: Rollout
     observed: Any
 
 
-def begin(family: Family, seed: Seed, Y: Matrix) -> Rollout:
-    x, zero = seed.state[:-1], jnp.zeros(())
-    moments = jnp.zeros((len(family.boundaries) - 1, len(family.pairs[0])))
-    pace = Pace.start(family.end - family.t0)
+def begin(family: Family, seed: RolloutStart, Y: Matrix) -> Rollout:
+    zero = jnp.zeros(())
     return Rollout(
-        x, pace, moments, zero, seed.state @ Y @ seed.state, zero, zero, jnp.zeros((), int)
+        x=seed.state[:-1],
+        control=StepControl.start(family.end - family.t0),
+        moments=jnp.zeros((len(family.boundaries) - 1, len(family.pairs[0]))),
+        objective=zero,
+        predicted=seed.state @ Y @ seed.state,
+        table_error=zero,
+        exposure=zero,
+        attempts=jnp.zeros((), int),
     )
+
+
+class _Piece:
+    """One recorded step of the RDE, and the worst signal along it.
+
+    The integrated vector y is the state, then the moments and the objective since the step began.
+    """
+
+    def __init__(
+        self, family: Family, weights: Weights, seed: RolloutStart, record: Record, slot: Index
+    ) -> None:
+        self.family, self.weights, self.seed = family, weights, seed
+        self.left, self.right = pick(record.times, slot)
+        # A step of the rollout looks the table up between the intervals `first` and `last`.
+        self.first, self.last, self.segment, self.opens_with_jump = pick(record.places, slot)
+        self.M = pick(weights.M, self.segment)
+        self.kicking = slot == record.used
+        self._paths, self._slot = record.paths, slot
+
+    def Y(self, t: Scalar) -> Matrix:
+        position, n = 1 - 2 * (t - self.left) / (self.right - self.left), self.family.n
+        return horner(pick(self._paths, self._slot), position).reshape(n + 1, n + 1)
+
+    def signals(self, t: Scalar, x: Vector) -> tuple[Point, Vector, Vector, Vector]:
+        """The point under the worst input, or the kick; and there the rate of x, z and e."""
+        family, seed, running = self.family, self.seed, self.weights.running
+        n, table = family.n, family.plant.table
+        F, Z, E = family.system(table.evaluated_once(bisect(table.ts, t, self.first, self.last), t))
+        xi = jnp.append(x, seed.state[-1])
+        costate = jnp.where(self.kicking, seed.kick_costate, self.Y(t)[:n] @ xi)
+        # (YB + S)ᵀ·ξ, by products with vectors alone.
+        Zu, Eu = Z[:, n + 1 :], E[:, n + 1 :]
+        pull = costate @ F[:, n + 1 :] + (self.M @ (Z[:, : n + 1] @ xi)) @ Zu
+        pull += (running * (E[:, : n + 1] @ xi)) @ Eu
+        u = -solve_definite(family.gram(Zu, Eu, self.M, running), pull)
+        signals = jnp.append(xi, jnp.where(self.kicking, seed.kick, u))
+        return Point(signals, costate), F @ signals, Z @ signals, E @ signals
+
+    def field(self, t: Scalar, y: Vector) -> Vector:
+        rows, columns = self.family.pairs
+        _, rate, z, e = self.signals(t, y[: self.family.n])
+        objective = self.family.running @ e**2
+        return jnp.concatenate([rate, z[rows] * z[columns], jnp.full(1, objective)])
+
+    def allowed(
+        self, accuracy: Accuracy, roll: Rollout, t: Scalar, x0: Vector, y: Vector
+    ) -> Vector:
+        """Relative errors, down to the size at which an entry adds nothing to the cost."""
+        n, (rows, columns) = self.family.n, self.family.pairs
+        floor = _NEGLIGIBLE * self.seed.energy
+        states = jnp.sqrt(floor / (jnp.abs(diagonal(self.Y(t))) + accuracy.floor + TINY))[:n]
+        states += jnp.maximum(jnp.abs(x0), jnp.abs(y[:n]))
+        weight = jnp.abs(diagonal(self.M))
+        weight = jnp.where(weight == 0, jnp.abs(self.M).sum(1), weight)
+        squares = jnp.abs(roll.moments.sum(0) + y[n:-1])[np.flatnonzero(rows == columns)]
+        roots = jnp.sqrt(jnp.minimum(squares + floor / (weight + TINY), 1 / TINY))
+        objective = roll.objective + jnp.abs(y[-1:]) + floor
+        return accuracy.tolerance * jnp.concatenate(
+            [states, roots[rows] * roots[columns], objective]
+        )
+
+    def cost_after_kick(self, moments: Matrix, objective: Scalar, t: Scalar, x: Vector) -> Scalar:
+        """What Y predicts for the whole signal. A kick has no constant, and one segment."""
+        n, (rows, columns) = self.family.n, self.family.pairs
+        spent = (self.M[rows, columns] * (2 - (rows == columns))) @ pick(moments, self.segment)
+        return spent + objective + x @ self.Y(t)[:n, :n] @ x
+
+    def plant_error(self, t: Scalar, end: Scalar, before: Vector, x0: Vector, x: Vector) -> Scalar:
+        """The effect on the cost of the plant's errors: over a step, and in the jump before it."""
+        family, point = self.family, self.signals(end, x)[0]
+        at = Instant(end, self.last, self.segment)
+        error = (end - t) * table_error(family, at, self.M, self.weights.running, point)
+        if family.plant.jumps is not None:
+            costate = self.Y(t)[: family.n] @ jnp.append(x0, self.seed.state[-1])
+            error += 2 * family.plant.jumps.relative_error * jnp.abs(costate) @ jnp.abs(x0 - before)
+        return error
 
 
 def roll_chunk(
     family: Family,
     weights: Weights,
     accuracy: Accuracy,
-    seed: Seed,
+    seed: RolloutStart,
     record: Record,
     start: Rollout,
-    emphasis: Scalar,
+    metric_factor: Scalar,
     observer: Observer | None,
 ) -> tuple[Rollout, Any]:
     """Follow the recorded steps forward. With `seed.kicks`, the slot after them comes first."""
-    n, table, (rows, columns) = family.n, family.plant.table, family.pairs
-    on_diagonal = np.flatnonzero(rows == columns)
-    tolerance, floor = accuracy.tolerance, 1e-2 * seed.energy
+    n, table = family.n, family.plant.table
+    integrals = len(family.pairs[0]) + 1
 
     def advance(state: _State) -> _State:
-        slot, t, slope, roll, total = state
-        (left, right), (first, last, segment, jumps) = (pick(x, slot) for x in record[1:3])
-        n_x, x0, jumps = family.plant.sizes.x, roll.x, (jumps > 0) & (t == left)
+        slot, t, first_stage, roll, observed = state
+        piece = _Piece(family, weights, seed, record, slot)
+        jumps = (piece.opens_with_jump > 0) & (t == piece.left)
+        x0 = roll.x
         if family.plant.jumps is not None:
-            x0 = jnp.where(jumps, family.jump(first)[:n, :n] @ x0, x0)
-        stop, M, kicking = right, pick(weights.M, segment), slot == record.used
+            x0 = jnp.where(jumps, family.jump(piece.first)[:n, :n] @ x0, x0)
+        stop = piece.right
         if observer is not None:  # It needs each step to lie in one interval.
-            first = bisect(table.ts, t + family.margin, first, last)
-            stop, last = jnp.where(first < last, pick(table.ts, first + 1), right), first
-        t_next = roll.pace.target(t, stop)
+            k = bisect(table.ts, t + family.margin, piece.first, piece.last)
+            stop = jnp.where(k < piece.last, pick(table.ts, k + 1), stop)
+            piece.first = piece.last = k
 
-        def value(time: Scalar) -> Matrix:
-            position = 1 - 2 * (time - left) / (right - left)
-            return horner(pick(record.paths, slot), position).reshape(n + 1, n + 1)
-
-        def optimal(time: Scalar, x: Vector) -> tuple[Point, Vector, Vector, Vector]:
-            F, Z, E = family.system(table.evaluated_once(bisect(table.ts, time, first, last), time))
-            xi = jnp.append(x, seed.state[-1])
-            costate = jnp.where(kicking, seed.kick_costate, value(time)[:n] @ xi)
-            Zu, Eu = Z[:, n + 1 :], E[:, n + 1 :]
-            pull = costate @ F[:, n + 1 :] + (M @ (Z[:, : n + 1] @ xi)) @ Zu
-            pull += (weights.running * (E[:, : n + 1] @ xi)) @ Eu
-            u = -solve_definite(family.gram(Zu, Eu, M, weights.running), pull)
-            signals = jnp.append(xi, jnp.where(kicking, seed.kick, u))
-            return Point(signals, costate), F @ signals, Z @ signals, E @ signals
-
-        def field(time: Scalar, y: Vector) -> Vector:
-            _, rate, z, e = optimal(time, y[:n])
-            objective = family.running @ e**2
-            return jnp.concatenate([rate, z[rows] * z[columns], jnp.full(1, objective)])
-
-        def allowed(y: Vector) -> Vector:
-            states = jnp.sqrt(floor / (jnp.abs(diagonal(value(t))) + accuracy.floor + TINY))[:n]
-            states += jnp.maximum(jnp.abs(x0), jnp.abs(y[:n]))
-            weight = jnp.where(diagonal(M) == 0, jnp.abs(M).sum(1), jnp.abs(diagonal(M)))
-            squares = jnp.abs(roll.moments.sum(0) + y[n:-1])[on_diagonal] + floor / (weight + TINY)
-            roots = jnp.sqrt(jnp.minimum(squares, 1 / TINY))
-            objective = roll.objective + jnp.abs(y[-1:]) + floor
-            return tolerance * jnp.concatenate([states, roots[rows] * roots[columns], objective])
-
-        y = jnp.pad(x0, (0, len(rows) + 1))
-        changes = jumps | (t <= pick(family.boundaries, segment) + family.margin)
-        slope = slope._replace(known=slope.known & ~changes)
-        step = take_step(field, t, t_next, y, allowed(y), tolerance, family.plant.stiff, slope)
-        accept, pace = roll.pace.judge(t_next - t, step.error, allowed(step.end))
-        accept &= jnp.isfinite(step.end).all()
-        x, gained = step.end[:n], jnp.where(accept, step.end[n:], 0.0)
-        moments, objective = (
-            accumulate(roll.moments, segment, gained[:-1]),
-            roll.objective + gained[-1],
+        t_next = roll.control.target(t, stop)
+        opens_segment = t <= pick(family.boundaries, piece.segment) + family.margin
+        stepper = Stepper(roll.control, first_stage, roll.attempts).restarted(jumps | opens_segment)
+        y, allowed = jnp.pad(x0, (0, integrals)), partial(piece.allowed, accuracy, roll, t, x0)
+        accepted, step, stepper = stepper.attempt(
+            piece.field, t, t_next, y, allowed, accuracy.tolerance, family.plant.stiff
         )
-        # A kick has no constant, and one segment.
-        cost = (M[rows, columns] * (2 - (rows == columns))) @ pick(moments, segment)
-        predicted = cost + emphasis * objective + x @ value(t)[:n, :n] @ x
-        at_end = Instant(t_next, last, segment)
-        point = optimal(t_next, x)[0]
-        error = (t_next - t) * table_error(family, at_end, M, weights.running, point)
-        if family.plant.jumps is not None:
-            costate = value(t)[:n] @ jnp.append(x0, seed.state[-1])
-            error += 2 * family.plant.jumps.doubt * jnp.abs(costate) @ jnp.abs(x0 - roll.x)
+        x, gained = step.end[:n], jnp.where(accepted, step.end[n:], 0.0)
+
         if observer is not None:
             path = step.path(LOBATTO_NODES)[:, :n]
 
             def point_at(time: Scalar) -> Point:
-                return optimal(time, horner(path, 2 * (time - t) / (t_next - t) - 1))[0]
+                return piece.signals(time, horner(path, 2 * (time - t) / (t_next - t) - 1))[0]
 
-            at, before = Instant(t, first, segment), jnp.where(jumps, roll.x[:n_x], 0.0)
-            stretch = Stretch(at, t_next, point_at, accept, M, jnp.array(False), before)
-            total = observer.observe(total, stretch)
-        stuck = ~(pace.stride > family.margin / 64)
+            at = Instant(t, piece.first, piece.segment)
+            before = jnp.where(jumps, roll.x[: family.plant.sizes.x], 0.0)
+            stretch = RolloutStep(at, t_next, point_at, accepted, piece.M, jnp.array(False), before)
+            observed = observer.observe(observed, stretch)
+
+        moments = accumulate(roll.moments, piece.segment, gained[:-1])
+        objective = roll.objective + gained[-1]
+        predicted = piece.cost_after_kick(moments, metric_factor * objective, t, x)
+        error = piece.plant_error(t, t_next, roll.x, x0, x)
+        exposure = accuracy.floor[:n] @ x**2
+        stalled = ~(stepper.control.stride > STALLED * family.margin)
         roll = Rollout(
-            jnp.where(accept, x, roll.x),
-            pace,
-            moments,
-            objective,
-            jnp.where(accept & kicking, predicted, roll.predicted),
-            roll.table_error + jnp.where(accept, error, 0.0),
-            jnp.maximum(roll.exposure, jnp.where(accept, accuracy.floor[:n] @ x**2, 0.0)),
-            jnp.where(stuck, attempt_limit(family), roll.attempts + 1),
+            x=jnp.where(accepted, x, roll.x),
+            control=stepper.control,
+            moments=moments,
+            objective=objective,
+            predicted=jnp.where(accepted & piece.kicking, predicted, roll.predicted),
+            table_error=roll.table_error + jnp.where(accepted, error, 0.0),
+            exposure=jnp.maximum(roll.exposure, jnp.where(accepted, exposure, 0.0)),
+            attempts=jnp.where(stalled, attempt_limit(family), stepper.attempts),
         )
-        slot, slope = slot - (accept & (t_next >= right)), slope.after(accept, step, ~kicking)
-        return _State(slot, jnp.where(accept, t_next, t), slope, roll, total)
-
-    slot = record.used - 1 + seed.kicks
-    t = pick(record.times, jnp.maximum(slot, 0))[0]
+        return _State(
+            slot=slot - (accepted & (t_next >= piece.right)),
+            t=jnp.where(accepted, t_next, t),
+            first_stage=stepper.restarted(accepted & piece.kicking).first_stage,
+            roll=roll,
+            observed=observed,
+        )
 
     def unfinished(state: _State) -> Flag:
         return (state.slot >= 0) & (state.roll.attempts < attempt_limit(family))
 
-    slope, observed = FirstStage.unknown(n + len(rows) + 1), observer and observer.total
-    first = _State(slot, t, slope, start, observed)
-    end = per_member(lambda: lax.while_loop(unfinished, advance, first))
+    slot = record.used - 1 + seed.kicks
+    first = _State(
+        slot=slot,
+        t=pick(record.times, jnp.maximum(slot, 0))[0],
+        first_stage=Stepper.start(start.control, n + integrals).first_stage,
+        roll=start,
+        observed=None if observer is None else observer.total,
+    )
+    end = as_unit(lambda: lax.while_loop(unfinished, advance, first))
     return end.roll, end.observed
 
 
 def attempt_limit(family: Family) -> int:
-    return 3 * step_limit(family)
+    return _STEPS_PER_RICCATI_STEP * step_limit(family)
 
 
 def unpack(family: Family, moments: Array) -> Array:

@@ -1,9 +1,13 @@
 """The derivative of a weighted sum of cuts in the data of the family.
 
-At the optimum, the dual weights mix the cuts' signals into the worst case. By the envelope
-theorem, the derivative of the optimum is that of the mixture's cost with the signals, the
-costates and λ held fixed. This holds on the edge of the domain too, where the derivative of
-J at fixed λ does not.
+At the optimum, the dual weights θₖ of the proof mix the cuts' signals into the worst case. By the
+envelope theorem, the derivative of the optimum in any datum a is that of the mixture's cost, with
+the signals, the costates p and λ held fixed:
+
+    d(optimum)/da = Σₖ θₖ·∫ ∂H/∂a dt,     H = (the running cost) + 2·pᵀ·ξ̇,
+
+plus like terms for the jumps, the ends and the initial set. This holds on the edge of the domain
+too, where the derivative of J at fixed λ does not.
 """
 
 from collections.abc import Callable
@@ -23,7 +27,7 @@ from .._family.scales import Scales
 from .._numerics.dense import accumulate, pick
 from .._numerics.piecewise import horner
 from .._ode.stepping import LOBATTO_NODES, LOBATTO_WEIGHTS
-from .cut import Observer, Point, Query, Stretch, hamiltonian
+from .cut import Observer, Point, Query, RolloutStep, hamiltonian
 from .oracle import ask
 
 T = TypeVar("T")
@@ -38,7 +42,7 @@ class Mixture(NamedTuple):
     optimum: Vector
 
 
-class Data(NamedTuple):
+class FamilyData(NamedTuple):
     """The parts of a family that have a derivative; or that derivative."""
 
     coefficients: Array
@@ -54,7 +58,7 @@ class Data(NamedTuple):
     terminal: Vector
 
     @classmethod
-    def of(cls, family: Family) -> "Data":
+    def of(cls, family: Family) -> "FamilyData":
         table, jumps = family.plant.table, family.plant.jumps
         own = (getattr(family, name) for name in cls._fields[3:])
         return cls(table.coefficients, table.ts, jumps and jumps.matrices, *own)
@@ -72,6 +76,7 @@ def fold_mixture(mixture: Mixture, visit: Callable[[Query, Scalar, T], T], total
     return lax.while_loop(lambda state: (state[0] > 0).any(), next_cut, (mixture.weights, total))[1]
 
 
+# The coefficients of one interval, `from_v`, `from_rest`, and the weights on e.
 _Local = tuple[Array, Matrix, Matrix, Vector]
 
 
@@ -91,7 +96,8 @@ def _local(
     return H, gradient, rate
 
 
-def _add(total: Data, k: Index, gradient: _Local, final: Flag) -> Data:
+def _add(total: FamilyData, k: Index, gradient: _Local, final: Flag) -> FamilyData:
+    """Add a gradient on interval k. That in the output weights is terminal if `final`."""
     return total._replace(
         coefficients=accumulate(total.coefficients, k, gradient[0]),
         from_v=total.from_v + gradient[1],
@@ -102,11 +108,12 @@ def _add(total: Data, k: Index, gradient: _Local, final: Flag) -> Data:
 
 
 def _add_cut(
-    family: Family, scales: Scales, optimum: Vector, query: Query, weight: Scalar, total: Data
-) -> Data:
-    weights, table = family.weights(query.multipliers, query.emphasis), family.plant.table
+    family: Family, scales: Scales, optimum: Vector, query: Query, weight: Scalar, total: FamilyData
+) -> FamilyData:
+    """Ask the query again, and integrate ∂H/∂(data) along its rollout."""
+    weights, table = family.weights(query.multipliers, query.metric_factor), family.plant.table
 
-    def observe(total: Data, step: Stretch) -> Data:
+    def observe(total: FamilyData, step: RolloutStep) -> FamilyData:
         at, end, accept = step.start, step.end, step.accepted
         k, width = at.interval, end - at.t
         outputs = jnp.where(step.final, weights.terminal, weights.running)
@@ -134,6 +141,7 @@ def _add_cut(
         return _add(total._replace(ts=ts, boundaries=boundaries), k, gradient, step.final)
 
     cut, seen = ask(family, scales, query, Observer(observe, total))
+    # What is not an integral: the impulse or the terminal cost, the forms, and the initial state.
     at = seen.instant
     # An impulse has no costate to tie it to its query, which may be far from the optimum.
     multipliers = jnp.where(cut.impulsive, optimum, query.multipliers)
@@ -153,11 +161,12 @@ def _add_cut(
     )
 
 
-def gradient_of(family: Family, scales: Scales, mixture: Mixture) -> Data:
+def gradient_of(family: Family, scales: Scales, mixture: Mixture) -> FamilyData:
+    """The derivative of the mixture's cost. It takes one RDE for each cut that has a weight."""
     total = fold_mixture(
         mixture,
         partial(_add_cut, family, scales, mixture.optimum),
-        jax.tree.map(jnp.zeros_like, Data.of(family)),
+        jax.tree.map(jnp.zeros_like, FamilyData.of(family)),
     )
     table = family.plant.table
 

@@ -1,4 +1,10 @@
-"""The worst-case signals of the LQ problem, from the cuts that prove its optimum."""
+"""The worst-case signals of the LQ problem, from the cuts that prove its optimum.
+
+The dual weights mix the cuts' signals so that every constraint is just met. Those of feasible cuts
+start from the same state, so their weighted mean is a signal too. A separating signal starts from
+rest and can be added at any size, here that of all the separating ones together. The result
+illustrates the bound and starts `falsify`. No bound rests on it.
+"""
 
 from typing import NamedTuple
 
@@ -12,7 +18,7 @@ from .._family.family import Family
 from .._family.scales import Scales
 from .._ltv.sizes import place
 from .._numerics.dense import pick, store, take_columns
-from .cut import Observer, Query, Stretch
+from .cut import Observer, Query, RolloutStep
 from .oracle import ask
 from .sensitivity import Mixture, fold_mixture
 
@@ -36,13 +42,14 @@ def worst_signals(family: Family, scales: Scales, mixture: Mixture, count: int) 
     ts = jnp.linspace(family.t0, family.end, count)
     blank = jnp.zeros((count, family.n + 1 + family.n_u))
 
-    def observe(samples: Matrix, step: Stretch) -> Matrix:
+    def observe(samples: Matrix, step: RolloutStep) -> Matrix:
         def sample(i: Index, samples: Matrix) -> Matrix:
             return store(samples, i, step.point_at(pick(ts, i)).signals)
 
         first, last = (ts < step.start.t).sum(), (ts <= step.end + family.margin).sum()
         return lax.fori_loop(first, jnp.where(step.accepted, last, first), sample, samples)
 
+    # The mean, the leading separating signal at unit energy, its energy, and that of them all.
     Totals = tuple[Matrix, Matrix, Scalar, Scalar]
 
     def visit(query: Query, weight: Scalar, totals: Totals) -> Totals:
@@ -64,6 +71,7 @@ def worst_signals(family: Family, scales: Scales, mixture: Mixture, count: int) 
 
 
 def _in_plant_terms(family: Family, ts: Vector, samples: Matrix) -> Signals:
+    """From samples of (ξ, u) to the plant's own signals."""
     sizes, n = family.plant.sizes, family.n
     ones, inputs = jnp.ones((len(ts), 1)), samples[:, n + 1 :] * family.input_gains
     wanted = range(sizes.x + 1, sizes.x + 1 + sizes.w + sizes.d)

@@ -2,7 +2,13 @@
 
     minimise t  subject to  values + slopes·y ≤ scales·t,  |y| ≤ radius,  λ in the cone,
 
-where λ = reference + size·y. The central path serves two ends: its duality gap proves a
+where λ = reference + size·y. The central path minimises t/μ − Σ log(slack) − Σ log det X for a
+falling μ. The barrier is self-concordant, with a degree ν that counts its constraints. So at a
+point whose Newton decrement is δ < 1, the optimum is at least
+
+    t − μ·(ν + (δ + √ν)·δ/(1 − δ)),
+
+which is the standard bound of path-following methods. The path so serves two ends: it proves a
 lower bound, and the analytic centre of the points below a level is where to look next.
 """
 
@@ -18,13 +24,24 @@ from .._base.types import TINY, Flag, Index, Matrix, Scalar, Vector
 from .._family.cone import Cone
 from .._numerics.dense import eliminate, select, solve_normal_equations
 
+# A path takes some tens of steps. One that is cut short has only proved less.
 _MAX_NEWTON_STEPS = 250
 # The anchor is the reference with so many times its diagonal added to each matrix. Tied to the
 # reference itself, a matrix that is nearly singular could turn only by tiny steps.
 _ROUNDING = 3.0
 
 
-class Program(NamedTuple):
+# The decrement below which a point counts as on the path, or as the centre.
+_ON_THE_PATH, _AT_THE_CENTRE = 0.5, 0.1
+# μ falls by this factor at a time, which takes two or three Newton steps.
+_MU_FACTOR = 8
+# A Newton step is lengthened by at most this, and its length is bisected to 0.2% of the range.
+_LONGEST_STEP, _BISECTIONS = 8, 9
+# To be below the level, t must clear it by this share of the last gap.
+_CLEARANCE = 1e-3
+
+
+class ConicProgram(NamedTuple):
     values: Float[Array, " cuts"]
     slopes: Float[Array, "cuts m"]
     scales: Float[Array, " cuts"]
@@ -63,6 +80,7 @@ def _matrix_terms(bases: list[Array], offsets: list[Array], v: Vector) -> list[A
 
 
 def _traces(terms: list[Array], variables: int) -> Vector:
+    """The gradient of Σ log det X, from `_matrix_terms`."""
     traces = ((term * np.eye(term.shape[1])[:, :, None]).sum((0, 1, 2)) for term in terms)
     return sum(traces, jnp.zeros(variables))
 
@@ -75,8 +93,87 @@ def _line_search(linear: Scalar, weights: Vector, ratios: Vector) -> Scalar:
         descending = linear < jnp.sum(weights * ratios / (1 + middle * ratios))
         return select(descending, (middle, bracket[1]), (bracket[0], middle))
 
-    longest = 1 / jnp.maximum(-ratios.min(), 1 / 8)
-    return lax.fori_loop(0, 9, halve, (jnp.zeros(()), longest))[0]
+    longest = 1 / jnp.maximum(-ratios.min(), 1 / _LONGEST_STEP)
+    return lax.fori_loop(0, _BISECTIONS, halve, (jnp.zeros(()), longest))[0]
+
+
+class _Barrier(NamedTuple):
+    """The constraints on v = (y, t)."""
+
+    # Each linear one is offsets + normals·v > 0: the cuts, the cone, the box, and last the level.
+    normals: Matrix
+    offsets: Vector
+    # Of all but the level.
+    weights: Vector
+    # Each semidefinite one is matrix_offsets + bases·v ≻ 0, and has the weight of the cone.
+    bases: list[Array]
+    matrix_offsets: list[Array]
+    cone_weight: Scalar
+    degree: Scalar
+    # A linear term that cancels the cone's gradient at y = 0, and so anchors the centre there.
+    tether: Vector
+
+    @classmethod
+    def of(cls, program: ConicProgram, cone: Cone, reference: Vector) -> "_Barrier":
+        m, size = len(reference), cone.size(reference)
+        box, level = np.eye(m, m + 1), -np.eye(1, m + 1, m)
+        cut_normals = jnp.concatenate([-program.slopes, program.scales[:, None]], axis=1)
+        cone_normals = jnp.pad(cone.linear * size, ((0, 0), (0, 1)))
+        cone_offsets = cone.linear @ reference
+        normals = jnp.concatenate([cut_normals, cone_normals, box, -box, level])
+        offsets = jnp.concatenate(
+            [-program.values, cone_offsets, program.radius, program.radius, program.level[None]]
+        )
+        cone_weight = jnp.maximum(program.anchor, 1.0)
+        weights = jnp.concatenate(
+            [program.weights, jnp.full(len(cone_offsets), cone_weight), jnp.ones(2 * m)]
+        )
+        bases = [jnp.pad(stack * size, ((0, 0), (0, 0), (0, 0), (0, 1))) for stack in cone.matrices]
+        matrix_offsets = [stack @ reference for stack in cone.matrices]
+        degree = weights.sum() + cone_weight * sum(len(b) * b.shape[1] for b in bases)
+        rounded = [X * (1 + _ROUNDING * np.eye(X.shape[1])) for X in matrix_offsets]
+        at_reference = _matrix_terms(bases, rounded, jnp.zeros(m + 1))
+        tether = program.anchor * ((1 / cone_offsets) @ cone_normals + _traces(at_reference, m + 1))
+        return cls(normals, offsets, weights, bases, matrix_offsets, cone_weight, degree, tether)
+
+
+class _Newton(NamedTuple):
+    # The damped step.
+    move: Vector
+    decrement: Scalar
+    # For each linear constraint: its multiplier over μ, and its share in the Hessian.
+    duals: Vector
+    relevance: Vector
+
+
+def _newton(barrier: _Barrier, v: Vector, objective: Vector, level_weight: Scalar) -> _Newton:
+    """One step on objective·v + the barrier."""
+    cone_weight, weights = barrier.cone_weight, jnp.append(barrier.weights, level_weight)
+    slacks = barrier.offsets + barrier.normals @ v
+    scaled = jnp.where(weights[:, None] > 0, barrier.normals / slacks[:, None], 0.0)
+    terms = _matrix_terms(barrier.bases, barrier.matrix_offsets, v)
+    linear = barrier.tether + objective - cone_weight * _traces(terms, len(v))
+    gradient = linear - weights @ scaled
+    rows = [jnp.sqrt(cone_weight) * term.reshape(-1, len(v)) for term in terms]
+    hessian_root = jnp.concatenate([jnp.sqrt(weights)[:, None] * scaled, *rows])
+    step = -solve_normal_equations(hessian_root, gradient)
+    ratios = scaled @ step
+
+    # Along the step, −log det X is below the barrier of one more linear constraint.
+    norms = jnp.concatenate(
+        [jnp.zeros(0), *(jnp.sqrt(((t @ step) ** 2).sum((1, 2))) for t in terms)]
+    )
+    length = _line_search(
+        linear @ step - cone_weight * norms.sum(),
+        jnp.append(weights, jnp.full(len(norms), cone_weight)),
+        jnp.append(ratios, -norms),
+    )
+    return _Newton(
+        move=length * step,
+        decrement=jnp.sqrt(jnp.abs(gradient @ step)),
+        duals=(1 - ratios) / slacks,
+        relevance=scaled**2 @ (1 / (jnp.sum(hessian_root**2, axis=0) + TINY)),
+    )
 
 
 class _State(NamedTuple):
@@ -87,67 +184,28 @@ class _State(NamedTuple):
     found: Optimum
 
 
-def solve(program: Program, cone: Cone, reference: Vector) -> Optimum:
+def solve(program: ConicProgram, cone: Cone, reference: Vector) -> Optimum:
     """The reference must be strictly inside the cone and the cuts whose scale is zero."""
     cuts, m = program.slopes.shape
-    size, last = cone.size(reference), np.eye(m + 1)[-1]
-    box = np.eye(m, m + 1)
-    # Each linear constraint is slack = offsets + normals·(y, t) > 0. The last is the level.
-    cut_normals = jnp.concatenate([-program.slopes, program.scales[:, None]], axis=1)
-    cone_normals = jnp.pad(cone.linear * size, ((0, 0), (0, 1)))
-    cone_offsets = cone.linear @ reference
-    normals = jnp.concatenate([cut_normals, cone_normals, box, -box, -last[None]])
-    offsets = jnp.concatenate(
-        [-program.values, cone_offsets, program.radius, program.radius, program.level[None]]
-    )
-    cone_weight = jnp.maximum(program.anchor, 1.0)
-    fixed_weights = jnp.concatenate(
-        [program.weights, jnp.full(len(cone_offsets), cone_weight), jnp.ones(2 * m)]
-    )
-    bases = [jnp.pad(stack * size, ((0, 0), (0, 0), (0, 0), (0, 1))) for stack in cone.matrices]
-    matrix_offsets = [stack @ reference for stack in cone.matrices]
-    degree = fixed_weights.sum() + cone_weight * sum(len(b) * b.shape[1] for b in bases)
-    rounded = [X * (1 + _ROUNDING * np.eye(X.shape[1])) for X in matrix_offsets]
-    at_reference = _matrix_terms(bases, rounded, jnp.zeros(m + 1))
-    tether = program.anchor * ((1 / cone_offsets) @ cone_normals + _traces(at_reference, m + 1))
+    barrier, last = _Barrier.of(program, cone, reference), np.eye(m + 1)[-1]
+    degree = barrier.degree
 
-    def newton(state: _State) -> _State:
+    def advance(state: _State) -> _State:
         v, mu = state.v, state.mu
-        below = v[-1] < program.level - 1e-3 * program.last_gap
-        weights = jnp.append(fixed_weights, below * program.pull)
-        scaled = jnp.where(weights[:, None] > 0, normals / (offsets + normals @ v)[:, None], 0.0)
-        terms = _matrix_terms(bases, matrix_offsets, v)
-        linear = tether + jnp.where(below, 0.0, last / mu) - cone_weight * _traces(terms, m + 1)
-        gradient = linear - weights @ scaled
-        rows = [jnp.sqrt(cone_weight) * term.reshape(-1, m + 1) for term in terms]
-        hessian_root = jnp.concatenate([jnp.sqrt(weights)[:, None] * scaled, *rows])
-        step = -solve_normal_equations(hessian_root, gradient)
-        decrement = jnp.sqrt(jnp.abs(gradient @ step))
-        ratios = scaled @ step
-
-        # Along the step, −log det X is below the barrier of one more linear constraint.
-        norms = jnp.concatenate(
-            [jnp.zeros(0), *(jnp.sqrt(((t @ step) ** 2).sum((1, 2))) for t in terms)]
-        )
-        length = _line_search(
-            linear @ step - cone_weight * norms.sum(),
-            jnp.append(weights, jnp.full(len(norms), cone_weight)),
-            jnp.append(ratios, -norms),
-        )
-        centred = decrement < jnp.where(below, 0.1, 0.5)
+        # Once t is below the level, the objective gives way to the level's own barrier.
+        below = v[-1] < program.level - _CLEARANCE * program.last_gap
+        newton = _newton(barrier, v, jnp.where(below, 0.0, last / mu), below * program.pull)
+        decrement = newton.decrement
+        centred = decrement < jnp.where(below, _AT_THE_CENTRE, _ON_THE_PATH)
         gap = mu * (degree + (decrement + jnp.sqrt(degree)) * decrement / (1 - decrement))
-        duals = mu * (1 - ratios[:cuts]) / (offsets + normals @ v)[:cuts]
         proves = centred & ~below
+        duals = jnp.where(program.weights > 0, mu * program.weights * newton.duals[:cuts], 0.0)
         found = Optimum(
-            v[:-1],
-            below,
-            jnp.where(proves, v[-1] - gap, state.found.lower),
-            jnp.where(
-                proves,
-                jnp.where(program.weights > 0, program.weights * duals, 0.0),
-                state.found.duals,
-            ),
-            (scaled[:cuts] ** 2) @ (1 / (jnp.sum(hessian_root**2, axis=0) + TINY)),
+            y=v[:-1],
+            below_level=below,
+            lower=jnp.where(proves, v[-1] - gap, state.found.lower),
+            duals=jnp.where(proves, duals, state.found.duals),
+            relevance=newton.relevance[:cuts],
         )
         # A search for the centre can give up as soon as the level is out of reach.
         hopeless = (program.pull > 0) & (v[-1] - gap > program.level)
@@ -155,9 +213,8 @@ def solve(program: Program, cone: Cone, reference: Vector) -> Optimum:
             below, centred | (program.pull == 0), centred & ((gap <= program.last_gap) | hopeless)
         )
         done |= ~jnp.isfinite(decrement) | (state.steps >= _MAX_NEWTON_STEPS)
-        return _State(
-            v + length * step, jnp.where(proves, mu / 8, mu), state.steps + 1, done, found
-        )
+        mu = jnp.where(proves, mu / _MU_FACTOR, mu)
+        return _State(v + newton.move, mu, state.steps + 1, done, found)
 
     highest = jnp.max(
         jnp.where(
@@ -169,4 +226,4 @@ def solve(program: Program, cone: Cone, reference: Vector) -> Optimum:
     )
     mu = program.first_gap / degree
     start = _State(last * (highest + mu), mu, jnp.zeros((), int), ~jnp.isfinite(highest), nothing)
-    return lax.while_loop(lambda state: ~state.done, newton, start).found
+    return lax.while_loop(lambda state: ~state.done, advance, start).found

@@ -1,4 +1,13 @@
-"""Search methods. Each only chooses the next point; the driver bounds and proves."""
+"""Search methods. Each only chooses the next point; the driver bounds and proves.
+
+The ellipsoid method is Algorithm 1 of Seiler and Venkataraman. It keeps an ellipsoid with the
+centre λ and the shape Λ, which holds the optimum. A cut g at the centre rules out one half, and the
+smallest ellipsoid around the other half is
+
+    λ ← λ − Λ·ĝ/(m + 1),     Λ ← m²/(m² − 1)·(Λ − 2/(m + 1)·Λ·ĝ·ĝᵀ·Λ),     ĝ = g/√(gᵀΛg).
+
+Here a root of Λ is updated in its place, so that rounding cannot make it indefinite.
+"""
 
 import abc
 from typing import Any, NamedTuple
@@ -14,10 +23,25 @@ from .._family.cone import Cone
 from .._numerics.dense import select, solve_definite
 from .._riccati.cut import Cut
 
+# Hours of work for any plant. It also bounds the size of a `history`.
 MAX_STEPS = 1_000_000
 
 
-class Advice(NamedTuple):
+# An ellipsoid gains a digit in about 5·m² steps. One that has not closed the gap after these, as
+# (a, b) in a + b·m², has lost the optimum: around a known point, or while it seeks a feasible one.
+_SETTLED_LIFE, _SEEKING_LIFE = (30, 60), (10, 10)
+# Likewise the cuts by the cone alone that may be needed to get inside it.
+_CONE_CUTS = (100, 20)
+# A new ellipsoid reaches this share of √m times each multiplier's size, and so nearly holds the
+# box from zero to twice the point. It is given up if the cuts point twice its radius away.
+_FRESH_RADIUS, _FAR_OUTSIDE = 0.9, 2.0
+
+
+def _steps_for(rule: tuple[int, int], m: int) -> int:
+    return rule[0] + rule[1] * m * m
+
+
+class Suggestion(NamedTuple):
     """What the driver would try next, from all the cuts so far."""
 
     point: Vector
@@ -28,6 +52,8 @@ class Advice(NamedTuple):
 
 
 class Method(eqx.Module):
+    """Its state is any pytree of arrays, which the driver carries from step to step."""
+
     max_steps: eqx.AbstractVar[int | None]
 
     @abc.abstractmethod
@@ -38,7 +64,9 @@ class Method(eqx.Module):
         """The method's state, a point strictly inside the cone, and the steps that took."""
 
     @abc.abstractmethod
-    def _step(self, state: Any, cone: Cone, cut: Cut, advice: Advice) -> tuple[Any, Vector, Index]:
+    def _step(
+        self, state: Any, cone: Cone, cut: Cut, suggestion: Suggestion
+    ) -> tuple[Any, Vector, Index]:
         """The same, after the cut at the last point."""
 
 
@@ -67,9 +95,9 @@ class CuttingPlane(Method):
         return None, guess, jnp.zeros((), int)
 
     def _step(
-        self, state: None, cone: Cone, cut: Cut, advice: Advice
+        self, state: None, cone: Cone, cut: Cut, suggestion: Suggestion
     ) -> tuple[None, Vector, Index]:
-        return None, advice.point, jnp.zeros((), int)
+        return None, suggestion.point, jnp.zeros((), int)
 
 
 class _Shape(NamedTuple):
@@ -77,6 +105,7 @@ class _Shape(NamedTuple):
 
     centre: Vector
     axes: Matrix
+    # False while there is no ellipsoid yet, and the driver's advice is followed.
     active: Flag
     age: Index
 
@@ -125,26 +154,28 @@ class Ellipsoid(Method):
         )
 
     def _step(
-        self, state: _Shape, cone: Cone, cut: Cut, advice: Advice
+        self, state: _Shape, cone: Cone, cut: Cut, suggestion: Suggestion
     ) -> tuple[_Shape, Vector, Index]:
-        m = len(advice.point)
+        m = len(suggestion.point)
         # The paper's J_bnd, which bounds what is left to gain inside the ellipsoid.
-        spent = cut.feasible & (jnp.linalg.norm(cut.slope @ state.axes) < advice.negligible)
-        spent |= state.age > jnp.where(advice.settled, 30 + 60 * m * m, 10 + 10 * m * m)
+        spent = cut.feasible & (jnp.linalg.norm(cut.slope @ state.axes) < suggestion.negligible)
+        spent |= state.age > jnp.where(
+            suggestion.settled, _steps_for(_SETTLED_LIFE, m), _steps_for(_SEEKING_LIFE, m)
+        )
         # The cuts leave room outside the ellipsoid only if it started too small.
-        beyond = solve_definite(state.axes @ state.axes.T, advice.point - state.centre)
-        spent |= advice.settled & (beyond @ (advice.point - state.centre) > 4)
-        axes = jnp.diag(cone.size(advice.point)) * (0.9 * m**0.5)
-        fresh = _Shape(advice.point, axes, advice.settled, 0 * state.age)
+        beyond = solve_definite(state.axes @ state.axes.T, suggestion.point - state.centre)
+        spent |= suggestion.settled & (beyond @ (suggestion.point - state.centre) > _FAR_OUTSIDE**2)
+        axes = jnp.diag(cone.size(suggestion.point)) * (_FRESH_RADIUS * m**0.5)
+        fresh = _Shape(suggestion.point, axes, suggestion.settled, 0 * state.age)
         return self._into_cone(
-            select(state.active & ~spent, state.cut(cut.slope), fresh), cone, advice.point
+            select(state.active & ~spent, state.cut(cut.slope), fresh), cone, suggestion.point
         )
 
     def _into_cone(
         self, shape: _Shape, cone: Cone, fallback: Vector
     ) -> tuple[_Shape, Vector, Index]:
         """The paper's first case: cut by the cone, which needs no RDE."""
-        limit = shape.age + 100 + 20 * len(fallback) ** 2
+        limit = shape.age + _steps_for(_CONE_CUTS, len(fallback))
 
         def outside(now: _Shape) -> Flag:
             return ~(cone.worst_face(now.centre)[0] < 0)

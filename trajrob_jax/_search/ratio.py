@@ -16,11 +16,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._base.checks import MIN_RTOL
-from .._base.results import Code, first_code
+from .._base.results import Status, first_status
 from .._base.types import Index, Scalar, Vector
 from .._family.family import Family
 from .._family.scales import Scales
-from .._family.structure import opening_code
+from .._family.structure import initial_status
 from .._ltv.plant import Plant
 from .._numerics.dense import pick, select
 from .._question.problem import Question, count_multipliers
@@ -28,7 +28,7 @@ from .._riccati.cut import Query
 from .._riccati.oracle import ask
 from .._riccati.reach import reach
 from .bundle import SAFETY, error_of
-from .driver import emphasis_for, first_tolerance, is_trusted
+from .driver import first_tolerance, is_trusted, metric_factor_for
 from .search import Outcome
 
 _MAX_PASSES = 128
@@ -156,24 +156,24 @@ def confirm(family: Family, proposal: Proposal, rtol: Scalar) -> Outcome:
 
     Unless that proves the gap, the code is `running`: the entry needs a search of its own.
     """
-    emphasis, zero = emphasis_for(rtol), jnp.zeros((), int)
-    point, expected = emphasis * proposal.multipliers, emphasis * proposal.value
-    opening = opening_code(family, rtol >= MIN_RTOL)
+    metric_factor, zero = metric_factor_for(rtol), jnp.zeros((), int)
+    point, expected = metric_factor * proposal.multipliers, metric_factor * proposal.value
+    setup = initial_status(family, rtol >= MIN_RTOL)
 
     def evaluate() -> Outcome:
-        patience, floor = jnp.full((), 100.0, float), jnp.ones(())
-        query = Query(point, first_tolerance(rtol), patience, emphasis, floor)
+        escape_threshold, floor = jnp.full((), 100.0, float), jnp.ones(())
+        query = Query(point, first_tolerance(rtol), escape_threshold, metric_factor, floor)
         cut, _ = ask(family, Scales.of(family).allowing_for_growth(family, point), query)
         upper = cut.value + error_of(cut)
         # The two equations found the same J, each in its own way.
-        doubt = error_of(cut) + SAFETY * jnp.abs(expected - cut.value)
-        lower = jnp.where(proposal.lower > doubt, proposal.lower - doubt, 0.0)
+        uncertainty = error_of(cut) + SAFETY * jnp.abs(expected - cut.value)
+        lower = jnp.where(proposal.lower > uncertainty, proposal.lower - uncertainty, 0.0)
         closed = cut.feasible & is_trusted(cut) & (lower <= upper)
         closed &= upper <= lower * (1 + rtol) ** 2
-        code = first_code((closed, Code.successful), default=Code.running)
-        return Outcome(upper, lower, point, code, zero + 1, zero + 1, cut.steps)
+        status = first_status((closed, Status.successful), default=Status.running)
+        return Outcome(upper, lower, point, status, zero + 1, zero + 1, cut.steps)
 
     refused = Outcome(
-        jnp.full((), jnp.inf, float), jnp.zeros(()), jnp.nan * point, opening, zero, zero, zero
+        jnp.full((), jnp.inf, float), jnp.zeros(()), jnp.nan * point, setup, zero, zero, zero
     )
-    return lax.cond(opening == Code.running, evaluate, lambda: refused)
+    return lax.cond(setup == Status.running, evaluate, lambda: refused)

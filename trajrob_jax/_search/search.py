@@ -1,4 +1,9 @@
-"""A whole search: where it starts, and what it reports."""
+"""A whole search: where it starts, and what it reports.
+
+It starts from the caller's multipliers, or from those of the member before it, or from the guess of
+`starting_point`. A start decides only how many evaluations are needed. The bound comes from this
+problem's own RDE, and the range that the proof covers is never narrower for it.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -8,18 +13,26 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._base.checks import MIN_RTOL
-from .._base.results import Code, first_code
+from .._base.results import Status, first_status
 from .._base.types import Flag, Index, Scalar, Vector
 from .._family.family import Family
 from .._family.scales import Scales, starting_point
-from .._family.structure import is_silent, opening_code
+from .._family.structure import initial_status, is_silent
 from .._riccati.sensitivity import Mixture
-from .driver import Goal, History, State, advance, emphasis_for, first_tolerance, has_vanished
+from .driver import Goal, History, State, advance, first_tolerance, has_vanished, metric_factor_for
 from .memory import Memory, fingerprint, recall
 from .methods import CuttingPlane, Method
 
+# A gradient's error goes as the root of the gap. So a search for one aims at this share of `rtol`,
+# within these limits, which gives it to 1% or better.
+_SHARP_SHARE, _SHARPEST, _LEAST_SHARP = 1 / 20, 1e-5, 1e-4
+# A start is of use within e²⁰, or 5e8, times the guess.
+_USABLE_LOG_RATIO = 20
+# A cut with less than this share of the mixture's cost changes no gradient by 1%.
+_LEAST_SHARE = 2e-4
 
-class Opening(NamedTuple):
+
+class SearchSetup(NamedTuple):
     """All that a search needs before its first RDE."""
 
     scales: Scales
@@ -27,14 +40,14 @@ class Opening(NamedTuple):
     # The caller's first point, or NaN to start from the memory.
     start: Vector
     silent: Flag
-    code: Index
+    status: Index
 
     @classmethod
-    def of(cls, family: Family, start: Vector) -> "Opening":
+    def of(cls, family: Family, start: Vector) -> "SearchSetup":
         scales = Scales.of(family)
         guess = starting_point(family, scales)
         scales = scales.allowing_for_growth(family, guess)
-        return cls(scales, guess, start, is_silent(family), opening_code(family, jnp.array(True)))
+        return cls(scales, guess, start, is_silent(family), initial_status(family, jnp.array(True)))
 
 
 class Outcome(NamedTuple):
@@ -42,7 +55,7 @@ class Outcome(NamedTuple):
     upper: Scalar
     lower: Scalar
     multipliers: Vector
-    code: Index
+    status: Index
     steps: Index
     evaluations: Index
     riccati_steps: Index
@@ -57,37 +70,45 @@ class Outcome(NamedTuple):
 def _is_usable(family: Family, start: Vector, guess: Vector) -> Flag:
     """Far from the plant's own scale, a start is from another problem, and only misleads."""
     ratio = family.cone.size(start) / family.cone.size(guess)
-    return (family.cone.worst_face(start)[0] < 0) & jnp.all(jnp.abs(jnp.log(ratio)) < 20)
+    return (family.cone.worst_face(start)[0] < 0) & jnp.all(
+        jnp.abs(jnp.log(ratio)) < _USABLE_LOG_RATIO
+    )
 
 
 def search(
     flat_memory: Vector,
     family: Family,
-    opening: Opening,
+    setup: SearchSetup,
     method: Method,
     rtol: Scalar,
     sharpen: Flag,
     record: bool,
 ) -> tuple[Vector, Outcome, Mixture]:
-    """With `sharpen`, aim well below `rtol`: a gradient is less accurate than its value."""
-    method, guess = method if family.m else CuttingPlane(), opening.guess
-    aim = jnp.where(sharpen, jnp.minimum(rtol, jnp.clip(rtol / 20, 1e-5, 1e-4)), rtol)
+    """The memory for the next search, the outcome, and the cuts that prove it.
+
+    With `sharpen` it aims well below `rtol`, for a gradient. With `record` it keeps a `History`.
+    """
+    method, guess = method if family.m else CuttingPlane(), setup.guess
+    sharp = jnp.clip(_SHARP_SHARE * rtol, _SHARPEST, _LEAST_SHARP)
+    aim = jnp.where(sharpen, jnp.minimum(rtol, sharp), rtol)
     memory, system = Memory.of(family, flat_memory), fingerprint(family)
     # The paper's method, and a recorded path, are there to be studied by themselves.
-    alone = ~jnp.isnan(opening.start).all() | (record or not isinstance(method, CuttingPlane))
-    start = jnp.where(alone, opening.start, memory.multipliers)
+    alone = ~jnp.isnan(setup.start).all() | (record or not isinstance(method, CuttingPlane))
+    start = jnp.where(alone, setup.start, memory.multipliers)
     usable = _is_usable(family, start, guess) if family.m else jnp.array(False)
     goal = Goal(
         target=1 - (1 + aim) ** -2,
-        emphasis=emphasis_for(aim),
+        metric_factor=metric_factor_for(aim),
         first_tolerance=first_tolerance(rtol),
-        silent=opening.silent,
-        least_natural=jnp.where(usable & (start != guess).any(), family.cone.size(guess), 0.0),
+        silent=setup.silent,
+        least_reference_scale=jnp.where(
+            usable & (start != guess).any(), family.cone.size(guess), 0.0
+        ),
         guessed=family.cone.size(guess),
         limit=method._step_limit(family.m),
         record=record,
     )
-    code = first_code((rtol >= MIN_RTOL, opening.code), default=Code.invalid_input)
+    status = first_status((rtol >= MIN_RTOL, setup.status), default=Status.invalid_input)
 
     def attempt(state: tuple[Index, State]) -> tuple[Index, State]:
         attempts, before = state
@@ -96,28 +117,33 @@ def search(
         # A gradient asks the queries of the proof again, so they must be this family's own.
         same = warm & ~alone & ~sharpen & (system == memory.system).all()
         first = State.first(
-            point, method_state, steps, recall(family, memory.bundle, same), code, goal
+            point, method_state, steps, recall(family, memory.bundle, same), status, goal
         )._replace(evaluations=before.evaluations, riccati_steps=before.riccati_steps)
-        step = partial(advance, family, opening.scales, method, goal)
-        return attempts + 1, lax.while_loop(lambda now: now.code == Code.running, step, first)
+        step = partial(advance, family, setup.scales, method, goal)
+        return attempts + 1, lax.while_loop(lambda now: now.status == Status.running, step, first)
 
     def is_due(state: tuple[Index, State]) -> Flag:
         """A search that a neighbour may have misled is made again by itself."""
         attempts, end = state
-        settled = (end.code == Code.successful) | (end.code == Code.infeasible)
+        settled = (end.status == Status.successful) | (end.status == Status.infeasible)
         misled = ~settled | (end.lower > end.best.upper + end.edge_error)
         return (attempts == 0) | ((attempts == 1) & usable & ~alone & misled)
 
     zero = jnp.zeros((), int)
     like = jax.eval_shape(lambda: method._init(family.cone, guess)[0])
-    idle = State.first(guess, jax.tree.map(jnp.zeros_like, like), zero, memory.bundle, code, goal)
+    idle = State.first(guess, jax.tree.map(jnp.zeros_like, like), zero, memory.bundle, status, goal)
     end = lax.while_loop(is_due, attempt, (zero, idle))[1]
     outcome = _report(goal, end, rtol)
     learnt = Memory(system, end.best.multipliers, end.bundle).flat()
-    return jnp.where(outcome.code == Code.successful, learnt, flat_memory), outcome, _mixture(end)
+    return (
+        jnp.where(outcome.status == Status.successful, learnt, flat_memory),
+        outcome,
+        _mixture(end),
+    )
 
 
 def _report(goal: Goal, end: State, rtol: Scalar) -> Outcome:
+    """One that aimed below `rtol` and fell short has still succeeded, if it is within `rtol`."""
     found = jnp.isfinite(end.best.upper)
     upper = jnp.maximum(end.best.upper + end.edge_error, end.lower)
     close_enough = found & (upper <= end.lower * (1 + rtol) ** 2)
@@ -126,7 +152,7 @@ def _report(goal: Goal, end: State, rtol: Scalar) -> Outcome:
         upper=upper,
         lower=jnp.where(has_vanished(goal, end), upper, end.lower),
         multipliers=jnp.where(found, end.best.multipliers, jnp.nan),
-        code=first_code((close_enough, Code.successful), default=end.code),
+        status=first_status((close_enough, Status.successful), default=end.status),
         steps=end.steps,
         evaluations=end.evaluations,
         riccati_steps=end.riccati_steps,
@@ -138,7 +164,7 @@ def _mixture(end: State) -> Mixture:
     """The cuts that carry weight in the proof: the others would cost an RDE each for nothing."""
     bundle, duals, best = end.bundle, end.duals, end.best
     sizes = bundle.sizes @ jnp.abs(best.multipliers) + bundle.objectives
-    weights = jnp.where(duals * sizes > 2e-4 * best.value, duals, 0.0)
+    weights = jnp.where(duals * sizes > _LEAST_SHARE * best.value, duals, 0.0)
     total = weights @ bundle.feasible
     weights = jnp.where(total > 0, weights / total, 0.0)
     return Mixture(

@@ -12,8 +12,8 @@ from jaxtyping import Array, ArrayLike
 
 from .._base import checks
 from .._base.types import Scalar, Signal, Vector
-from .._model.reading import read_function
 from .._model.state import as_vector
+from .._model.traced import read_function
 from .._numerics.piecewise import Piecewise
 from .._question.filters import Filter, as_filter
 from .._question.static import Size, as_size, states_of
@@ -29,7 +29,8 @@ class Delta(eqx.Module):
         """(n_w, n_v), or `None` if it applies to any number of channels alike."""
 
     @abc.abstractmethod
-    def _output(self, t: Scalar, state: Vector, v: Vector, delayed: Vector) -> Vector: ...
+    def _output(self, t: Scalar, state: Vector, v: Vector, delayed: Vector) -> Vector:
+        """w, from the block's own state, and v now and at its delay."""
 
     def _filter(self) -> Filter | None:
         """The filter on v whose state this block carries."""
@@ -44,6 +45,7 @@ class Delta(eqx.Module):
         return state if system is None else system.A @ state + system.B @ v
 
     def _lag(self) -> Array | None:
+        """The delay with which it reads v, if any."""
         return None
 
     def _read(self, n_v: int) -> "Delta":
@@ -56,6 +58,8 @@ class Delta(eqx.Module):
         )
 
     def _in_discrete_time(self) -> "Delta":
+        """The same block for a `DiscreteModel`, with its filters mapped to discrete time."""
+
         def is_filter(part: Any) -> bool:
             return isinstance(part, Filter)
 
@@ -130,7 +134,9 @@ class Storing(Gain):
         return states_of(self.weight) + 1
 
     def _output(self, t: Scalar, state: Vector, v: Vector, delayed: Vector) -> Vector:
-        release, saved = self.release(t) if callable(self.release) else self.release, state[-1] > 0
+        release = self.release(t) if callable(self.release) else self.release
+        # The inner `where` keeps the root's derivative finite while nothing is saved.
+        saved = state[-1] > 0
         root = jnp.where(saved, jnp.sqrt(jnp.where(saved, state[-1], 1.0)), 0.0)
         return super()._output(t, state[:-1], v, delayed) + release * root
 

@@ -1,4 +1,10 @@
-"""The nonlinear model closed with a concrete Δ."""
+"""The nonlinear model closed with a concrete Δ.
+
+    ẋ = f(t, x, w, d),     v = g(t, x, w, d),     w = Δ(t, its own state, v).
+
+Where v depends on w and Δ feeds straight through, that is an algebraic loop. It is solved by
+Newton's method at every instant, and differentiated implicitly.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,13 +17,18 @@ from jax.interpreters import partial_eval
 
 from .._base.types import Index, Scalar, Signal, Vector
 from .._compiler.tracing import jacobian
-from .._model.reading import Reading
 from .._model.state import as_vector
+from .._model.traced import TracedModel
 from .._numerics.dense import solve_general
 from .._program.run import Switches
 from .deltas import Delta, shapes_of, state_counts
 
+# Newton's method needs a handful of steps. This many means that there is no solution in reach.
 _MAX_NEWTON_STEPS = 50
+# Relative to w, and a thousand times finer than the integration around it.
+_TOLERANCE = 1e-12
+# The lengths of a step that are tried side by side, since at a kink the full one may overshoot.
+_DAMPINGS = 0.25 ** np.arange(4)
 
 
 class Snapshot(NamedTuple):
@@ -30,11 +41,12 @@ class Snapshot(NamedTuple):
 
 
 class Loop(NamedTuple):
-    model: Reading
+    model: TracedModel
     deltas: tuple[Delta, ...]
     disturbance: Signal | None
 
     def start(self, offset: Vector | None) -> Vector:
+        """The plant's initial state, and then that of Δ, which is zero."""
         x0 = self.model.x0 if offset is None else self.model.x0 + offset
         return jnp.pad(x0, (0, sum(state_counts(self.deltas))))
 
@@ -49,11 +61,12 @@ class Loop(NamedTuple):
         )
 
     def nominal(self, t: Scalar, x: Vector, *held: Vector | None) -> Snapshot:
+        """The model alone, with w = 0."""
         (rate, v, e, _), switches = self.model.evaluate(t, self.model.point(x), *held)
         return Snapshot(rate, jnp.zeros(self.model.sizes.w), v, e, switches)
 
     def __call__(self, t: Scalar, y: Vector, delayed: Vector, *held: Vector | None) -> Snapshot:
-        """`held` are the modes, and their allowance."""
+        """`held` are the modes, and their hysteresis."""
         model, (n_x, n_w, n_d, _, _) = self.model, self.model.sizes
         d = jnp.zeros(n_d)
         if self.disturbance is not None:
@@ -108,11 +121,11 @@ def _fixed_point(around: Callable[[Vector], Vector], zero: Vector) -> Vector:
     def solve(residual: Callable[[Vector], Vector], w: Vector) -> Vector:
         def unsolved(state: tuple[Vector, Index]) -> jax.Array:
             w, error = state[0], residual(state[0])
-            return ~(jnp.linalg.norm(error) <= 1e-12 * (jnp.linalg.norm(w) + scale))
+            return ~(jnp.linalg.norm(error) <= _TOLERANCE * (jnp.linalg.norm(w) + scale))
 
         def newton(state: tuple[Vector, Index]) -> tuple[Vector, Index]:
             w, steps = state
-            trials = w - 0.25 ** np.arange(4)[:, None] * linear_solve(residual, residual(w), w)
+            trials = w - _DAMPINGS[:, None] * linear_solve(residual, residual(w), w)
             sizes = jnp.linalg.norm(jax.vmap(residual)(trials), axis=1)
             return trials[jnp.nanargmin(sizes)], steps + 1
 

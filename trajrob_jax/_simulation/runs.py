@@ -1,4 +1,8 @@
-"""The closed loop and the nominal model, run side by side."""
+"""The closed loop and the nominal model, run side by side.
+
+They are one ODE, so both take the same steps, and most of the integration error cancels in δe = e −
+ē. Its square is integrated over each step by Gauss's rule.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,19 +12,30 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._base.results import Code, first_code
+from .._base.results import Status, first_status
 from .._base.types import Index, Matrix, Scalar, Vector
 from .._linearize.breaks import find_breaks
-from .._model.reading import Function, Reading
+from .._model.traced import Function, TracedModel
 from .._numerics.dense import pick, store
 from .._numerics.piecewise import Piecewise
 from .._ode.crossings import Log
-from .._ode.trajectory import BLOWN_UP, Flow, integrate, measure_floor
+from .._ode.follow import LOG_ENTRIES
+from .._ode.trajectory import BLOWN_UP, SwitchedODE, integrate, measure_floor
 from .._program.run import Switches
 from .loop import Loop, Snapshot
 
+# δe may be a small difference of large signals, so the steps are far finer than it need be.
 _TOLERANCE = 1e-9
+# Three points are exact up to degree 5, the order of the steps.
 _GAUSS = np.polynomial.legendre.leggauss(3)
+
+
+# As for a nominal trajectory, so that a feature a thousandth of the horizon wide is seen.
+_FEWEST_STEPS = 800
+# The times of the signals, unless the caller gives them.
+_DEFAULT_SAMPLES = 501
+# A `When` that fires twice within this share of the horizon has piled up.
+_PILE_UP = 1e-7
 
 
 class Run(NamedTuple):
@@ -29,11 +44,11 @@ class Run(NamedTuple):
     signals: tuple[Matrix, ...]
     # The integral of δe², and δe² at the end.
     squares: Matrix
-    code: Index
+    status: Index
     reached: Scalar
 
 
-class _Pair(Flow):
+class _Pair(SwitchedODE):
     """y is the loop's state, then the nominal one, then ∫ v dt if there is a delay.
 
     The slope of that integral is the past of v, which so needs no record of its own.
@@ -59,6 +74,7 @@ class _Pair(Flow):
         return jnp.split(y, [n_x, n, n + n_x])
 
     def _delayed(self, t: Scalar, past: Piecewise | None) -> Vector:
+        """v at its delay before t. Before the horizon it is held at its nominal first value."""
         model, lags = self.loop.model, self.loop.lags()
         held = self.loop.nominal(model.t0, model.x0).v
         if lags is None or past is None:
@@ -76,6 +92,7 @@ class _Pair(Flow):
     def both(
         self, t: Scalar, y: Vector, past: Piecewise | None, *held: Vector | None
     ) -> tuple[Snapshot, Snapshot]:
+        """The closed loop and the nominal, each with its half of the `held` modes."""
         x, inner, nominal, _ = self._split(y)
         first, second = (
             [None if h is None else h.reshape(2, len(h) // 2)[i] for h in held] for i in (0, 1)
@@ -87,19 +104,18 @@ class _Pair(Flow):
         self, t: Scalar, y: Vector, modes: Vector | None, past: Piecewise | None = None
     ) -> Vector:
         actual, nominal = self.both(t, y, past, modes)
-        return jnp.concatenate(
-            [actual.rate, nominal.rate] + [actual.v] * (self.loop.lags() is not None)
-        )
+        integrated = [actual.v] if self.reads_past else []
+        return jnp.concatenate([actual.rate, nominal.rate, *integrated])
 
     def guards(
         self,
         t: Scalar,
         y: Vector,
         modes: Vector,
-        allowance: Vector | None,
+        hysteresis: Vector | None,
         past: Piecewise | None = None,
     ) -> Switches:
-        return Switches.joined([one.switches for one in self.both(t, y, past, modes, allowance)])
+        return Switches.joined([one.switches for one in self.both(t, y, past, modes, hysteresis)])
 
     def at_time(self, t: Scalar, y: Vector) -> Vector:
         (x, inner, nominal, rest), reset = self._split(y), self.loop.model.at_time
@@ -113,6 +129,7 @@ class _Pair(Flow):
 
 
 def run_continuous(loop: Loop, offset: Vector | None, ts: Vector | None, capacity: int) -> Run:
+    """The run from x0 + `offset`, with room for `capacity` steps beyond the breaks."""
     model, lags, pair = loop.model, loop.lags(), _Pair(loop)
     leaves = jax.tree.leaves(loop[1:], is_leaf=lambda leaf: isinstance(leaf, Function))
     breaks = find_breaks(model, [leaf.program for leaf in leaves if isinstance(leaf, Function)])
@@ -120,7 +137,7 @@ def run_continuous(loop: Loop, offset: Vector | None, ts: Vector | None, capacit
     y0 = jnp.concatenate(
         [loop.start(offset), model.x0, jnp.zeros(0 if lags is None else model.sizes.v)]
     )
-    longest = timeline.length / 800
+    longest = timeline.length / _FEWEST_STEPS
     if lags is not None:  # A step longer than a delay has to extrapolate the past.
         longest = jnp.clip(
             jnp.where(lags > 0, lags, jnp.inf).min(), 4 * timeline.length / capacity, longest
@@ -135,7 +152,7 @@ def run_continuous(loop: Loop, offset: Vector | None, ts: Vector | None, capacit
         floor=measure_floor(lambda t, y: pair.rate(t, y, None), y0, timeline),
         longest=longest,
         capacity=capacity,
-        changes=min(capacity, 2**22 // max(pair.n_modes, 1)),
+        changes=min(capacity, LOG_ENTRIES // max(pair.n_modes, 1)),
         stiff=model.stiff,
     )
     solution = path.solution
@@ -151,24 +168,26 @@ def run_continuous(loop: Loop, offset: Vector | None, ts: Vector | None, capacit
         errors = lax.map(lambda t: observe(t)[-1], left + half * (1 + _GAUSS[0]))
         return energy + half * _GAUSS[1] @ errors**2
 
-    times = jnp.linspace(timeline.t0, timeline.t1, 501) if ts is None else ts
+    times = jnp.linspace(timeline.t0, timeline.t1, _DEFAULT_SAMPLES) if ts is None else ts
     sampled = lax.map(observe, jnp.append(times, timeline.t1))
     energy = lax.fori_loop(0, solution.count, add_step, jnp.zeros(model.sizes.e))
-    code = first_code(
-        (~model.is_valid(), Code.invalid_input),
-        (breaks.overflow < jnp.inf, Code.too_many_events),
-        (_piles_up(model, path.log), Code.too_many_events),
-        default=path.code,
+    status = first_status(
+        (~model.is_valid(), Status.invalid_input),
+        (breaks.overflow < jnp.inf, Status.too_many_events),
+        (_piles_up(model, path.log), Status.too_many_events),
+        default=path.status,
     )
     squares = jnp.stack([energy, sampled[-1][-1] ** 2])
-    return Run(times, tuple(signal[:-1] for signal in sampled), squares, code, path.reached)
+    return Run(times, tuple(signal[:-1] for signal in sampled), squares, status, path.reached)
 
 
-def _piles_up(model: Reading, log: Log) -> Array:
+def _piles_up(model: TracedModel, log: Log) -> Array:
     """Whether a `When` fires twice in no time. Past that, a ball falls through its floor."""
     if not model.guarded:
         return jnp.array(False)
-    again = (log.guards[1:] == log.guards[:-1]) & (jnp.diff(log.times) < 1e-7 * model.span.length)
+    again = (log.guards[1:] == log.guards[:-1]) & (
+        jnp.diff(log.times) < _PILE_UP * model.span.length
+    )
     return (
         again
         & (log.guards[1:] % model.n_modes >= model.n_modes - len(model.guarded))
@@ -182,7 +201,8 @@ def steps_of(loop: Loop, offset: Vector | None) -> tuple[Matrix, ...]:
     held, count = loop.nominal(model.t0, model.x0).v, (model.steps or 0) + 1
 
     def step(state: tuple[Vector, Matrix | None], k: Index) -> tuple[Any, tuple[Vector, ...]]:
-        (y, past), delayed = state, held
+        y, past = state
+        delayed = held
         if lags is not None and past is not None:
             then = k - jnp.floor(lags).astype(int)
             delayed = jnp.where(then >= 0, past[jnp.maximum(then, 0), np.arange(len(held))], held)
@@ -200,7 +220,7 @@ def run_discrete(loop: Loop, offset: Vector | None, ts: Vector | None) -> Run:
     lost = ~((jnp.abs(signals[0]) < BLOWN_UP).all(1) & jnp.isfinite(de).all(1))
     times = jnp.arange(len(de), dtype=float) if ts is None else ts
     rows = jnp.clip(jnp.floor(times).astype(int), 0, len(de) - 1)
-    code = first_code((lost.any(), Code.trajectory_diverged), default=Code.successful)
+    status = first_status((lost.any(), Status.trajectory_diverged), default=Status.successful)
     reached = jnp.where(lost.any(), jnp.argmax(lost) - 1.0, loop.model.t1)
     squares = jnp.stack([(de[:-1] ** 2).sum(0), de[-1] ** 2])
-    return Run(times, tuple(signal[rows] for signal in (*signals, de)), squares, code, reached)
+    return Run(times, tuple(signal[rows] for signal in (*signals, de)), squares, status, reached)

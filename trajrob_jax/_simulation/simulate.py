@@ -8,14 +8,18 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._base import checks
-from .._base.results import RESULTS, Code, advice, as_result, codes_of
+from .._base.results import RESULTS, Status, advice, as_result, statuses_of
 from .._base.types import Signal, Vector
 from .._compiler.kernel import kernel
 from .._linearize.linearize import Nonlinear
-from .._model.reading import read_function
+from .._model.traced import read_function
+from .._ode.trajectory import PATH_TERMS
 from .deltas import as_deltas, shapes_of
 from .loop import Loop
 from .runs import run_continuous, run_discrete
+
+# A run takes at least 800 steps, and more for each kink.
+_LEAST_STEPS = 2000
 
 
 class Simulation(eqx.Module):
@@ -46,8 +50,8 @@ class Simulation(eqx.Module):
     def __repr__(self) -> str:
         if checks.is_traced(self) or np.ndim(self.deviation):
             return f"Simulation(deviation={self.deviation})"
-        code = int(codes_of(self.result))
-        failure = f", {Code(code).name}: {advice(code)}" if code else ""
+        status = int(statuses_of(self.result))
+        failure = f", {Status(status).name}: {advice(status)}" if status else ""
         return f"Simulation(deviation={self.deviation:.6g}, terminal={self.terminal:.6g}{failure})"
 
 
@@ -89,16 +93,15 @@ def simulate(
             f"`initial` must have the shape {model.x0.shape} of x0, got {offset.shape}."
         )
     times = None if ts is None else checks.as_times("ts", ts, minimum=1)
-    capacity = checks.as_count("max_steps", max_steps, minimum=2000)
-    checks.require_within(
-        "stored values for `max_steps`", 10 * capacity * len(model.x0), checks.MAX_TABLE_ENTRIES
-    )
-    reading, deltas = model._read(), as_deltas(delta)
-    shapes = zip(deltas, shapes_of(deltas, reading.sizes.w, reading.sizes.v), strict=True)
+    capacity = checks.as_count("max_steps", max_steps, minimum=_LEAST_STEPS)
+    entries = 2 * PATH_TERMS * capacity * len(model.x0)  # For the loop, and for the nominal.
+    checks.require_within("stored values for `max_steps`", entries, checks.MAX_TABLE_ENTRIES)
+    traced_model, deltas = model._read(), as_deltas(delta)
+    shapes = zip(deltas, shapes_of(deltas, traced_model.sizes.w, traced_model.sizes.v), strict=True)
     loop = Loop(
-        reading,
+        traced_model,
         tuple(
-            (block._in_discrete_time() if reading.steps else block)._read(n_v)
+            (block._in_discrete_time() if traced_model.steps else block)._read(n_v)
             for block, (_, n_v) in shapes
         ),
         None if disturbance is None else read_function("disturbance", disturbance),
@@ -113,10 +116,10 @@ def _simulate(loop: Loop, offset: Vector | None, ts: Vector | None, capacity: in
         if loop.model.steps
         else run_continuous(loop, offset, ts, capacity)
     )
-    squares = jnp.where(run.code == Code.successful, run.squares, jnp.inf)
+    squares = jnp.where(run.status == Status.successful, run.squares, jnp.inf)
     covered = (run.ts >= loop.model.t0 - loop.model.span.margin) & (
         run.ts <= run.reached + loop.model.span.margin
     )
     x, w, v, de = (jnp.where(covered[:, None], signal, jnp.nan) for signal in run.signals)
     whole, final = jnp.sqrt(squares.sum(1))
-    return Simulation(whole, final, run.ts, x, w, v, de, as_result(run.code), squares)
+    return Simulation(whole, final, run.ts, x, w, v, de, as_result(run.status), squares)

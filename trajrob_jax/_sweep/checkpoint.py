@@ -2,31 +2,69 @@
 
 A file is two lines of text, then a record of fixed size for each member, with a checksum of its
 own. A record that was cut short or damaged costs only that member. Each process has its own file.
+
+The header holds a digest of the traced function. Within one release another digest means another
+function. But a new release traces the same function differently, so its digest proves nothing
+there, and the file is accepted only if some of its members come out the same again.
 """
 
 import glob
-import hashlib
+import itertools
 import json
+import math
 import os
 import threading
+import warnings
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
+from jax.extend.core import JaxprEqn
+from jaxtyping import PyTree
 
 from .._base.atomic import replacing
+from .._base.hashing import hash_arrays
+from .._compat.jax_internals import Closed
+from .._compiler.digest import digest_of
+from .._compiler.store import release
+from .._program.source import is_source
 
 VERSION = 1
 _MARK = b"trajrob_jax sweep checkpoint\n"
+_CHECKSUM = np.dtype("<u4")
+# Given the indices and the leaves of stored members, whether the function still computes them.
+Recheck = Callable[[np.ndarray, list[np.ndarray]], bool]
 
 
-def digest_of(arrays: Sequence[np.ndarray]) -> str:
-    digest = hashlib.sha256()
-    for array in arrays:
-        digest.update(f"{array.dtype} {array.shape}".encode() + array.tobytes())
-    return digest.hexdigest()
+def _is_incidental(part: Any) -> bool:
+    """A line of source text, or an equation that only prints, changes no result."""
+    return not part.outvars if isinstance(part, JaxprEqn) else is_source(part)
+
+
+def header_of(closed: Closed, values: Sequence[np.ndarray], outputs: PyTree) -> dict[str, Any]:
+    """What identifies the sweep of this traced function, whose results have these shapes."""
+    return {
+        "format": VERSION,
+        "values": hash_arrays((f"{array.dtype} {array.shape}", array) for array in values),
+        "function": digest_of(closed, derivatives=False, ignore=_is_incidental).approximate(),
+        "release": release(),
+        "fields": [
+            [jax.tree_util.keystr(path), np.dtype(leaf.dtype).str, list(leaf.shape)]
+            for path, leaf in jax.tree.leaves_with_path(outputs)
+        ],
+    }
+
+
+def _byte_layout(fields: Any) -> list[tuple[str, int]] | None:
+    """Runs of one dtype. A release may rename or regroup its private fields, and keep this."""
+    try:
+        runs = itertools.groupby(fields, lambda field: field[1])
+        return [(dtype, sum(math.prod(field[2]) for field in run)) for dtype, run in runs]
+    except (TypeError, IndexError, KeyError):
+        return None
 
 
 class Checkpoint:
@@ -34,45 +72,56 @@ class Checkpoint:
 
     Args:
         path: The file of the first process. That of process k has `.process-k` added.
-        process: The number of this one.
-        digests: Of the `values` and of the `function`.
-        outputs: The name, shape and dtype of each leaf of one member's result.
+        header: From `header_of`.
+        leaves: The shape and dtype of each leaf of one member's result.
+        recheck: For a file that another release wrote.
+
+    Attributes:
+        indices: The members that are stored.
+        results: The leaves of their results.
     """
 
-    def __init__(self, path: Path, process: int, digests: dict[str, str], outputs: dict[str, Any]):
-        fields = [(name, np.dtype(x.dtype).str, list(x.shape)) for name, x in outputs.items()]
-        self._header = {"format": VERSION, **digests, "fields": [[*field] for field in fields]}
-        own: Any = [(str(i), x.dtype, x.shape) for i, x in enumerate(outputs.values())]
-        self._record = np.dtype([("index", "<i8"), *own, ("checksum", "<u4")])
+    def __init__(self, path: Path, header: dict[str, Any], leaves: list[Any], recheck: Recheck):
+        self._header, self._recheck = header, recheck
+        self._names = [str(i) for i in range(len(leaves))]
+        fields: Any = [(str(i), leaf.dtype, leaf.shape) for i, leaf in enumerate(leaves)]
+        self._record = np.dtype([("index", "<i8"), *fields, ("checksum", _CHECKSUM)])
+        process = jax.process_index()
         self._own = path.with_name(f"{path.name}.process-{process}") if process else path
+        self._lock = threading.Lock()
+        # How much of this process's file is its header and whole records.
+        self._length = 0
         others = sorted(path.parent.glob(f"{glob.escape(path.name)}.process-*"))
-        self._lock, self._length = threading.Lock(), 0
         records = np.concatenate([self._read(one) for one in (path, *others)])
-        self.indices = records["index"]
-        self.results = [records[str(i)] for i in range(len(outputs))]
+        self.indices, self.results = self._columns(records)
+
+    def _columns(self, records: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        return records["index"], [records[name] for name in self._names]
 
     def _checksums(self, records: np.ndarray) -> np.ndarray:
         rows = records.view(np.uint8).reshape(len(records), self._record.itemsize)
-        return np.array([zlib.crc32(row[:-4].data) for row in rows], np.uint32)
+        return np.array([zlib.crc32(row[: -_CHECKSUM.itemsize].data) for row in rows], _CHECKSUM)
 
     def _read(self, path: Path) -> np.ndarray:
         if not path.exists() or not path.stat().st_size:
             return np.zeros(0, self._record)
         with path.open("rb") as file:
             try:
-                header = json.loads(file.readline()) if file.read(len(_MARK)) == _MARK else None
+                header: Any = (
+                    json.loads(file.readline()) if file.read(len(_MARK)) == _MARK else None
+                )
             except ValueError:
                 header = None
             if reason := self._objection(header):
-                raise ValueError(
-                    f"{path} {reason}. It was left as it is: give `checkpoint` another path, or "
-                    "delete the file to start again."
-                )
+                raise _refusal(path, reason)
             start, data = file.tell(), file.read()
         records = np.frombuffer(data, self._record, len(data) // self._record.itemsize)
+        whole = records[records["checksum"] == self._checksums(records)]
         if path == self._own:
             self._length = start + records.nbytes
-        return records[records["checksum"] == self._checksums(records)]
+        if header != self._header and len(whole):
+            self._require_same_results(path, whole)
+        return whole
 
     def _objection(self, header: Any) -> str:
         if not isinstance(header, dict) or not isinstance(header.get("format"), int):
@@ -81,12 +130,23 @@ class Checkpoint:
             return f"has format {header['format']}, which needs a newer release of trajrob_jax"
         if header.get("values") != self._header["values"]:
             return "is the checkpoint of a sweep over other values"
-        if header != self._header:
-            return (
-                "is the checkpoint of another function: its code, its data or the release of JAX "
-                "or of trajrob_jax that traces it has changed"
+        if header.get("release") == self._header["release"]:
+            same = header == self._header
+        else:
+            same = _byte_layout(header.get("fields")) == _byte_layout(self._header["fields"])
+        return "" if same else "is the checkpoint of another function: its code or data has changed"
+
+    def _require_same_results(self, path: Path, records: np.ndarray) -> None:
+        if not self._recheck(*self._columns(records)):
+            raise _refusal(
+                path, "is the checkpoint of another function: its members now come out differently"
             )
-        return ""
+        warnings.warn(
+            f"{path} was written by another release of trajrob_jax or of JAX. A few of its members "
+            "were solved again and agree, so it is resumed. If the function has changed a little "
+            "since, delete the file.",
+            stacklevel=1,
+        )
 
     def start(self) -> None:
         """Make this process's file ready for more records."""
@@ -99,10 +159,17 @@ class Checkpoint:
     def add(self, indices: np.ndarray, results: Sequence[np.ndarray]) -> None:
         records = np.zeros(len(indices), self._record)
         records["index"] = indices
-        for i, result in enumerate(results):
-            records[str(i)] = result
+        for name, result in zip(self._names, results, strict=True):
+            records[name] = result
         records["checksum"] = self._checksums(records)
         with self._lock, self._own.open("ab") as file:
             file.write(records.tobytes())
             file.flush()
             os.fsync(file.fileno())
+
+
+def _refusal(path: Path, reason: str) -> ValueError:
+    return ValueError(
+        f"{path} {reason}. It was left as it is: give `checkpoint` another path, or delete the "
+        "file to start again."
+    )

@@ -1,4 +1,4 @@
-"""A model after it has been read: programs and arrays, with none of the user's functions."""
+"""A model after it has been traced: programs and arrays, with none of the user's functions."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 
 from .._base import checks
 from .._base.types import Flag, Scalar, Vector
+from .._base.workers import current_platform
 from .._ltv.sizes import Sizes
 from .._ode.timeline import Timeline
 from .._program.code import STATE, TIME, Program, sources_of
@@ -28,8 +29,11 @@ def at_full_length(change: Vector) -> Vector:
     return jnp.concatenate([change, np.zeros(checks.MAX_CHANNELS - len(change))])
 
 
-class Reading(eqx.Module):
-    """The modes of a model are those of its dynamics, then the side of each `When`'s guard."""
+class TracedModel(eqx.Module):
+    """All that the analyses see of a model.
+
+    Its modes are those of the switches in its dynamics, and then the side of each `When`'s guard.
+    """
 
     # (t, x, w, δd) to (ẋ or the next x, v, e, d).
     flow: Program
@@ -73,13 +77,14 @@ class Reading(eqx.Module):
         body = self.flow.code.body
         return body.inputs[2] in sources_of(body, body.outputs[1])
 
-    def with_room(self, events: int) -> "Reading":
+    def with_event_capacity(self, events: int) -> "TracedModel":
         """With room for so many events of each `Every`, whose number may not be known yet."""
         pairs = zip(self.timed, self.slots, strict=True)
         slots = tuple(max(n, events) if isinstance(event, Every) else n for event, n in pairs)
         return dataclasses.replace(self, slots=slots)
 
     def is_valid(self) -> Flag:
+        """Whether the traced numbers are what the constructors would have required."""
         numbers = jnp.concatenate([self.x0, self.jump_ts, (self.t1 - self.t0)[None]])
         conditions = [jnp.isfinite(numbers).all(), (jnp.diff(self.jump_ts) > 0).all()]
         return jnp.array([*conditions, *(event._is_valid() for event in self.timed)]).all()
@@ -89,17 +94,17 @@ class Reading(eqx.Module):
         return jnp.pad(x, (0, self.sizes.w + self.sizes.d))
 
     def evaluate(
-        self, t: Scalar, point: Vector, held: Vector | None = None, allowance: Vector | None = None
+        self, t: Scalar, point: Vector, held: Vector | None = None, hysteresis: Vector | None = None
     ) -> tuple[list[Vector], Switches]:
         """(ẋ, v, e, d) at (x, w, δd), and the switches."""
         n = count_modes(self.flow)
         x, w, d = jnp.split(point, np.cumsum([self.sizes.x, self.sizes.w]))
-        own = jax.tree.map(lambda given: given[:n], (held, allowance))
+        own = jax.tree.map(lambda given: given[:n], (held, hysteresis))
         outputs, switches = run_switched(self.flow, (t, x, w, at_full_length(d)), *own)
         sides = [
             decide(
                 sign_guard(run(event.guard, t, x)[0]),
-                *jax.tree.map(lambda given, i=i: given[n + i], (held, allowance)),
+                *jax.tree.map(lambda given, i=i: given[n + i], (held, hysteresis)),
             )
             for i, event in enumerate(self.guarded)
         ]
@@ -134,9 +139,11 @@ class Reading(eqx.Module):
         return [(fires, own + (t - knot)) for fires, own in found]
 
     def at_time(self, t: Scalar, x: Vector) -> Vector:
+        """The state after the timed events that fall on t."""
         return self.updated(self.timed, self.due(t), x)[0]
 
     def at_crossing(self, t: Scalar, x: Vector, before: Vector, after: Vector) -> Vector:
+        """The state after the `When`s that this change of modes fires."""
         return self.updated(self.guarded, [(fires, t) for fires in self.fired(before, after)], x)[0]
 
 
@@ -147,6 +154,8 @@ class Origin:
         self.tree: Any
         leaves, self.tree = jax.tree.flatten(parts)
         self.leaves = [(x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves]
+        # It chooses the branch of a `lax.platform_dependent`.
+        self.leaves.append(current_platform())
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Origin) or self.tree != other.tree:
@@ -160,6 +169,7 @@ class Origin:
 
 
 def arrays_of(parts: PyTree) -> list[Array]:
+    """The leaves that a program takes as data."""
     return [leaf for leaf in jax.tree.leaves(parts) if eqx.is_array(leaf)]
 
 
@@ -196,6 +206,7 @@ def read_function(
     *shapes: tuple[int, ...],
     convert: Callable[[Any], Array] = jnp.asarray,
 ) -> Function:
+    """Trace a function of time, and of vectors of these shapes, with its arrays as they are."""
     parts, inputs = checks.floats_as_arrays(fn), [(TIME, ()), *((STATE, shape) for shape in shapes)]
     program = read(name, lambda f, *given: [convert(f(*given))], parts, inputs)
     return Function(program.given(arrays_of(parts)))

@@ -1,0 +1,75 @@
+"""Whether a function still computes what another release stored for it.
+
+A few of the stored members are solved again. A search that starts from its neighbour ends
+elsewhere than one that starts cold, so they are solved both ways. How far those two differ shows
+how far each leaf of the result may differ from the stored one.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from .._analysis.solution import Solution
+from .._ltv.ltv import LTV
+from .._program.source import is_source
+from .schedule import Job, solve_in_turn
+
+_MEMBERS = 8
+# The relative difference that is always allowed: twice the default `rtol` for a function with a
+# search in it, and otherwise well above the error of an integration.
+_WITH_A_SEARCH, _WITHOUT = 2e-3, 1e-6
+# So few members show only the order of the difference that a start makes.
+_SAFETY = 4.0
+
+
+def _essentials(results: PyTree) -> list[np.ndarray]:
+    """The leaves that say what was computed, and not how. Each has a row for each member."""
+
+    def essence(part: Any) -> Any:
+        if isinstance(part, LTV):
+            return part._plant.magnitude, part.result
+        return (part.bound, part.result) if isinstance(part, Solution) else part
+
+    kept = jax.tree.map(essence, results, is_leaf=lambda part: isinstance(part, Solution | LTV))
+    return [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(kept) if not is_source(leaf)]
+
+
+def _difference(first: np.ndarray, second: np.ndarray) -> float:
+    """The largest, relative to the size of that member's leaf. NaN equals NaN, and inf inf."""
+    pair = np.stack([first, second]) * 1.0
+    finite = np.isfinite(pair)
+    special = np.where(finite, 0.0, pair)
+    if not np.array_equal(special[0], special[1], equal_nan=True):
+        return np.inf
+    pair = np.where(finite, pair, 0.0)
+    size = np.abs(pair).max((0, 2), initial=np.finfo(pair.dtype).tiny)
+    return float((np.abs(pair[0] - pair[1]) / size[:, None]).max(initial=0.0))
+
+
+def still_agrees(job: Job, tree: Any, indices: np.ndarray, stored: list[np.ndarray]) -> bool:
+    """`stored` are the leaves, of the structure `tree`, for the members at `indices`."""
+    known, places = np.unique(indices, return_index=True)
+    spread = np.unique(np.linspace(0, len(known) - 1, _MEMBERS).astype(int))
+    chosen, stored = known[spread], [leaf[places[spread]] for leaf in stored]
+
+    def solved(runs: list[np.ndarray]) -> list[np.ndarray]:
+        columns = [np.zeros_like(leaf) for leaf in stored]
+
+        def deliver(done: np.ndarray, results: list[np.ndarray]) -> None:
+            for column, leaf in zip(columns, results, strict=True):
+                column[np.searchsorted(chosen, done)] = leaf
+
+        solve_in_turn(job._replace(deliver=deliver), runs)
+        return _essentials(tree.unflatten(columns))
+
+    cold = solved(list(chosen[:, None]))
+    warm = solved([chosen]) if job.member.searches else cold
+    least = _WITH_A_SEARCH if job.member.searches else _WITHOUT
+    for old, new, other in zip(_essentials(tree.unflatten(stored)), cold, warm, strict=True):
+        # At most 1: the start does not excuse a bound where there is now none.
+        allowed = least + _SAFETY * min(_difference(new, other), 1.0)
+        if _difference(old, new) > allowed:
+            return False
+    return True
