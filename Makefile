@@ -1,19 +1,24 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test examples quick lint notebooks benchmark campaign
+.PHONY: demo test examples test-all quick lint notebooks benchmark campaign
 
 demo: $(VENV)/.core
 	$(BIN)/trajrob paper
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not long"
+	$(PYTEST) -m "not long and not example"
 
 examples: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m long
+	$(PYTEST) --optimise -m example
 
-# The wheel, outside the checkout: the README's first example, and a few tests of each part.
+test-all: $(VENV)/.dev
+	$(PYTEST)
+	$(MAKE) notebooks
+
+# The wheel, outside the checkout: every public function once.
 quick:
 	.ci/quick $(PYTHON)
 

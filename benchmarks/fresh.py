@@ -22,10 +22,13 @@ def peak_megabytes():
     return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
 
 
-def sweep(path, side):
-    plant, side = tr.io.load(path), int(side)
+def _grid(side):
     grid = np.meshgrid(np.linspace(0.05, 0.3, side), np.linspace(0.1, 0.8, side), indexing="ij")
-    betas = np.stack(grid, axis=-1).reshape(-1, 2)
+    return np.stack(grid, axis=-1).reshape(-1, 2)
+
+
+def sweep(path, side):
+    plant, betas = tr.io.load(path), _grid(int(side))
 
     def member(pair):
         return tr.worst_case(plant, plants.two_blocks(pair), rtol=plants.RTOL)
@@ -34,6 +37,44 @@ def sweep(path, side):
     seconds, solution = timed(lambda: tr.sweep(member, betas))
     assert np.all(solution.result == tr.RESULTS.successful)
     return {"seconds": seconds / len(betas), "first call": first, "peak MB": peak_megabytes()}
+
+
+METHODS = {"default": None, "ellipsoid": tr.Ellipsoid()}
+
+
+def _batched_beside_in_turn(member, values):
+    """The memory is read before the program for members in turn is compiled."""
+    first, *later = (timed(lambda: tr.sweep(member, values, batched=True)) for _ in range(4))
+    peak, found, in_turn = peak_megabytes(), first[1], tr.sweep(member, values, batched=False)
+    difference = float(np.abs(found.bound / in_turn.bound - 1).max())
+    assert np.all(found.result == tr.RESULTS.successful) and difference <= plants.RTOL
+    return {
+        "seconds": float(np.median([seconds for seconds, _ in later])) / len(values),
+        "seconds in turn": timed(lambda: tr.sweep(member, values, batched=False))[0] / len(values),
+        "largest difference": difference,
+        "first call": first[0],
+        "peak MB": peak,
+    }
+
+
+def batched(path, method):
+    plant = tr.io.load(path)
+
+    def member(pair):
+        blocks = plants.two_blocks(pair)
+        return tr.worst_case(plant, blocks, rtol=plants.RTOL, method=METHODS[method])
+
+    return _batched_beside_in_turn(member, _grid(16))
+
+
+def masses():
+    nominal = arm.model()
+
+    def member(factor):
+        model = plants.with_scaled_mass(nominal, factor)
+        return tr.worst_case(model, plants.two_blocks(), rtol=plants.RTOL)
+
+    return _batched_beside_in_turn(member, np.linspace(0.9, 1.1, 16))
 
 
 def many(kind, count):
@@ -65,5 +106,5 @@ def chain(states, horizon):
 
 
 if __name__ == "__main__":
-    task = {"sweep": sweep, "many": many, "falsify": falsify, "chain": chain}[sys.argv[1]]
+    task = {fn.__name__: fn for fn in (sweep, batched, masses, many, falsify, chain)}[sys.argv[1]]
     print(json.dumps(task(*sys.argv[2:])))

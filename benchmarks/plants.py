@@ -66,6 +66,17 @@ def with_scaled_gain(model, factor):
     return eqx.tree_at(lambda m: m.args[1].coefficients, model, replace_fn=lambda c: factor * c)
 
 
+def with_scaled_mass(model, factor):
+    """The arm with every mass and inertia scaled, under the controller for the nominal ones."""
+
+    def dynamics(t, x, w, d, args):
+        rates, v, e = arm.dynamics(t, x, w, d, args)
+        # The Coriolis torque scales with the inertia, so only the motor's share is divided.
+        return rates.at[2:].set(arm.acceleration(x, (v + w) / factor)), v, e
+
+    return tr.Model(dynamics, model.x0, model.t1, n_w=2, d=model.d, args=model.args)
+
+
 def servo():
     """Three states: a mass under PD control, behind an actuator pole at −10,000."""
 

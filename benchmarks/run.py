@@ -22,7 +22,8 @@ from .scipy_baseline import Baseline
 from .timing import Timer, hardware
 
 SECTIONS = (
-    "first", "arm", "sweeps", "questions", "gradients", "ladder", "events", "nonlinear", "scaling",
+    "first", "arm", "sweeps", "batched", "questions", "gradients", "ladder", "events", "nonlinear",
+    "scaling",
 )  # fmt: skip
 
 
@@ -72,6 +73,12 @@ class Bench:
         self.timer.compiled(
             "64 members, each with its own model", partial(tr.sweep, member, gains), 3
         )
+
+    def batched(self):
+        for method in ("default", "ellipsoid"):
+            work = partial(self.timer.fresh, "batched", self.file, method)
+            self.timer.row(f"a member of a batched 16 × 16 sweep, {method}", work)
+        self.timer.row("one of 16 masses, batched", partial(self.timer.fresh, "masses"))
 
     def questions(self):
         measure, torque = self.timer.compiled, plants.arm_with_one_uncertain_torque(self.samples)

@@ -6,10 +6,15 @@ import jax
 import pytest
 
 from trajrob_jax._compiler import kernel, members
+from trajrob_jax._sweep import program
 
 jax.config.update("jax_enable_x64", True)
 # Traced programs pile up over a run, and each full collection would walk them all.
 gc.set_threshold(200_000, 50, 1000)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--optimise", action="store_true", help="compile every test as for users")
 
 
 def pytest_configure(config):
@@ -26,8 +31,8 @@ def pytest_configure(config):
 @pytest.fixture(autouse=True)
 def optimisation(request):
     """Small problems compile sooner without LLVM's optimiser. Mark long runs `optimised`."""
-    marked = request.node.get_closest_marker("optimised") is not None
-    jax.config.update("jax_disable_most_optimizations", not marked)
+    wanted = request.config.getoption("--optimise") or request.node.get_closest_marker("optimised")
+    jax.config.update("jax_disable_most_optimizations", not wanted)
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -36,6 +41,8 @@ def forgetting():
     yield
     kernel._unit.cache_clear()
     members._executable.cache_clear()
+    program.in_turn_program.cache_clear()
+    program.batched_program.cache_clear()
     jax.clear_caches()
     gc.collect()
 
@@ -63,6 +70,13 @@ def compilations():
         if event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
             names.append(fun_name)
 
+    def heard(x):
+        return -x
+
     jax.monitoring.register_event_duration_secs_listener(listen)
+    # A listener that JAX no longer calls would pass every test that expects no compilation.
+    jax.jit(heard)(1.0)
+    assert names == ["jit(heard)"] * 2
+    names.clear()
     yield names
     jax.monitoring.unregister_event_duration_listener(listen)

@@ -25,7 +25,8 @@ misdescribed.defjvp(lambda x, dx: (x[1] * x[0], x[1] / 2 * dx[0]))
 
 
 def polynomial(t, x, w, d, p):
-    terms = jnp.stack([x, x**2, x**3, -jnp.clip(2 * x, -0.3, 0.3), jnp.where(x > 0.1, 1.0, 0.0)])
+    square = jnp.polyval(np.array([1.0, 0.0, 0.0]), x)
+    terms = jnp.stack([x, square, x**3, -jnp.clip(2 * x, -0.3, 0.3), jnp.where(x > 0.1, 1.0, 0.0)])
     return p[:5] @ terms + p[5] * jnp.log1p(p[6] * x) + misdescribed(x, p[7]), 0.0, x
 
 
@@ -142,10 +143,11 @@ def test_laub_loomis(W, least, most, limit, splits):
     assert least <= 2 * tube[-1, 0] <= most
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_no_simulation_of_a_random_plant_leaves_its_certificate(seed):
-    verdict, about = nonlinear.trial(seed, falsify=False)
-    assert verdict != "false", about
+def test_no_simulation_of_a_random_plant_leaves_its_certificate():
+    trials = [nonlinear.trial(seed, falsify=False) for seed in range(12)]
+    assert not [about for verdict, about in trials if verdict == "false"]
+    # A refusal is sound too, but shows nothing. Over 500 plants, two in three are certified.
+    assert sum(verdict == "certified" for verdict, _ in trials) >= 6
 
 
 def heavy(t, x, w, d, p):

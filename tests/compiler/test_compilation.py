@@ -9,15 +9,14 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
-import jaxlib
 import numpy as np
 import pytest
 
 import trajrob_jax as tr
 from trajrob_jax._base import progress
-from trajrob_jax._compiler import kernel, native, store
+from trajrob_jax._compiler import kernel
 
-from ..support import approx, assert_promise, integrator_bound, scalar
+from ..support import approx
 
 traces = []
 
@@ -102,16 +101,6 @@ def test_a_changed_library_never_gets_a_stale_program(tmp_path):
     source = tmp_path / "trajrob_jax" / "_ltv" / "ltv.py"
     source.write_text(source.read_text("utf-8").replace(".set(matrix)", ".set(-matrix)"), "utf-8")
     assert run() == -2
-
-
-def test_an_untried_jaxlib_takes_the_plain_path_and_says_so_once(monkeypatch, as_if_new):
-    monkeypatch.setattr(jaxlib, "__version__", "99.0.0")
-    monkeypatch.setattr(store, "entry", lambda _: None)
-    monkeypatch.setattr(native, "_outline", None)
-    with pytest.warns(UserWarning, match="has not been tried with jaxlib 99.0.0") as told:
-        solution, _ = as_if_new(lambda: tr.worst_case(scalar(), tr.NormBounded(0.3)))
-    assert len(told) == 1
-    assert_promise(solution, integrator_bound(0.3))
 
 
 @pytest.mark.parametrize("terminal", [True, False])

@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from scipy.integrate import solve_ivp
 
 import trajrob_jax as tr
+from trajrob_jax._compiler.members import with_derivative
 from trajrob_jax.examples import arm, tune_feedback, tune_timing
 
 from .. import reference
@@ -183,3 +184,25 @@ def test_each_step_of_tune_starts_from_the_one_before():
 def test_tune_takes_an_optimiser_with_a_line_search():
     tuned = tr.tune(lambda p: jnp.sum((p - 2) ** 2), jnp.zeros(3), optax.lbfgs(), steps=5)
     np.testing.assert_allclose(tuned.params, 2.0)
+
+
+def sam(**options):
+    adversary = optax.chain(optax.contrib.normalize(), optax.sgd(0.01))
+    return optax.contrib.sam(optax.sgd(0.2), adversary, **options)
+
+
+OPTIMISERS = {
+    "lookahead": optax.lookahead(optax.sgd(0.2), 3, 0.5),
+    "sam": sam(),
+    "opaque_sam": sam(opaque_mode=True),
+    "sophia": optax.contrib.sophia(0.1, b1=0.0, weight_decay=0.0),
+}
+
+
+@pytest.mark.parametrize("name", OPTIMISERS)
+def test_tune_takes_optimisers_that_need_more_than_a_gradient(name):
+    def loss(p):  # Like a bound, this has no second derivative.
+        return jnp.sum(with_derivative(jnp.square, (p - 2) ** 2, p - 2, True))
+
+    tuned = tr.tune(loss, jnp.zeros(3), OPTIMISERS[name], steps=40)
+    np.testing.assert_allclose(tuned.params, 2.0, atol=0.1)

@@ -84,6 +84,9 @@ RULES = {
     "chosen entry": lambda u: jnp.asarray(KNOTS)[(2 + u[:2]).astype(int)] + u[2] ** 2,
     "narrow": lambda u: jnp.array([jnp.exp(-((30 * u[0]) ** 2)), jnp.tanh(50 * u[1]) * u[2]]),
     "rates": lambda u: jax.jvp(lambda x: jnp.arccos(jnp.tanh(x)) + jnp.log2(3 + x), (u,), (u,))[1],
+    "polynomials": lambda u: jnp.array(
+        [jnp.polyval(KNOTS, u[0]), jnp.polyval(u, u[1]), jnp.sinc(u[1] + 2), special.ndtr(u[2])]
+    ),
     "scan": running,
     "network": network,
 }
@@ -91,7 +94,9 @@ BOXES, POINTS = 200, 100
 
 
 # A release of JAX may write a function with new primitives.
-_QUICK = dict.fromkeys(("rates", "exponential", "cubic table", "scan"), pytest.mark.quick)
+_QUICK = dict.fromkeys(
+    ("rates", "exponential", "cubic table", "polynomials", "scan"), pytest.mark.quick
+)
 
 
 @pytest.mark.parametrize("name", [pytest.param(x, marks=_QUICK.get(x, ())) for x in RULES])

@@ -25,15 +25,20 @@ def test_trajectory_feedforward_and_gain(arm_model, arm_ltv):
         np.testing.assert_allclose(arm_model.args[1](t)[0], gain_row, atol=1e-5)
 
 
-@pytest.mark.long
-def test_the_command_reproduces_the_paper(tmp_path, capsys):
-    assert main(["paper", "--json", "--plot", str(tmp_path), "--save", str(tmp_path)]) == 0
+def reproduced(capsys, *options):
+    assert main(["paper", "--json", *options]) == 0
     printed = json.loads(capsys.readouterr().out)
     assert printed["betas"] == reference.BETAS
     for name, exact in {**reference.SWEEPS, "diagonal": reference.DIAGONAL}.items():
         ratio = np.divide(printed[name]["bound"], exact)
         assert np.all((ratio >= 1 - 1e-5) & (ratio <= 1 + 1e-3))
         assert set(np.ravel(printed[name]["result"])) == {"successful"}
+    return printed
+
+
+@pytest.mark.example
+def test_the_command_reproduces_the_paper(tmp_path, capsys):
+    printed = reproduced(capsys, "--plot", str(tmp_path), "--save", str(tmp_path))
     assert all((tmp_path / name).stat().st_size > 10_000 for name in ("arm_path.png", "bounds.png"))
     assert tr.io.load(tmp_path / "certificate.npz").bound == printed["certificate"]["bound"] < 0.06
     assert main(["paper"]) == 0
@@ -41,6 +46,12 @@ def test_the_command_reproduces_the_paper(tmp_path, capsys):
         line.split()[:1] == ["bound"] and line.endswith("0.139")
         for line in capsys.readouterr().out.splitlines()
     )
+
+
+@pytest.mark.example
+def test_so_does_the_ellipsoid_inside_a_real_vmap(capsys, compilations):
+    reproduced(capsys, "--batched")
+    assert "jit(side_by_side)" in compilations and "jit(one_by_one)" not in compilations
 
 
 @pytest.mark.long

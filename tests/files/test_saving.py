@@ -1,9 +1,11 @@
 """`io.save` and `io.load`, and the checkpoints of sweeps."""
 
 import os
+import shutil
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -216,3 +218,36 @@ def test_a_checkpoint_knows_its_function_by_what_that_computes(tmp_path):
     with pytest.raises(ValueError, match="not the checkpoint"):
         tr.sweep(jnp.sin, values, checkpoint=path)
     assert path.read_text() == "my thesis"
+
+
+def released_sweep(folder, name, changed=0.0):
+    """The checkpoints in `tests/data` are of these sweeps. Returns their values and results."""
+    path = Path(shutil.copy(ROOT / "tests" / "data" / f"format_1_{name}.sweep", folder))
+    plant = scalar(Cv=1.0 + changed)
+
+    def solve(beta):
+        return tr.worst_case(plant, tr.NormBounded(beta))
+
+    fn, values = {
+        "solutions": (solve, np.linspace(0.1, 0.9, 24)),
+        "bounds": (lambda beta: solve(beta).bound, np.linspace(0.1, 0.9, 24)),
+        "systems": (lambda a: scalar(A=a + changed), np.array([-1.0, 0.5])),
+    }[name]
+    stored = path.read_bytes()
+    try:
+        return values, tr.sweep(fn, values, checkpoint=path)
+    finally:
+        assert path.read_bytes() == stored
+
+
+@pytest.mark.parametrize("name", ["solutions", "bounds", "systems"])
+def test_a_checkpoint_of_the_first_release_opens_for_its_own_function_alone(name, tmp_path):
+    with pytest.warns(UserWarning, match="written by another release"):
+        values, found = released_sweep(tmp_path, name)
+    if name == "systems":
+        assert jax.vmap(lambda ltv: ltv.matrices(1.0)["A"][0, 0])(found).tolist() == approx(values)
+    else:
+        exact = [feedback_bound(beta) if beta < np.pi / 4 else np.inf for beta in values]
+        np.testing.assert_allclose(getattr(found, "bound", found), exact, rtol=1e-3)
+    with pytest.raises(ValueError, match="another function"):
+        released_sweep(tmp_path, name, changed=0.02)

@@ -190,6 +190,28 @@ def test_nan_jacobian_names_the_time_the_matrix_and_the_cure():
     assert "At t = 0: A is not finite" in str(solution) and "jnp.sqrt(v @ v" in str(solution)
 
 
+def one_step(fn):
+    """The Jacobian of fn at 0.5."""
+    model = tr.DiscreteModel(lambda k, x, w, d, args: (fn(x), x, x), [0.5], 1, n_w=0)
+    return tr.linearize(model).matrices(0)["A"][0, 0]
+
+
+def test_a_new_float_in_a_jitted_helper_compiles_nothing(compilations):
+    def slope(gain):
+        return one_step(jax.jit(lambda x: gain * x**2))
+
+    assert slope(2.0) == 2.0
+    compilations.clear()
+    assert slope(3.5) == 3.5 and compilations == []
+
+
+@pytest.mark.parametrize("names", [("cpu", "tpu"), ("tpu", "cpu"), ("tpu", "default")])
+def test_a_model_takes_the_branch_of_its_platform(names):
+    branches = {name: jnp.cos if name == "tpu" else jnp.sin for name in names}
+    found = one_step(lambda x: jax.lax.platform_dependent(x, **branches))
+    assert float(found) == pytest.approx(np.cos(0.5))
+
+
 def test_new_numbers_compile_nothing(compilations):
     def dynamics(t, x, w, d, args):
         return jnp.array([args["gain"] * w[0], 0.0]), 1.0, x[0]

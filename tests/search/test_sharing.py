@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 import trajrob_jax as tr
-from trajrob_jax._compiler import members
 
 from .. import hostile, lifted
 from ..support import assert_promise, feedback_bound, ltv_of, random_blocks, random_plant, scalar
@@ -44,9 +43,6 @@ def norm_bounded(plant, beta):
     return tr.worst_case(plant, tr.NormBounded(beta))
 
 
-in_lockstep = jax.jit(jax.vmap(norm_bounded, (None, 0)))
-
-
 @pytest.mark.parametrize("seed", range(7))
 def test_members_agree_with_single_calls_in_any_order(seed):
     plant, judge, _, rng = hostile_plant(seed)
@@ -62,13 +58,12 @@ def test_members_agree_with_single_calls_in_any_order(seed):
 @pytest.mark.long
 @pytest.mark.optimised
 @pytest.mark.parametrize("seed", range(7))
-def test_members_in_lockstep_as_on_a_gpu_agree_with_single_calls(seed, monkeypatch):
+def test_members_in_lockstep_as_on_a_gpu_agree_with_single_calls(seed):
     plant, judge, _, rng = hostile_plant(seed)
     betas = rng.permutation([0.0, 0.1, 0.5, 0.81, 1.3, np.nan]) / (judge.loop_gain or 1.0)
     singly = stacked([jax.vmap(norm_bounded, (None, 0))(plant, beta[None]) for beta in betas])
-    monkeypatch.setattr(members, "_in_turn", members._at_once)
-    monkeypatch.setattr(members.Unit, "on_cpu", members.Unit.portable)
-    assert_same_optimum(in_lockstep(plant, betas), jax.tree.map(lambda x: x[:, 0], singly))
+    batch = tr.sweep(partial(norm_bounded, plant), betas, batched=True)
+    assert_same_optimum(batch, jax.tree.map(lambda x: x[:, 0], singly))
 
 
 def test_neighbours_in_a_sweep_save_most_of_the_evaluations():

@@ -1,11 +1,8 @@
 import _thread
-import json
 import re
 import signal
-import socket
-import subprocess
-import sys
 import time
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +10,9 @@ import numpy as np
 import pytest
 
 import trajrob_jax as tr
-from trajrob_jax._compiler import members
+from trajrob_jax._sweep import program
 
-from ..support import ROOT, feedback_bound, scalar
+from ..support import assert_promise, feedback_bound, scalar
 from . import worker
 
 
@@ -27,7 +24,9 @@ def test_sweep_gives_each_member_its_own_result(compilations):
         *map(feedback_bound, (0.5, 0.7)),
         np.inf,
     ]
+    program.in_turn_program.cache_clear()
     np.testing.assert_allclose(worker.sweep().bound, exact, rtol=1e-3)
+    assert "jit(one_by_one)" in compilations
     compilations.clear()
     plant = scalar(Cv=1.0, Bw=0.5)
     longer = tr.sweep(
@@ -36,32 +35,35 @@ def test_sweep_gives_each_member_its_own_result(compilations):
     assert np.all(np.diff(longer.bound) > 0) and "jit(one_by_one)" not in compilations
 
 
-@pytest.mark.parametrize("roles", [["devices"], ["0", "1"]], ids=["two_devices", "two_processes"])
-def test_the_same_on_more_hardware(roles, tmp_path):
-    expected = worker.sweep().bound
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        port = str(server.getsockname()[1])
-    command, path = [sys.executable, "-m", "tests.sweep.worker"], tmp_path / "checkpoint"
-    workers = [
-        subprocess.Popen([*command, role, port, path], cwd=ROOT, stdout=subprocess.PIPE, text=True)
-        for role in roles
-    ]
-    try:
-        for process in workers:
-            printed = json.loads(process.communicate(timeout=500)[0].splitlines()[-1])
-            assert printed["devices"] == 2
-            np.testing.assert_allclose(printed["bounds"], expected, rtol=1e-12)
-    finally:
-        for process in workers:
-            process.kill()
-    # Whatever number of processes wrote the checkpoint, this one finds all of it there.
-    stored = {file: file.read_bytes() for file in tmp_path.iterdir()}
-    assert len(stored) == len(roles)
-    assert worker.sweep(path).bound.tolist() == printed["bounds"]
-    assert stored == {file: file.read_bytes() for file in tmp_path.iterdir()}
+@pytest.mark.parametrize("batched", [False, True])
+def test_a_new_float_in_the_function_compiles_nothing(batched, compilations):
+    def sweep(scale):
+        def member(x):
+            return jax.lax.fori_loop(0, 2, lambda _, y: jax.jit(lambda z: z * scale)(y), x) + scale
+
+        return tr.sweep(member, np.arange(3.0), batched=batched)
+
+    sweep(2.0)
+    assert {"jit(one_by_one)", "jit(side_by_side)"} & set(compilations)
+    compilations.clear()
+    assert sweep(0.5).tolist() == [0.5, 0.75, 1.0] and compilations == []
 
 
-def test_pytrees_keys_and_chunks_match_vmap():
+def test_a_new_float_in_a_block_compiles_nothing(compilations):
+    plant, betas = scalar(Cv=1.0), np.array([0.1, 0.3])
+
+    def sweep(scale):
+        return tr.sweep(lambda beta: tr.worst_case(plant, tr.NormBounded(beta * scale)), betas)
+
+    sweep(1.1)
+    compilations.clear()
+    found = sweep(1.7)
+    assert compilations == []
+    assert_promise(found, [*map(feedback_bound, 1.7 * betas)])
+
+
+@pytest.mark.parametrize("batched", [False, True])
+def test_pytrees_keys_and_chunks_match_vmap(batched):
     def fn(member):
         return {
             "sum": member["a"].sum() + jax.random.normal(member["key"]),
@@ -73,7 +75,8 @@ def test_pytrees_keys_and_chunks_match_vmap():
         "n": jnp.arange(10),
         "key": jax.random.split(jax.random.key(0), 10),
     }
-    for found in (tr.sweep(fn, values, chunk_size=3), jax.jit(lambda v: tr.sweep(fn, v))(values)):
+    sweep = partial(tr.sweep, fn, batched=batched)
+    for found in (sweep(values, chunk_size=3), jax.jit(sweep)(values)):
         jax.tree.map(np.testing.assert_allclose, found, jax.vmap(fn)(values))
 
 
@@ -88,7 +91,11 @@ def test_a_changed_closure_is_seen():
     assert tr.sweep(fn, np.ones(2))[0] == 3
 
 
-def test_finished_members_survive_an_interrupt():
+@pytest.mark.parametrize("batched", [False, True])
+def test_finished_members_survive_an_interrupt(batched):
+    def member(x):
+        return jax.pure_callback(slow_double, x, x, vmap_method="sequential")
+
     def slow_double(x):
         if x == 20:
             _thread.interrupt_main()
@@ -98,7 +105,7 @@ def test_finished_members_survive_an_interrupt():
     # A job that was started in the background inherits a handler that ignores Ctrl-C.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(tr.SweepInterrupted) as caught:
-        tr.sweep(lambda x: jax.pure_callback(slow_double, x, x), np.arange(2000.0), chunk_size=2)
+        tr.sweep(member, np.arange(2000.0), chunk_size=2, batched=batched)
     assert 10 <= len(caught.value.indices) < 2000
     np.testing.assert_array_equal(caught.value.results, 2 * caught.value.indices)
 
@@ -122,13 +129,3 @@ def test_a_batch_exports_for_cuda_without_a_host_callback():
     assert all(target.startswith("cu") for target in targets), targets
     assert "xla_cpu" not in text
     assert "tensor<37x2x2xf64>" in text  # The Riccati matrix is batched, not looped over.
-
-
-def test_the_accelerator_batching_gives_the_same_bounds(monkeypatch):
-    monkeypatch.setattr(members, "_in_turn", members._at_once)
-    monkeypatch.setattr(members.Unit, "on_cpu", members.Unit.portable)
-    plant = scalar(Cv=1.0)
-    bounds = jax.jit(jax.vmap(lambda beta: tr.worst_case(plant, tr.NormBounded(beta)).bound))(
-        jnp.array([0.3, 1.0, 0.0])
-    )
-    np.testing.assert_allclose(bounds, [feedback_bound(0.3), np.inf, 0.0], rtol=1e-3)

@@ -121,7 +121,12 @@ def new_jaxpr(like: Closed, inputs: Sequence[Any], outputs: Any, equations: Any)
     jaxpr, _ = unpack(like)
     effects = frozenset().union(*(equation.effects for equation in equations))
     names = jaxpr.debug_info.with_unknown_names()
-    return Jaxpr((), inputs, outputs, equations, effects, names, jaxpr.is_high)
+    # A program is "high" if it holds an operation that JAX must still write out in plain ones.
+    high = jaxpr.is_high and any(
+        one.primitive.is_high(*(atom.aval for atom in one.invars), **one.params)
+        for one in equations
+    )
+    return Jaxpr((), inputs, outputs, equations, effects, names, high)
 
 
 def with_constants_as_inputs(closed: Closed) -> Jaxpr:

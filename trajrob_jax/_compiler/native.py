@@ -164,11 +164,13 @@ def _is_supported(equation: Any) -> bool:
         return False
     if name in ("scatter", "scatter-add") and equation.invars[1].aval.ndim == 1:
         return True  # One index, which XLA turns into a slice update.
-    if equation.effects or (name not in _SUPPORTED and parse(equation) is None):
+    # A call whose program is not at hand could hold anything.
+    bodies = list(jaxprs_in_params(equation.params))
+    if equation.effects or not (name in _SUPPORTED or (bodies and parse(equation) is not None)):
         return False
     if name.startswith("reduce_") and equation.invars[0].aval.size > LARGEST_REDUCTION:
         return False
-    return all(_is_supported(e) for body in jaxprs_in_params(equation.params) for e in body.eqns)
+    return all(_is_supported(e) for body in bodies for e in body.eqns)
 
 
 def _belongs_inside(equation: Any) -> bool:

@@ -199,6 +199,8 @@ class _Reader:
         name = name_inside_jax(body)
         if name == "solve" and _is_plain_solve(eqn, body):
             return self._emit(eqn, "solve", inputs, {})
+        if name == "ndtr":  # From JAX 0.12 on it works on the bits, which nothing can enclose.
+            body = jax.make_jaxpr(_normal_distribution)(self.shapes[inputs[0]])
         outer = self._in_jax
         self._in_jax = outer or (eqn.primitive.name == "jit" and bool(name))
         outputs = self._inline(body, inputs)
@@ -243,6 +245,10 @@ def _horner(x: Array, *coefficients: Array) -> Array:
     """Σ coefficients[k]·xᵏ."""
     shape = jnp.broadcast_shapes(x.shape, *(term.shape for term in coefficients))
     return jnp.broadcast_to(horner(coefficients, x), shape)
+
+
+def _normal_distribution(x: Array) -> Array:
+    return jax.lax.erfc(-x * 0.5**0.5) / 2
 
 
 def _is_float(value: Any) -> bool:
