@@ -45,7 +45,7 @@ def test_the_tour_is_complete():
 
 def test_bounds(tmp_path):
     plant = scalar()
-    found = tr.worst_case(plant, BLOCK, metric=tr.L2(), method=tr.CuttingPlane(), signals=True)
+    found = tr.worst_case(plant, BLOCK, metric=tr.L2(), method=tr.CuttingPlane(), signals=11)
     assert_promise(found, EXACT)
     assert tr.verify(plant, BLOCK, found).holds
     assert np.sqrt(tr.evaluate(plant, BLOCK, 2 * found.multipliers).cost) == approx(

@@ -84,7 +84,8 @@ class Optimiser:
         extras = {
             "value": value,
             "grad": gradient,
-            "value_fn": self._loss,
+            # A line search refuses any extra argument that its function does not name.
+            "value_fn": lambda point, grad_fn=None, obj_fn=None: self._loss(point),
             "grad_fn": lambda point, *_: jax.grad(self._loss)(point),
             "obj_fn": _with_curvature(self._loss),
         }
