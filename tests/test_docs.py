@@ -28,11 +28,11 @@ def test_the_first_example(capsys):
     )
 
 
-@pytest.mark.long
+@pytest.mark.example
 def test_the_code_runs(tmp_path, monkeypatch, capsys):
     matplotlib.use("Agg")
     monkeypatch.chdir(tmp_path)
-    for name in ("SLURM_JOB_ID", "HEAD"):
+    for name in ("SLURM_STEP_NODELIST", "HEAD"):
         monkeypatch.delenv(name, raising=False)
     names = {}
     for page in sorted(PAGES, key=lambda page: page.stem not in ("README", "getting-started")):

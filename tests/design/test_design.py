@@ -136,7 +136,7 @@ def test_lqr_derivative_against_scipy():
     )
 
 
-@pytest.mark.long
+@pytest.mark.example
 def test_tuning_the_feedback_lowers_the_bound():
     tuned = tune_feedback.run(steps=3)
     assert tuned.history[0] == approx(reference.DIAGONAL, rel=1e-3)
@@ -148,7 +148,7 @@ def test_tuning_the_feedback_lowers_the_bound():
     assert tune_feedback.size(gain) == approx(target)
 
 
-@pytest.mark.long
+@pytest.mark.example
 def test_tuning_the_timing_lowers_the_bound():
     tuned = tune_timing.run(steps=3)
     assert tuned.loss < 0.95 * reference.DIAGONAL

@@ -10,9 +10,14 @@ from trajrob_jax.examples import ball, digital_arm
 from .. import reference
 from ..support import TWO_IQCS, approx, assert_promise
 
-pytestmark = pytest.mark.long
+
+@pytest.mark.example
+def test_the_digital_arm(arm_model):
+    bound = tr.worst_case(digital_arm.model(500.0, arm_model), TWO_IQCS).bound
+    assert reference.DIAGONAL < bound < 1.2 * reference.DIAGONAL  # Its delay costs a little.
 
 
+@pytest.mark.long
 @pytest.mark.optimised
 def test_the_digital_arm_tends_to_the_continuous_one(arm_model):
     rates = 500.0, 1000.0, 2000.0
@@ -24,6 +29,7 @@ def test_the_digital_arm_tends_to_the_continuous_one(arm_model):
     assert 0.8 * bounds[0] < found.deviation <= bounds[0]
 
 
+@pytest.mark.example
 def test_the_ball():
     # Without drag there is nothing to be uncertain of.
     assert_promise(tr.worst_case(ball.model(drag=0.0), tr.Sector(-0.3, 0.3)), 0.0)
@@ -31,6 +37,7 @@ def test_the_ball():
     assert 0.5 * bound < tr.simulate(ball.model(), 0.3).terminal <= bound
 
 
+@pytest.mark.example
 def test_mujoco_gives_the_same_bound():
     from trajrob_jax.examples import mjx_arm
 
