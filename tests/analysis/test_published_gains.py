@@ -60,6 +60,7 @@ def four_state_plant():
     )
 
 
+@pytest.mark.long
 def test_robust_gains():
     plant = four_state_plant()
     assert_promise(tr.induced_gain(plant, tr.LTIDynamics(1, poles=(10,))), 1.21612, accuracy=2e-4)

@@ -96,6 +96,7 @@ def test_a_tube_that_leaves_the_domain_is_refused():
     assert_no_bound(found, tr.RESULTS.not_enclosed)
 
 
+@pytest.mark.long
 def test_jit_vmap_sweep_and_grad():
     def bound(radius):
         return tr.certify(scalar(1, 0, 1), metric=END, initial=radius)
@@ -108,6 +109,7 @@ def test_jit_vmap_sweep_and_grad():
         jax.grad(lambda radius: bound(radius).bound)(0.5)
 
 
+@pytest.mark.long
 def test_splitting_a_box_tightens_the_bound():
     whole, split = (
         tr.certify(scalar(1, 0, 0, 1), metric=END, initial=tr.Box(0.3), splits=n) for n in (1, 4)
@@ -126,12 +128,13 @@ def laub_loomis(t, x, *_):
 
 
 # From the nonlinear category of the ARCH competition. The least widths are of sampled trajectories.
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("W", "least", "most", "limit", "splits"),
     [
         (0.01, 0.002516, 0.0035, 4.5, 1),
         (0.05, 0.01262, 0.042, 4.5, 1),
-        pytest.param(0.1, 0.0255, 0.05, 5.0, 2, marks=[pytest.mark.long, pytest.mark.optimised]),
+        pytest.param(0.1, 0.0255, 0.05, 5.0, 2, marks=pytest.mark.optimised),
     ],
 )
 def test_laub_loomis(W, least, most, limit, splits):

@@ -78,6 +78,7 @@ def test_a_jax_that_renames_a_primitive_is_refused_by_name(afresh, monkeypatch):
         tr.sweep(jnp.sin, np.ones(2))
 
 
+@pytest.mark.long
 def test_a_diffrax_with_another_solver_state(afresh, monkeypatch):
     init, step = diffrax.Tsit5.init, diffrax.Tsit5.step
 
@@ -91,6 +92,7 @@ def test_a_diffrax_with_another_solver_state(afresh, monkeypatch):
     assert not diffrax_internals._state_is_first_stage()
 
 
+@pytest.mark.long
 def test_a_diffrax_with_another_root_finder(afresh, monkeypatch):
     monkeypatch.setattr(diffrax_internals, "_CHORD_FIELDS", ("renamed",))
     monkeypatch.setattr(diffrax_internals, "has_negligible_correction", None)

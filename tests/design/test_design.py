@@ -25,6 +25,7 @@ def pendulum(t, x, w, d, args):
     return jnp.array([x[1], (u + w[0]) * jnp.where(t < drop, 1.0, 1.5) - jnp.sin(x[0])]), u, x[0]
 
 
+@pytest.mark.long
 def test_gradient_in_everything_that_a_model_holds():
     floats, rest = eqx.partition(
         eqx.nn.MLP(2, 1, 4, 1, jnp.tanh, key=jax.random.key(0)), eqx.is_array

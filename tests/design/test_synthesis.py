@@ -37,6 +37,7 @@ def test_state_feedback_of_an_integrator(T):
     assert found.controller.n_states == 0
 
 
+@pytest.mark.long
 def test_the_demo_by_output_and_by_state_feedback():
     found = tr.hinf(demo(), 1, 1, metric=EFFORT_AND_END)
     assert_gain(found, 0.112877)
@@ -44,6 +45,7 @@ def test_the_demo_by_output_and_by_state_feedback():
     assert_gain(tr.hinf(demo(), 1, metric=tr.Weighted([1, 0, 0, 0], [0, 4, 4, 0])), 0.083687)
 
 
+@pytest.mark.long
 def test_robust_synthesis_of_the_demo():
     block = tr.NormBounded(0.6)
     found = tr.hinf(demo(), 1, 1, uncertainty=block, metric=EFFORT_AND_END)
@@ -53,6 +55,7 @@ def test_robust_synthesis_of_the_demo():
     assert found.gain == tr.induced_gain(found.closed_loop, block, metric=EFFORT_AND_END).bound
 
 
+@pytest.mark.long
 def test_a_terminal_metric_where_only_the_uncertainty_prices_the_control():
     plant = demo(Ded=np.array(DEMO["Ded"]) * [1, 1, 0])
     found = tr.hinf(plant, 1, 1, uncertainty=tr.NormBounded(0.6), metric=tr.Terminal())
@@ -144,6 +147,7 @@ def test_the_controller_itself_has_the_gain_whatever_the_feedthrough(seed):
     assert 0.97 * found.gain <= reached <= found.gain
 
 
+@pytest.mark.long
 def test_the_controller_in_a_nonlinear_model():
     found = tr.hinf(demo(), 1, 1, metric=EFFORT_AND_END, rtol=1e-2)
 

@@ -89,6 +89,7 @@ def test_evaluate(arm_ltv):
         assert found.subgradient @ (np.array([0.0143, 0.0454]) - point) < 0
 
 
+@pytest.mark.long
 def test_gains_from_a_torque_disturbance_to_the_final_angles(arm_ltv):
     ts = np.union1d(np.linspace(0, 5, 501), 5 - np.geomspace(1e-4, 0.1, 60))
     m = arm_ltv.matrices(ts)

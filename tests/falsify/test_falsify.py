@@ -57,6 +57,7 @@ def test_falsify_the_arm(arm_model, blocks, least):
     assert scipy_arm_deviation(arm_model, found.delta) == approx(found.deviation, rel=1e-5)
 
 
+@pytest.mark.long
 def test_a_softening_spring_exceeds_the_linear_bound_and_not_its_certificate():
     # The linearisation at x = 0 sees none of the term 5·x².
     model = tr.Model(lambda t, x, w, d, args: (w - x + 5 * x**2, 1.0, x), [0.0], 1.0, n_w=1)
@@ -74,6 +75,7 @@ def test_a_softening_spring_exceeds_the_linear_bound_and_not_its_certificate():
     assert 0.07 < reached.deviation <= largest.bound <= 0.1
 
 
+@pytest.mark.long
 def test_falsify_every_block_on_a_terminal_metric():
     # x(1) = x(0) + ∫ d + Σ w dt, with v = 1 + t on every channel.
     def dynamics(t, x, w, d, args):

@@ -49,6 +49,7 @@ def arm_arrays(arm_ltv):
     }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("saver", SAVERS)
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_the_arm_in_every_layout(tmp_path, arm_arrays, layout, saver):

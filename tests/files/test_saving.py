@@ -166,6 +166,7 @@ def slow_sweep(path, betas=BETAS, gain=1.0):
     )
 
 
+@pytest.mark.long
 def test_a_sweep_that_is_killed_resumes(tmp_path):
     path, code = (
         tmp_path / "sweep",

@@ -96,6 +96,7 @@ def test_a_bouncing_ball():
     assert tr.verify(ball(), BLOCK, solution).holds
 
 
+@pytest.mark.long
 def test_gradients_reach_updates_guards_and_times():
     def kicked(p):
         return model(1.0, at=p[0], kick=[[p[1], 0, 0], [0, 1, 0]])
@@ -133,6 +134,7 @@ def test_the_tube_covers_what_happens_between_samples():
     assert_promise(found, 0.1 * np.sqrt([[0.05**2], [0.15 * (0.1 / 4 + 0.05)], [0.2 * 0.1]]))
 
 
+@pytest.mark.long
 def test_margin_induced_gain_and_a_batch():
     assert tr.margin(held(5.0), BLOCK, 1.0, metric=tr.Terminal()).scale == approx(
         1 / held_bound(5.0), rel=2e-3

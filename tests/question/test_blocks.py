@@ -155,6 +155,7 @@ def test_an_iqc_behind_a_filter_is_the_weighted_block():
     )
 
 
+@pytest.mark.long
 @pytest.mark.optimised
 def test_gradients_with_everything_at_once():
     a, b, vbar = (x[:, None, None] for x in coefficients(TS[::100]))
@@ -187,6 +188,7 @@ def test_gradients_with_everything_at_once():
     )
 
 
+@pytest.mark.long
 def test_a_batch_of_induced_gains_with_a_constant_parameter():
     def gain(beta):
         system = scalar(A=-1.0, Cv=1.0, Bd=1.0)
@@ -197,6 +199,7 @@ def test_a_batch_of_induced_gains_with_a_constant_parameter():
     np.testing.assert_allclose(slopes[1], (values[2] - values[0]) / 0.02, rtol=1e-2)
 
 
+@pytest.mark.long
 def test_a_batch_of_margins_and_tubes():
     def analyse(beta):
         block = tr.NormBounded(beta)

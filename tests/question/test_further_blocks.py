@@ -76,6 +76,7 @@ def test_members_stay_under_the_bound_the_tube_and_the_margin(kind):
     assert tr.margin(plant(), block, solution.bound, rtol=1e-2).scale == approx(1, rel=2e-2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["slope", "rate"])
 def test_under_jit_vmap_and_grad(kind):
     def bound(size, rtol=1e-3):
@@ -87,6 +88,7 @@ def test_under_jit_vmap_and_grad(kind):
     assert slopes[0] == approx(expected[0], rel=1e-2)
 
 
+@pytest.mark.long
 def test_a_rate_lies_between_the_constant_and_the_free_parameter():
     def bound(**options):
         return float(tr.worst_case(plant(), tr.Parameter(0.4, **options)).bound)
@@ -117,6 +119,7 @@ def spring(t, x, w, d, args):
     return jnp.array([x[1], jnp.sin(t / 2) - w[0] - 0.4 * x[1] - x[0]]), x[0], x[0]
 
 
+@pytest.mark.long
 def test_zames_falb_multipliers_halve_the_bound_of_a_sector():
     model, block = tr.Model(spring, [0, 0], 15.0, n_w=1), tr.Slope(0.0, 1.0, poles=(2.0,))
     assert_promise(tr.worst_case(model, tr.Sector(0.0, 1.0)), 4.26078, accuracy=2e-5)
@@ -137,6 +140,7 @@ def test_zames_falb_multipliers_halve_the_bound_of_a_sector():
     assert np.sqrt(run.y[4, -1]) == approx(found.deviation, rel=1e-4)
 
 
+@pytest.mark.long
 def test_falsify_finds_members_of_a_rate_and_of_a_soft_constraint():
     # x(1) = ∫ w₁ + w₂ dt, with v = (1 − 2t, 1). The best δ falls as fast as it may.
     model = tr.Model(

@@ -98,6 +98,7 @@ def test_a_member_that_needs_more_room_is_solved_again_with_it(programs):
     assert first < last
 
 
+@pytest.mark.long
 def test_memory_does_not_follow_the_samples_of_a_shared_plant(programs):
     # The first state is the integrator, and the other eleven follow it.
     ts, first = np.linspace(0, 2, 20_001), np.eye(12, 1)

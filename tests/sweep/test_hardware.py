@@ -8,6 +8,7 @@ import sys
 
 import jax
 import numpy as np
+import pytest
 
 from ..support import ROOT
 from . import worker
@@ -41,6 +42,7 @@ def run(role, environments, folder):
     return printed
 
 
+@pytest.mark.long
 def test_devices_share_a_sweep_evenly_unless_one_is_the_default(tmp_path):
     (printed,) = run("devices", [{}], tmp_path)
     assert printed["devices"] == worker.DEVICES
@@ -48,6 +50,7 @@ def test_devices_share_a_sweep_evenly_unless_one_is_the_default(tmp_path):
     assert {device for device, *_ in printed["chosen"]} == {2}
 
 
+@pytest.mark.long
 def test_two_tasks_of_srun_that_finish_far_apart(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = str(server.getsockname()[1])
