@@ -12,7 +12,7 @@ test: $(VENV)/.dev
 	$(PYTEST) -m "not long and not example"
 
 examples: $(VENV)/.dev
-	$(PYTEST) --optimise -m example
+	$(PYTEST) -m example
 
 test-all: $(VENV)/.dev
 	$(PYTEST)

@@ -37,6 +37,7 @@ def reproduced(capsys, *options):
 
 
 @pytest.mark.example
+@pytest.mark.optimised
 def test_the_command_reproduces_the_paper(tmp_path, capsys):
     printed = reproduced(capsys, "--plot", str(tmp_path), "--save", str(tmp_path))
     assert all((tmp_path / name).stat().st_size > 10_000 for name in ("arm_path.png", "bounds.png"))

@@ -25,7 +25,7 @@ from .recheck import still_agrees
 from .schedule import Job, runs_of, solve_in_batches, solve_in_turn
 
 # The intervals that a batch tries for each member's mesh, before the full capacity. The first
-# holds the arm twice over. Each one that some member outgrows costs a further compilation.
+# holds the arm. Each one that some member outgrows costs a further compilation.
 _RATIONS = (512, 4096)
 
 
