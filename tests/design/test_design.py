@@ -86,7 +86,7 @@ def test_gradient_on_the_arm(arm_model):
             model, [tr.NormBounded(0.05 + p[3] / 10), tr.NormBounded(0.8)], **options
         ).bound
 
-    expected = central_differences(lambda p: bound(p, rtol=1e-6), np.zeros(4), 5e-3)
+    expected = central_differences(lambda p: bound(p, rtol=1e-7), np.zeros(4), 5e-3)
     for method in METHODS.values():
         found = jax.grad(partial(bound, method=method))(jnp.zeros(4))
         np.testing.assert_allclose(found, expected, rtol=1e-2)
