@@ -117,6 +117,12 @@ def tube(
 
     `solution` is from `tube` at the same times, or a `Certificate`. Both can share the axes.
     """
+    runs = [runs] if isinstance(runs, Simulation) else list(runs)
+    if strangers := [run for run in runs if not isinstance(run, Simulation)]:
+        raise TypeError(
+            f"`runs` must be results of `simulate`, got {type(strangers[0]).__name__}. Draw "
+            "plain arrays on the axes that this returns, with `ax.plot(ts, de)`."
+        )
     ax, times = _axes(ax, "time", f"deviation of e[{output}]"), np.asarray(ts)
     if isinstance(solution, Certificate):
         bound, name = np.asarray(solution.tube(times))[:, output], "certified (nonlinear)"
@@ -137,7 +143,7 @@ def tube(
             label="no bound",
         )
     label = "nonlinear runs"
-    for run in [runs] if isinstance(runs, Simulation) else runs:
+    for run in runs:
         length = run.ts.shape[-1]
         curves = (np.reshape(x, (-1, length)).T for x in (run.ts, run.de[..., output]))
         ax.plot(*curves, color=_COLOURS[1], linewidth=0.8, alpha=0.7)[0].set_label(label)

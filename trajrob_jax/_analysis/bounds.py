@@ -13,6 +13,8 @@ from .._linearize.linearize import System, as_ltv, sizes_of
 from .._question.block import Uncertainty
 from .._question.problem import L2, Extent, Metric, Question, count_multipliers, pose
 from .._search.methods import Method
+from .caveats import warn_of
+from .full_size import count_samples, needs_probe, with_full_size
 from .solution import Solution
 from .solve import Extras, Problem, as_method, run, solve
 
@@ -31,6 +33,7 @@ def worst_case(
     sensitivity: bool = False,
     history: bool = False,
     start: Solution | None = None,
+    probe: bool = True,
 ) -> Solution:
     """Bound how far the output e of the linearised system can stray from its nominal value.
 
@@ -51,6 +54,8 @@ def worst_case(
         history: Also return the path of the search.
         start: An earlier solution with as many multipliers, to begin the search from. It
             changes the time that the search takes, and not what its answer promises.
+        probe: Run a model that is not smooth at the full size of the uncertainty, and add a
+            caveat if it strays beyond the bound. It never changes the bound.
 
     Returns:
         A `Solution`. Its bound has a derivative in everything continuous above; that is zero
@@ -61,6 +66,8 @@ def worst_case(
         metric=metric, disturbance=disturbance, initial=initial, segments=segments,
     )  # fmt: skip
     extras = _as_extras(signals, sensitivity, history)
+    if probe and needs_probe(system):
+        extras = extras._replace(rough_signals=count_samples(system))  # type: ignore[arg-type]
     return _answer(system, question, method, rtol, extras, start)
 
 
@@ -124,15 +131,24 @@ def _answer(
     """The solution remembers its question, less the blocks, for `verify`."""
     arguments = system, question, as_method(method), checks.as_rtol(rtol)
     solution = compile_in_parallel(partial(_solve, extras), *arguments, _as_start(start, question))
+    if not checks.is_traced(caveats := solution._details.fault.caveats):
+        warn_of(caveats, stacklevel=3)
     return dataclasses.replace(solution, _question=dataclasses.replace(question, blocks=()))
 
 
 def _solve(
     extras: Extras, system: System, question: Question, method: Method, rtol: Scalar, start: Vector
 ) -> Solution:
-    problem = Problem(as_ltv(system, rtol)._plant, question)
+    ltv = as_ltv(system, rtol)
+    problem = Problem(ltv._plant, question)
     if extras.sensitivity:
         problem = problem._replace(factors=checks.as_real("factors", np.ones(len(question.blocks))))
     if checks.is_traced((problem, method, rtol, start)):
-        return solve(extras, problem, method, rtol, start)
-    return run(problem, method, rtol, start, extras)[0]  # The derivative rule costs a millisecond.
+        solution = solve(extras, problem, method, rtol, start)
+    else:  # The derivative rule costs a millisecond.
+        solution = run(problem, method, rtol, start, extras)[0]
+    if not extras.rough_signals:
+        return solution
+    details = solution._details
+    solution = dataclasses.replace(solution, _details=details._replace(rough_signals=None))
+    return with_full_size(solution, system, ltv, question, details.rough_signals)  # type: ignore[arg-type]

@@ -25,8 +25,8 @@ from .._certificate.profile import profile_of
 from .._certificate.prove import Linear, Proof, prove
 from .._compiler.kernel import compile_in_parallel, is_eager, scan
 from .._linearize.linearize import Nonlinear, linearize, sizes_of
+from .._ltv.findings import Fault
 from .._ltv.ltv import LTV
-from .._ltv.plant import Fault
 from .._model.traced import TracedModel
 from .._numerics.dense import select
 from .._question.block import Uncertainty

@@ -24,11 +24,13 @@ from jaxtyping import Array, ArrayLike, Float
 from .._base import checks
 from .._base.results import RESULTS, Status, as_result, first_status, statuses_of
 from .._base.types import Flag, Index, Scalar, Vector
-from .._compiler.kernel import is_eager, loop
+from .._compiler.kernel import is_eager, kernel, loop
 from .._compiler.tracing import no_tangent, without_derivative
+from .._family.structure import fault_of
 from .._linearize.linearize import Nonlinear, System, as_ltv, linearize, sizes_of
-from .._ltv.plant import Fault
+from .._ltv.findings import Fault
 from .._numerics.dense import select
+from .._ode.crossings import pseudo_random
 from .._question.block import Uncertainty
 from .._question.problem import L2, Extent, Metric, Question, count_multipliers, pose
 from .._search.methods import Method
@@ -249,7 +251,12 @@ def _search_scale(
 
     start = memory, _opening(limit)
     _, end = loop(lambda state: _is_open(state[1], rtol, nested), advance, start, traced)
-    return Margin(end.low.scale, as_result(_closing(end)), end.low.bound, problem.plant.fault)
+    return Margin(end.low.scale, as_result(_closing(end)), end.low.bound, _fault(problem))
+
+
+@kernel
+def _fault(problem: Problem) -> Fault:
+    return fault_of(problem.family())
 
 
 def _covering(problem: Problem, state: _Bracket) -> Problem:
@@ -279,16 +286,36 @@ def _margin(problem: Problem, limit: Scalar, method: Method, rtol: Scalar) -> Ma
     return _search_scale(problem, try_range, memory, limit, rtol, traced)
 
 
+@jax.jit
+def _excited(problem: Problem, is_wanted: Flag) -> Problem:
+    """With every entry of v forced, and seen in e. Its bound ceases to exist at the same factor.
+
+    It grows without limit there, so the ratio of its derivatives is that of the edge itself.
+    """
+    plant, n, n_v = problem.plant, problem.plant.sizes.x, problem.plant.sizes.v
+    terms, magnitude = plant.table.coefficients, plant.magnitude
+    level = magnitude[n : n + n_v, n].max()
+    forcing = jnp.where(level > 0, level, 1.0) * pseudo_random(n_v, 0)
+    outputs = magnitude[n + n_v :, :n].max(initial=0.0)
+    seen = jnp.where(outputs > 0, outputs, 1.0) * pseudo_random(n, 1)
+    change = jnp.zeros(magnitude.shape).at[n : n + n_v, n].set(forcing).at[n + n_v :, :n].set(seen)
+    table = dataclasses.replace(plant.table, coefficients=terms.at[:, 0].add(change))
+    plant = dataclasses.replace(plant, table=table, magnitude=magnitude + jnp.abs(change))
+    return select(is_wanted, problem._replace(plant=plant), problem)
+
+
 @partial(_margin.defjvp, symbolic_zeros=True)
 def _margin_jvp(primals: Any, tangents: Any) -> tuple[Margin, Margin]:
     """bound(scale, problem) = limit, differentiated implicitly."""
     problem, limit, method, rtol = primals
     found = _margin(*primals)
-    scaled = _scaled(problem, found.scale)
+    # Far below the limit, it is the loop itself that ends the margin, and the bound need not show it.
+    at_the_edge = ~(found._bound > limit / 2)
+    scaled = _scaled(_excited(problem, at_the_edge), found.scale)
     gradient: Any = run(scaled, method, _inner(rtol), unknown_start(scaled), differentiate=True)[1]
     rise = gradient.factors.sum()
-    inverse = jnp.where((rise > 0) & (found.scale > 0), 1 / rise, 0.0)
-    slopes = gradient._replace(factors=None), -jnp.isfinite(limit).astype(float)
+    inverse = jnp.where((rise > 0) & (found.scale > 0) & (found.scale < _RANGE), 1 / rise, 0.0)
+    slopes = gradient._replace(factors=None), jnp.where(at_the_edge, 0.0, -1.0)
     moved = no_tangent(found)
     return found, Margin(
         -inverse * directional(slopes, tangents[:2]), moved.result, moved._bound, moved._fault

@@ -8,15 +8,16 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._base import checks
-from .._base.results import RESULTS, Status, advice, as_result, statuses_of
+from .._base.results import RESULTS, Cause, Status, advice, as_result, first_status, statuses_of
 from .._compiler.tracing import without_derivative
-from .._ltv.plant import Fault
+from .._ltv.findings import Caveats, Fault
 from .._ltv.sizes import LAYOUT
 from .._program.source import decode
 from .._question.problem import Question
 from .._riccati.signals import Signals
 from .._search.driver import History
 from .._search.search import Outcome
+from .caveats import sentences
 
 _ALIGNED = (
     "A signal jumps at a time that depends on the state. The bound compares trajectories with "
@@ -33,6 +34,8 @@ class Details(NamedTuple):
     signals: Signals | None
     history: History | None
     fault: Fault
+    # For the probe at full size, which then removes them.
+    rough_signals: Signals | None = None
 
 
 class Solution(eqx.Module):
@@ -56,6 +59,12 @@ class Solution(eqx.Module):
     def _of(cls, outcome: Outcome, fault: Fault) -> "Solution":
         bound = jnp.sqrt(outcome.upper)
         gap = jnp.where(bound == 0, 0.0, bound / jnp.sqrt(outcome.lower) - 1)
+        is_lost = (
+            (outcome.status == Status.tolerance_not_met) & jnp.isinf(bound) & ~fault.finding.failed
+        )
+        fault = fault._replace(
+            cause=first_status((is_lost, Cause.table_error), default=fault.cause)
+        )
         details = Details(gap, outcome.multipliers, None, None, outcome.history, fault)
         return cls(bound, as_result(outcome.status), outcome.stats, details, None)
 
@@ -85,6 +94,18 @@ class Solution(eqx.Module):
         """`multipliers`, `value`, `upper` and `lower` at each step. Needs `history=True`."""
         return self._guarded("history")
 
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        """Sentences on why the bound may mislead, though it is right to first order.
+
+        For a batch or a tube, they are those of any member. Read them outside `jit` and `vmap`.
+        """
+        if checks.is_traced(self._details.fault.caveats):
+            raise TypeError(
+                "`caveats` are text. Return the whole solution, and read them outside `jit` and `vmap`."
+            )
+        return sentences(self._details.fault.caveats)
+
     def _guarded(self, name: str) -> PyTree:
         value = getattr(self._details, name)
         if value is None:
@@ -103,7 +124,9 @@ class Solution(eqx.Module):
             f"result       {Status(int(statuses)).name}",
         ]
         if np.isfinite(bound):
-            lines.append(f"gap          {float(details.gap):.2g} (relative, proven)")
+            lines.append(
+                f"gap          {float(details.gap):.2g} (to the best that these IQCs can give)"
+            )
             lines.append(f"multipliers  {_short(details.multipliers)}")
             if details.sensitivity is not None:
                 lines.append(
@@ -124,7 +147,7 @@ def rounded_up(value: float, digits: int = 6) -> str:
 
 
 def explain(statuses: np.ndarray, fault: Fault) -> list[str]:
-    """One line for each kind of failure among them, and one if events are aligned."""
+    """One line for each kind of failure among them, one if events are aligned, and the caveats."""
 
     def of_member(values: Array, index: np.intp, *shape: int) -> np.ndarray:
         return np.broadcast_to(values, statuses.shape + shape).reshape(-1, *shape)[index]
@@ -132,21 +155,39 @@ def explain(statuses: np.ndarray, fault: Fault) -> list[str]:
     lines = []
     for status in np.unique(statuses[statuses != Status.successful]):
         first = np.argmax(statuses == status)
-        time, matrix, defect = (
-            of_member(x, first) for x in (fault.time, fault.matrix, fault.defect)
+        time, matrix, defect, cause = (
+            of_member(x, first) for x in (fault.time, fault.matrix, fault.defect, fault.cause)
         )
         source = decode(of_member(fault.source, first, fault.source.shape[-1]))
-        where = ""
+        where = _members(statuses == status)
         if np.isfinite(time) and status != Status.infeasible:
-            where = f"At t = {time:.6g}, {source}: " if source else f"At t = {time:.6g}: "
-        if status == Status.nonfinite_jacobian and matrix >= 0:
+            where += f"At t = {time:.6g}, {source}: " if source else f"At t = {time:.6g}: "
+        if status == Status.nonfinite_jacobian and matrix >= 0 and not cause:
             where += f"{list(LAYOUT)[matrix]} is not finite. "
         if status == Status.not_a_trajectory:
             where += f"the defect is {defect:.0%} of the terms of the dynamics. "
-        lines.append(where + advice(int(status)))
+        lines.append(where + advice(int(status), int(cause)))
     if np.any(np.asarray(fault.aligned) & (statuses <= Status.integration_failed)):
         lines.append(_ALIGNED)
-    return lines
+    return lines + [f"Caveat: {sentence}" for sentence in sentences(fault.caveats)]
+
+
+def _members(chosen: np.ndarray) -> str:
+    """Which entries of a batch or a tube these are."""
+    if not chosen.ndim:
+        return ""
+    first, others = [*map(int, np.argwhere(chosen)[0])], int(chosen.sum()) - 1
+    return f"Entry {first}{f' and {others} more' if others else ''}. "
+
+
+def describe(fault: Fault) -> str:
+    """The fault of one plant, for an error."""
+    return " ".join(
+        explain(
+            np.asarray(fault.status),
+            fault._replace(aligned=jnp.array(False), caveats=Caveats.none()),
+        )
+    )
 
 
 def _short(values: Array) -> str:

@@ -26,6 +26,7 @@ from .._compiler.tracing import no_tangent
 from .._family.family import Family
 from .._family.lowering import lower
 from .._family.scales import Scales
+from .._family.structure import fault_of
 from .._ltv.plant import Plant
 from .._question.problem import Focus, Question, count_multipliers
 from .._riccati.sensitivity import FamilyData, Mixture, gradient_of
@@ -72,6 +73,8 @@ class Extras(NamedTuple):
     signals: int | None = None
     sensitivity: bool = False
     history: bool = False
+    # The number of samples of signals that are only for the probe, and need no sharper search.
+    rough_signals: int | None = None
 
 
 def as_method(method: Method | None) -> Method:
@@ -102,7 +105,7 @@ def _search(
 ) -> tuple[Vector, Solution, Mixture, Scalar]:
     """The memory, the solution, the cuts of its proof, and its derivative in their cost."""
     memory, outcome, mixture = search(memory, family, setup, method, rtol, sharpen, history)
-    solution = Solution._of(outcome, family.plant.fault)
+    solution = Solution._of(outcome, fault_of(family))
     return memory, solution, mixture, jnp.where(solution.bound > 0, 0.5 / solution.bound, 0.0)
 
 
@@ -191,6 +194,8 @@ def run(
         details = details._replace(sensitivity=gradient.factors if extras.sensitivity else None)
     if extras.signals:
         details = details._replace(signals=_signals(family, setup.scales, mixture, extras.signals))
+    if count := extras.rough_signals:
+        details = details._replace(rough_signals=_signals(family, setup.scales, mixture, count))
     return dataclasses.replace(solution, _details=details), gradient
 
 

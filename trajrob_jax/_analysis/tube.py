@@ -27,6 +27,8 @@ from .._question.block import Uncertainty
 from .._question.problem import Extent, Focus, Terminal, pose, require_prefixes
 from .._search.methods import CuttingPlane, Method
 from .._search.ratio import applies_to
+from .caveats import warn_of
+from .full_size import needs_probe, with_full_size
 from .solution import Solution
 from .solve import Extras, Problem, as_method, solve, unknown_start
 from .tube_passes import Ends, foci, from_passes
@@ -50,6 +52,7 @@ def tube(
     segments: int = 1,
     method: Method | None = None,
     rtol: ArrayLike = 1e-3,
+    probe: bool = True,
 ) -> Solution:
     """Bound each output at each of the times `ts`: |δe_j(ts[k])| ≤ `bound[k, j]`.
 
@@ -64,11 +67,17 @@ def tube(
     require_prefixes(question, "A tube")
     times, tolerance = checks.as_times("ts", ts, minimum=1), checks.as_rtol(rtol)
     require_on_horizon(times, system.t0, system.t1)
-    search, plant = as_method(method), as_ltv(system, tolerance)._plant
+    search, ltv = as_method(method), as_ltv(system, tolerance)
+    plant = ltv._plant
     if plant.discrete:
         checks.require("ts", times, lambda t: t == np.round(t), "whole numbers of steps")
     ends = _ends(plant, times)
-    return _assemble(_entries(Problem(plant, question), ends, search, tolerance), ends)
+    solution = _assemble(_entries(Problem(plant, question), ends, search, tolerance), ends)
+    if probe and needs_probe(system):
+        solution = with_full_size(solution, system, ltv, question, ts=times)  # type: ignore[arg-type]
+    if not checks.is_traced(caveats := solution._details.fault.caveats):
+        warn_of(caveats, stacklevel=2)
+    return solution
 
 
 def require_on_horizon(ts: Array, t0: Any, t1: Any) -> None:

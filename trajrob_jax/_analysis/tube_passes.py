@@ -15,6 +15,7 @@ from .._base.types import Scalar, Vector
 from .._base.workers import Workers, count_cores
 from .._compiler.kernel import compile_in_parallel, is_eager, kernel
 from .._family.family import Family
+from .._family.structure import fault_of
 from .._ltv.plant import Plant
 from .._question.problem import Focus
 from .._search.ratio import Proposal, confirm, propose
@@ -106,7 +107,7 @@ def _confirm(family: Family, ends: Ends, budgets: Array, best: Proposal, rtol: S
             family, boundaries=jnp.stack([family.t0, end]), terminal=outputs, offsets=offsets,
             valid=family.valid & (end >= family.t0) & (end <= family.end),
         )  # fmt: skip
-        return Solution._of(confirm(own, proposal, rtol), family.plant.fault)
+        return Solution._of(confirm(own, proposal, rtol), fault_of(own))
 
     outputs = family.plant.sizes.e
     flat = jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(-1, *x.shape[2:]), best)

@@ -23,9 +23,8 @@ class RESULTS(eqx.Enumeration):
         "`max_steps` in `method`, or loosen `rtol`."
     )
     tolerance_not_met = (
-        "Numerical error is larger than `rtol` allows. A finite bound includes that error "
-        "and still holds. Loosen `rtol`. If the plant is unstable about its trajectory, "
-        "pass the trajectory as `linearize(model, about=...)`."
+        "Numerical error is larger than `rtol` allows. A finite bound includes that error. "
+        "Linearise more finely, with `linearize(model, rtol=1e-11)`, or ask for a looser `rtol`."
     )
     integration_failed = (
         "The Riccati equation could not be integrated within its step limit, which does not "
@@ -37,9 +36,8 @@ class RESULTS(eqx.Enumeration):
         "dynamics and the controller, or pass the trajectory as `linearize(model, about=...)`."
     )
     trajectory_out_of_steps = (
-        "The integrator ran out of steps on the nominal trajectory. If the plant has very "
-        "fast poles, pass `stiff=True` to `Model`. List jumps in `jump_ts`, smooth any "
-        "chattering switch, or raise `max_steps` in `linearize`."
+        "The integrator ran out of steps on the nominal trajectory, whose poles are very fast. "
+        "Pass `stiff=True` to `Model`."
     )
     nonfinite_jacobian = (
         "A Jacobian is NaN or infinite on the nominal trajectory. The usual cause is a norm "
@@ -55,10 +53,8 @@ class RESULTS(eqx.Enumeration):
         "call outside `jit` and `vmap` for an error that names it."
     )
     not_differentiable = (
-        "The model has no linearisation here: the nominal rests on a kink or a jump, starts on "
-        "one that `initial` can move it across, meets two at once, or jumps where w or d "
-        "decides. Take the nonlinearity out as an uncertainty, such as a `Sector` block, or "
-        "smooth it."
+        "The model has no linearisation here: its response to a small deviation is not linear. "
+        "Smooth the switch, or take it out as a `Sector` block."
     )
     grazing = (
         "The nominal touches a switch or a guard without crossing it cleanly, so the smallest "
@@ -66,9 +62,9 @@ class RESULTS(eqx.Enumeration):
         "cover the switch with a `Sector` block."
     )
     sliding = (
-        "The nominal slides or sticks on a switch, as under dry friction or a relay, and has no "
-        "linearisation there. Smooth the switch, as with `jnp.tanh(v / width)`, or cover it "
-        "with a `Sector` block."
+        "The nominal slides on a switch with no margin, or on switches that interact, so the "
+        "smallest change decides how it goes on. Smooth the switch, as with "
+        "`jnp.tanh(v / width)`, or cover it with a `Sector` block."
     )
     unresolved_switch = (
         "The dynamics change with the state too abruptly to follow, or inside a `while_loop` or "
@@ -130,6 +126,82 @@ class Status(IntEnum):
     not_enclosed = 18
 
 
+class Cause(IntEnum):
+    """Which of the causes of a status applies, where it has several."""
+
+    unspecified = 0
+    rests = 1
+    grid_line = 2
+    starts = 3
+    ends = 4
+    by_input = 5
+    coincide = 6
+    output = 7
+    derivative = 8
+    other_branch = 9
+    origin = 10
+    long = 11
+    unstable = 12
+    table_error = 13
+
+
+_CAUSES = {
+    Cause.rests: (
+        "The nominal rests on a kink or a jump, so the response depends on the sign of the "
+        "deviation. Take it out as a `Sector` block, or smooth it."
+    ),
+    Cause.grid_line: (
+        "The nominal stays on a grid line of this table, where its slope changes. Look the table "
+        'up with `interpolate(..., kind="cubic")`, or trim a little off the line.'
+    ),
+    Cause.starts: (
+        "The state starts on a switch, and `initial` can move it to either side. Start clear of "
+        "the switch, or give that state no width in `initial`."
+    ),
+    Cause.ends: (
+        "The nominal meets a switch just at t1, so a deviation decides whether it comes in time. "
+        "End a little earlier or later, or take the switch out as a `Sector` block."
+    ),
+    Cause.by_input: (
+        "The model jumps at a time that w or d decides directly. Pass that input through a lag "
+        "first, or take the switch out as a `Sector` block."
+    ),
+    Cause.coincide: (
+        "The nominal meets this switch at the same instant as another switch or an event, and "
+        "their order matters. Move one of them a little, or take it out as a `Sector` block."
+    ),
+    Cause.output: (
+        "e has a kink at just this time, as a distance has at zero. Return the entries whose "
+        "norm you want as e, or ask at another time."
+    ),
+    Cause.derivative: (
+        "JAX's derivative of this operation is not how it responds to a small change. Wrap a "
+        "loop that solves an equation in `lax.custom_root`, correct a custom derivative, or "
+        "write a hidden kink with `jnp.where`."
+    ),
+    Cause.other_branch: (
+        "Run by itself, the model does not follow the nominal that was found: rounding decides "
+        "a switch here. Move the nominal a little off the switch."
+    ),
+    Cause.origin: (
+        "Both arguments of `arctan2` are zero, so the angle is not defined. Add a small speed to "
+        "the second, as in `arctan2(vy, vx + 0.1)`, or start in motion."
+    ),
+    Cause.long: (
+        "The nominal needs more steps than there is room for. Raise `max_steps` in `linearize`, "
+        "or shorten the horizon."
+    ),
+    Cause.unstable: (
+        "The nominal is too unstable to integrate from x0. Pass it as "
+        "`linearize(model, about=...)`, or shorten the horizon."
+    ),
+    Cause.table_error: (
+        "The dynamics magnify the error of the linearisation until it rivals the answer. Pass "
+        "`linearize(model, rtol=1e-11)`, or shorten the horizon."
+    ),
+}
+
+
 def first_status(*cases: tuple[ArrayLike, ArrayLike], default: ArrayLike) -> Int[Array, ""]:
     """The status of the first case whose condition holds."""
     status = jnp.asarray(default, jnp.int32)
@@ -147,6 +219,6 @@ def statuses_of(result: RESULTS) -> np.ndarray:
     return np.asarray(jax.tree.leaves(result)[0])
 
 
-def advice(status: int) -> str:
+def advice(status: int, cause: int = Cause.unspecified) -> str:
     """What happened, and what to try."""
-    return RESULTS[getattr(RESULTS, Status(status).name)]  # type: ignore[misc]
+    return _CAUSES.get(Cause(cause)) or RESULTS[getattr(RESULTS, Status(status).name)]  # type: ignore[misc]

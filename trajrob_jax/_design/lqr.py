@@ -11,11 +11,13 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import ArrayLike
 
+from .._analysis.solution import describe
 from .._base import checks
-from .._base.results import RESULTS, Status, advice, first_status
+from .._base.results import Status, first_status
 from .._base.types import Index, Matrix, Signal
 from .._compiler.kernel import differentiable
 from .._linearize.linearize import System, linearize, sizes_of
+from .._ltv.findings import Fault
 from .._ltv.ltv import LTV
 from .._ltv.plant import Plant
 from .._ltv.sizes import Sizes, place
@@ -63,9 +65,9 @@ def lqr(
     )
     intervals = checks.as_count("max_intervals", max_intervals, minimum=LEAST_INTERVALS)
     ltv = system if isinstance(system, LTV) else linearize(system, about=about)
-    gain, status = _lqr(ltv._plant, *weights, intervals)
+    gain, status, fault = _lqr(ltv._plant, *weights, intervals)
     if not checks.is_traced(status) and status != Status.successful:
-        reason = advice(int(status)) if ltv.result != RESULTS.successful else RICCATI_ADVICE
+        reason = describe(fault) if fault.finding.failed else RICCATI_ADVICE
         raise RuntimeError(f"`lqr` failed with {Status(int(status)).name}. {reason}")
     return gain
 
@@ -93,13 +95,12 @@ def _as_weight(name: str, value: ArrayLike, size: int, definite: bool) -> Matrix
 @differentiable
 def _lqr(
     plant: Plant, Q: Matrix, R: Matrix, terminal: Matrix, intervals: int
-) -> tuple[Piecewise, Index]:
+) -> tuple[Piecewise, Index, Fault]:
     gain, status = backward_gains(plant, _Regulator(Q, R, plant.sizes), terminal, intervals)
-    status = first_status(
-        (plant.fault.status == Status.successful, status), default=plant.fault.status
-    )
+    fault = plant.fault_under_control
+    status = first_status((fault.finding.failed, fault.status), default=status)
     coefficients = jnp.where(status == Status.successful, gain.coefficients, jnp.nan)
-    return Piecewise(gain.ts, coefficients, gain.count, gain.smooth), status
+    return Piecewise(gain.ts, coefficients, gain.count, gain.smooth), status, fault
 
 
 class _Regulator(eqx.Module):

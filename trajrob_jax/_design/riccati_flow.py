@@ -36,6 +36,8 @@ RICCATI_ADVICE = (
 )
 # The relative accuracy of a gain, which is that of `linearize` by default.
 GAIN_RTOL = 1e-7
+# A span below this share of the horizon is a narrow feature, and so many of them get a stop each.
+_NARROW, _MOST_FEATURES = 1e-3, 512
 # A change of the plant by this share at a knot is a jump, which no step may cross.
 _JUMP = 1e-4
 # Each event gets an interval, up to this many entries of the Riccati matrix in all: 256 MB.
@@ -77,6 +79,19 @@ class _Backward(FittedODE):
         return before_jump(y[symmetric_index(self.n)], J)[np.triu_indices(self.n)]
 
 
+def _has_features(plant: Plant) -> Array:
+    """The knots that begin a span too short for the probes of `follow` to be sure to see it."""
+    table, starts = lax.stop_gradient(plant.table), plant.span_start
+    opens = jnp.append(starts == np.arange(len(starts)), True)
+    lengths = table.ts[1:] - table.ts[starts]
+    is_short = opens[1:] & (lengths > 0) & (lengths < _NARROW * (plant.t1 - plant.t0))
+    # A few are features. Many are the even spacing of a long record, or of its events.
+    is_short &= is_short.sum() < _MOST_FEATURES
+    return opens & (
+        jnp.append(False, is_short) | jnp.zeros(len(opens), bool).at[starts].max(is_short)
+    )
+
+
 def backward_gains(
     plant: Plant, weights: Costs, terminal: Matrix, intervals: int
 ) -> tuple[Piecewise, Index]:
@@ -94,7 +109,8 @@ def backward_gains(
             (jnp.isfinite(gains).all(), Status.successful), default=Status.trajectory_diverged
         )
         return Piecewise(table.ts[:-1], gains[:, None], table.count - 1, smooth=False), status
-    rough = table.jumps(_JUMP)
+    # Where the samples have a feature of their own, a step could pass over it.
+    rough = table.jumps(_JUMP) | _has_features(plant)
     jumps = None if plant.jumps is None else plant.jumps.matrices
     if jumps is not None:
         rough |= jnp.append((jumps != np.eye(n)).any((1, 2)), False)

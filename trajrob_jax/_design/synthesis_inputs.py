@@ -7,8 +7,8 @@ some noise. With uncertainty, reaching v counts as a cost, and w as a noise.
 
 import numpy as np
 
+from .._analysis.solution import describe
 from .._base import checks
-from .._base.results import advice
 from .._base.types import TINY
 from .._ltv.plant import Plant
 from .._ltv.sizes import Sizes, place
@@ -55,8 +55,8 @@ def _rank_falls(matrices: np.ndarray) -> np.ndarray:
 
 def require_assumptions(plant: Plant, ports: Ports, weights: np.ndarray, uncertain: bool) -> bool:
     """Raise unless they hold. Return whether they also hold without the uncertainty."""
-    if status := int(plant.fault.status):
-        raise ValueError(f"`hinf` needs a system that could be linearised. {advice(status)}")
+    if (fault := plant.fault_under_control).finding.failed:
+        raise ValueError(f"`hinf` needs a system that could be linearised. {describe(fault)}")
     if plant.discrete or (
         plant.jumps and (np.asarray(plant.jumps.matrices) != np.eye(plant.sizes.x)).any()
     ):

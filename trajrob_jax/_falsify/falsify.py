@@ -124,6 +124,8 @@ def falsify(
     traced_model = model._read()
     knots = traced_model.steps + 1 if traced_model.steps else checks.as_count("knots", knots, 2)
 
+    checks.require_within("`knots`", knots, checks.MAX_SAMPLES + 1)
+
     def analyse(model: Nonlinear) -> tuple[LTV, Solution]:
         ltv = linearize(model)
         return ltv, worst_case(ltv, uncertainty, signals=knots, **options)

@@ -12,6 +12,7 @@ between segments of time only as far as that is sound: freely for a constraint t
 instant, and only falling for one that holds on every prefix.
 """
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -30,6 +31,7 @@ from .._question.filters import Filter, side_by_side
 from .._question.problem import Box, Focus, Question, count_multipliers, initial_shape, pieces_of
 from .cone import Cone
 from .family import Family
+from .structure import feeds_final_output
 
 # The default poles span at least this factor, so that they differ for a slow plant too.
 _LEAST_POLE_RANGE = 16.0
@@ -157,16 +159,21 @@ def _multipliers(layouts: list[Layout], segments: int, m: int) -> _Multipliers:
     return _Multipliers(profiles, constraints, diagonals, np.concatenate(directions))
 
 
-def _segments(plant: Plant, focus: Focus, count: int) -> tuple[Vector, Vector]:
-    """The boundaries of equal segments up to the end, and how long each lasts."""
-    fractions, sizes = jnp.linspace(0, 1, count + 1), plant.sizes
+def _boundaries(plant: Plant, focus: Focus, count: int) -> Vector:
+    """Those of equal segments up to the end. In discrete time a segment holds whole steps."""
+    fractions = jnp.linspace(0, 1, count + 1)
     boundaries = (1 - fractions) * plant.t0 + fractions * focus.end
-    if not plant.discrete:
-        return boundaries, jnp.diff(boundaries)
-    # A segment holds whole steps. The last step counts if its input reaches e.
-    boundaries = jnp.round(boundaries)
-    direct = plant.magnitude[sizes.x + sizes.v :, sizes.x + 1 :].sum(1) @ focus.outputs > 0
-    return boundaries, jnp.diff(boundaries).at[-1].add(direct * 1.0)
+    return jnp.round(boundaries) if plant.discrete else boundaries
+
+
+def _durations(family: Family) -> Vector:
+    """How long each segment lasts. The last discrete step counts if its input reaches e."""
+    durations = jnp.diff(family.boundaries)
+    return (
+        durations.at[-1].add(feeds_final_output(family) * 1.0)
+        if family.plant.discrete
+        else durations
+    )
 
 
 def _joined(terms: list[_Term], segments: int, parts: list[Array], *shape: int) -> Array:
@@ -200,7 +207,7 @@ def lower(plant: Plant, question: Question, focus: Focus | None = None) -> Famil
     """With a `focus`, the horizon and the terminal weights are those of one entry of a tube."""
     sizes, segments, m = plant.sizes, question.segments, count_multipliers(question)
     focus = Focus(plant.t1, question.terminal) if focus is None else focus
-    boundaries, durations = _segments(plant, focus, segments)
+
     terms = list(_terms(plant, question))
     layouts = [term.layout for term in terms]
     from_v, from_rest, n_filter = _filters(terms, sizes.x, sizes.v)
@@ -220,15 +227,15 @@ def lower(plant: Plant, question: Question, focus: Focus | None = None) -> Famil
         jnp.all(jnp.isfinite(outputs) & (outputs >= 0)),
         *(term.constraint.valid for term in terms),
     ]
-    return Family(
+    family = Family(
         plant=plant,
         from_v=from_v,
         from_rest=from_rest,
         input_gains=jnp.concatenate([jnp.zeros(0), *gains], dtype=float),
         forms=_forms(terms, segments),
         profiles=jnp.asarray(multipliers.profiles),
-        boundaries=boundaries,
-        offsets=jnp.concatenate([jnp.zeros(0), *(_budgets(term, durations) for term in terms)]),
+        boundaries=_boundaries(plant, focus, segments),
+        offsets=jnp.zeros(m),
         initial=initial,
         initial_weights=jnp.asarray(on_zeta),
         running=question.running,
@@ -244,3 +251,6 @@ def lower(plant: Plant, question: Question, focus: Focus | None = None) -> Famil
         inputs=tuple(column for term in terms for column in term.columns),
         z_blocks=tuple(term.constraint.forms.shape[1] for term in terms),
     )
+    durations = _durations(family)
+    offsets = jnp.concatenate([jnp.zeros(0), *(_budgets(term, durations) for term in terms)])
+    return dataclasses.replace(family, offsets=offsets)

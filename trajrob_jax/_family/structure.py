@@ -10,15 +10,17 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from .._base.checks import MAX_CHANNELS
 from .._base.results import Status, first_status
 from .._base.types import Flag, Index, Matrix
-from .._numerics.dense import path_sum
+from .._ltv.findings import Fault, Finding
+from .._numerics.dense import path_sum, pick, select
 from .family import Family, System
 
 # An entry below this share of its typical size is the rounding of one that is zero there.
 _ROUNDING = 1e-13
-# An end within this share of the horizon of t1 counts as t1, as the two sides of a tube's time do.
-_AT_THE_END = 1e-7
+# An end within this share of the horizon of a kink is at that kink, as both sides of a tube's time are.
+_AT_A_KINK = 1e-7
 
 
 def typical_system(family: Family) -> System:
@@ -52,21 +54,40 @@ def is_silent(family: Family) -> Flag:
     return ~jnp.any((family.running + family.terminal) @ E * reached > 0)
 
 
+def fault_of(family: Family) -> Fault:
+    """The plant's own fault; or why it has no linearisation for this question."""
+    plant, (n, n_w, *_) = family.plant, family.plant.sizes
+    fragile, columns = plant.fragile, np.array(family.inputs, int) - n - 1
+    has_disturbance = family.input_gains @ (columns >= n_w) > 0
+    moved = jnp.abs(family.initial[:n]).sum(1) > 0
+    acts = jnp.stack([False, True, has_disturbance, moved.any(), moved.any()])
+    is_near = ~(jnp.abs(fragile.kinks.times - family.end) > _AT_A_KINK * (plant.t1 - plant.t0))
+    unsettles = jnp.stack(
+        [
+            (fragile.initial & moved).any(),
+            fragile.disturbance & has_disturbance,
+            (is_near & acts[fragile.kinks.sources]).any() & (family.terminal > 0).any(),
+        ]
+    )
+    found = Finding(*(pick(rows, jnp.argmax(unsettles)) for rows in fragile.findings))
+    found = found._replace(time=jnp.where(jnp.argmax(unsettles) == 2, family.end, found.time))
+    fault = select(
+        unsettles.any() & ~plant.fault.finding.failed, plant.fault.with_finding(found), plant.fault
+    )
+    is_uncertain = family.input_gains @ (columns[:, None] == np.arange(MAX_CHANNELS)) > 0
+    unexcited = fault.caveats.unexcited & is_uncertain
+    return fault._replace(caveats=fault.caveats._replace(unexcited=unexcited))
+
+
 def initial_status(family: Family, valid: Flag) -> Index:
     """`running`, unless the outcome is clear before any RDE."""
-    plant = family.plant
-    is_disturbance = np.array(family.inputs) > plant.sizes.x + plant.sizes.w
-    moved = jnp.abs(family.initial[: plant.sizes.x]).sum(1) > 0
-    at_end = plant.t1 - family.end < _AT_THE_END * (plant.t1 - plant.t0)
-    unsettles = (plant.fragile.initial & moved).any()
-    unsettles |= plant.fragile.disturbance & (family.input_gains @ is_disturbance > 0)
-    unsettles |= plant.fragile.end & at_end & (family.terminal > 0).any()
+    plant, fault = family.plant, fault_of(family)
     # No L2 constraint bounds an input at one instant, nor at a step that it does not cover.
     unbounded = feeds_final_output(family) & ~(plant.discrete & family.on_prefixes)
     return first_status(
         (plant.fault.status != Status.successful, plant.fault.status),
         (~(family.valid & valid), Status.invalid_input),
-        (unsettles, Status.not_differentiable),
+        (fault.status != Status.successful, fault.status),
         (unbounded, Status.infeasible),
         default=Status.running,
     )

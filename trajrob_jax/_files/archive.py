@@ -14,7 +14,7 @@ from .npz import header_of
 from .readers import parsing
 from .variables import FileError
 
-VERSION = 1
+VERSION = 2
 # Room for a batch of several of the largest tables.
 MAX_BYTES = 2**33
 _MARK = "trajrob_format"

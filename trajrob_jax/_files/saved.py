@@ -1,7 +1,7 @@
-"""Format 1: which arrays stand for an `LTV`, a `Solution` and a `Certificate`.
+"""Which arrays stand for an `LTV`, a `Solution` and a `Certificate`.
 
 Every name here is a part of the format, and is spelled out so that no change to a class can
-move it. `docs/files.md` describes them.
+move it. `docs/files.md` describes them. Format 2 only adds arrays to format 1, and each has a default.
 """
 
 import dataclasses
@@ -14,10 +14,11 @@ from jaxtyping import Array
 
 from .._analysis.certify import Certificate
 from .._analysis.solution import Details, Solution
-from .._base.results import Status, as_result, statuses_of
+from .._base.results import Cause, Status, as_result, statuses_of
 from .._compiler.kernel import kernel
+from .._ltv.findings import MOST_KINKS, Caveats, Fault, Finding, Fragility, Kinks
 from .._ltv.ltv import LTV
-from .._ltv.plant import Fault, Fragility, Jumps, Plant, make_plant
+from .._ltv.plant import Jumps, Plant, make_plant
 from .._ltv.sizes import LAYOUT, Sizes
 from .._numerics.piecewise import Piecewise
 from .._program.source import decode, encode
@@ -33,6 +34,8 @@ _SIGNALS = ("ts", "w", "v", "de", "dx", "dd")
 _HISTORY = ("multipliers", "value", "upper", "lower")
 _PIECES = ("ts", "coefficients", "count")
 _JUMPS = ("jumps.matrices", "jumps.doubt")
+_CAVEATS = ("unchecked", "unexcited", "excess", "is_staircase")
+_KINKS = ("times", "sources")
 _WEIGHTS = ("running", "terminal", "forcing")
 
 
@@ -52,49 +55,99 @@ def _device(array: Any) -> Any:
     return None if array is None else jax.device_put(array)
 
 
-def _names(statuses: Any) -> np.ndarray:
-    """Statuses are stored by name, so that a release can add one anywhere in their order."""
-    return np.array([status.name for status in Status if status >= 0])[np.asarray(statuses)]
+def _names(codes: Any, kind: Any = Status) -> np.ndarray:
+    """Statuses and causes are stored by name, so that a release can add one anywhere in their order."""
+    return np.array([code.name for code in kind if code >= 0])[np.asarray(codes)]
 
 
-def _statuses(names: np.ndarray) -> Array:
-    if unknown := set(names.ravel().tolist()) - set(Status.__members__):
+def _statuses(names: np.ndarray, kind: Any = Status) -> Array:
+    if unknown := set(names.ravel().tolist()) - set(kind.__members__):
         raise FileError(
             f"It holds the results {sorted(unknown)} of a newer release. Update trajrob_jax."
         )
-    return _device(
-        np.array([Status[name] for name in names.ravel()], np.int32).reshape(names.shape)
-    )
+    return _device(np.array([kind[name] for name in names.ravel()], np.int32).reshape(names.shape))
+
+
+def _text(sources: Any) -> np.ndarray:
+    rows = np.reshape(sources, (-1, sources.shape[-1]))
+    return np.array([*map(decode, rows)], str).reshape(sources.shape[:-1])
+
+
+def _sources(text: np.ndarray) -> Array:
+    lines = encode(text.ravel().tolist())
+    return _device(lines.reshape(*text.shape, lines.shape[1]))
+
+
+def _of_finding(prefix: str, found: Finding) -> dict[str, Any]:
+    return {
+        f"{prefix}.result": _names(found.status),
+        f"{prefix}.cause": _names(found.cause, Cause),
+        f"{prefix}.time": found.time,
+        f"{prefix}.source": _text(found.source),
+    }
+
+
+def _finding(arrays: Arrays, prefix: str) -> Finding:
+    results = arrays[f"{prefix}.result"]
+    causes = arrays.get(f"{prefix}.cause", np.full(results.shape, Cause.unspecified.name))
+    time, source = _device(arrays[f"{prefix}.time"]), _sources(arrays[f"{prefix}.source"])
+    return Finding(_statuses(results), _statuses(causes, Cause), time, source)
+
+
+def _for_each(members: tuple[int, ...], record: Any) -> Any:
+    return jax.tree.map(lambda x: _device(np.broadcast_to(x, members + x.shape)), record)
 
 
 def _of_fault(fault: Fault) -> dict[str, Any]:
-    sources = np.asarray(fault.source)
-    lines = [decode(row) for row in sources.reshape(-1, sources.shape[-1])]
     return {
-        "fault.result": _names(fault.status),
+        **_of_finding("fault", fault.finding),
         "fault.matrix": np.array([*LAYOUT, ""])[np.asarray(fault.matrix)],
-        "fault.source": np.array(lines, str).reshape(sources.shape[:-1]),
-        **_group("fault", fault, ("time", "defect", "aligned")),
+        **_group("fault", fault, ("defect", "aligned")),
+        **_group("caveats", fault.caveats, _CAVEATS),
+        "caveats.source": _text(fault.caveats.source),
     }
 
 
 def _fault(arrays: Arrays) -> Fault:
-    matrix, source = arrays["fault.matrix"], arrays["fault.source"]
+    matrix = arrays["fault.matrix"]
     index = sum((i + 1) * (matrix == name) for i, name in enumerate(LAYOUT)) - 1
-    lines = encode(source.ravel().tolist())
+    caveats = _for_each(matrix.shape, Caveats.none())
+    if "caveats.source" in arrays:
+        with_source = partial(Caveats, source=_sources(arrays["caveats.source"]))
+        caveats = _ungroup(arrays, "caveats", with_source, _CAVEATS)
     known = partial(
         Fault,
-        status=_statuses(arrays["fault.result"]),
+        **_finding(arrays, "fault")._asdict(),
         matrix=_device(np.asarray(index, np.int64)),
-        source=_device(lines.reshape(*source.shape, lines.shape[1])),
+        caveats=caveats,
     )
-    return _ungroup(arrays, "fault", known, ("time", "defect", "aligned"))
+    return _ungroup(arrays, "fault", known, ("defect", "aligned"))
 
 
-def _of_fragility(fragile: Fragility) -> np.ndarray:
-    """One flag for each initial state, then that for d, then that for the end."""
-    last = np.stack([fragile.disturbance, fragile.end], axis=-1)
-    return np.concatenate([fragile.initial, last], axis=-1)
+def _of_fragility(fragile: Fragility) -> dict[str, Any]:
+    """`fragile` has a flag for each initial state, that for d, and one that only format 1 sets."""
+    last = np.stack([fragile.disturbance, np.zeros_like(fragile.disturbance)], axis=-1)
+    return {
+        "fragile": np.concatenate([fragile.initial, last], axis=-1),
+        **_group("kinks", fragile.kinks, _KINKS),
+        **_of_finding("fragile", fragile.findings),
+    }
+
+
+def _fragility(arrays: Arrays, t1: np.ndarray) -> Fragility:
+    flags = arrays["fragile"]
+    initial, disturbance, at_the_end = flags[..., :-2], flags[..., -2], flags[..., -1]
+    if "kinks.times" in arrays:
+        kinks = _ungroup(arrays, "kinks", Kinks, _KINKS)
+        return Fragility(initial, disturbance, kinks, _finding(arrays, "fragile"))
+    # Format 1 has a kink at t1 at most, and one time and one line for all that it found.
+    first = np.arange(MOST_KINKS) == 0
+    kinks = Kinks(t1[..., None] * first, at_the_end[..., None] * first.astype(np.int64))
+    axis = disturbance.ndim
+    told = jax.tree.map(lambda x: np.stack([x] * 3, axis), _finding(arrays, "fault"))
+    failed = np.stack([initial.any(-1), disturbance, at_the_end], axis)
+    told = told._replace(status=(failed * Status.not_differentiable).astype(np.int32))
+    return Fragility(initial, disturbance, kinks, told)
 
 
 def _of_ltv(ltv: LTV) -> dict[str, Any]:
@@ -106,7 +159,7 @@ def _of_ltv(ltv: LTV) -> dict[str, Any]:
         "errors": plant.errors,
         "stops": starts == np.arange(starts.shape[-1]),
         "initial_v": plant.initial_v,
-        "fragile": _of_fragility(plant.fragile),
+        **_of_fragility(plant.fragile),
         **_group("table", plant.table, _PIECES),
         **_group("state", ltv._state, _PIECES),
         **_group("output", ltv._output, _PIECES),
@@ -123,7 +176,7 @@ def _plant(parts: tuple[Any, ...], sizes: Sizes, stiff: bool, discrete: bool) ->
         table, errors, fault, sizes,
         stiff=stiff, discrete=discrete, stops=stops, jumps=jumps, initial_v=initial_v,
     )  # fmt: skip
-    return dataclasses.replace(plant, fragile=Fragility(fragile[:-2], fragile[-2], fragile[-1]))
+    return dataclasses.replace(plant, fragile=fragile)
 
 
 def _ltv(arrays: Arrays, stiff: bool) -> LTV:
@@ -134,7 +187,7 @@ def _ltv(arrays: Arrays, stiff: bool) -> LTV:
     parts = (
         table, arrays["errors"], _fault(arrays), stops,
         Jumps(*(_device(arrays[name]) for name in _JUMPS)) if _JUMPS[0] in arrays else None,
-        arrays["initial_v"], arrays["fragile"],
+        arrays["initial_v"], _fragility(arrays, arrays["table.ts"][..., -1]),
     )  # fmt: skip
     sizes, stiff = Sizes(*arrays["sizes"].tolist()), stiff or bool(arrays["stiff"])
     sizes.require_within_limits(stiff)

@@ -3,8 +3,12 @@
 A switch such as `t < 1.5` does not depend on the state, so it is found before any integration. The
 modes of all such switches are sampled across the horizon, and each change is bisected. The time T
 of a switch moves with the parameters p so as to keep its slack g at zero: δT = −g_p·δp / g_t.
+
+A cubic table that is read at some function of time is such a switch too. Its mode is the span of
+samples that it is in, so that steps stop only where one polynomial does not describe them.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,6 +20,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool
 
+from .._base import checks
 from .._base.types import Index, Scalar, Vector
 from .._compiler.members import as_unit
 from .._compiler.tracing import no_tangent, split_moving
@@ -24,10 +29,11 @@ from .._model.traced import TracedModel
 from .._numerics.dense import pick, select, store
 from .._numerics.piecewise import Piecewise
 from .._numerics.spans import stops
+from .._ode.crossings import pseudo_random
 from .._ode.fit import ORDER
 from .._ode.timeline import Timeline
 from .._program.code import TIME, Program
-from .._program.run import Switches, count_modes, run_switched, signals_of
+from .._program.run import Switches, Values, count_modes, run_switched, signals_of
 from .._program.survey import survey
 
 # The modes are sampled at least this often, which sees any pulse a thousandth of the horizon wide.
@@ -36,6 +42,9 @@ _CELLS = 1280
 _SPARE_SWITCHES = 2048
 # Away from a switch, the stride of the samples grows back by this factor.
 _STRIDE_GROWTH = 1.2
+# For a derivative, switches that coincide are moved apart by up to this share of the horizon. That
+# is far more than their rounding, and far too little to change a bound.
+_APART = 1e-9
 # Switches are differentiated this many at a time, so that the unused room is skipped.
 _CHUNK = 32
 
@@ -103,14 +112,30 @@ def _needed_knots_jvp(primals: Any, _: Any) -> Any:
     return marks, no_tangent(marks)
 
 
-def _switches(programs: list[Program], t: Scalar) -> Switches:
+def _spans_of(program: Program) -> list[tuple[np.ndarray, Vector]]:
+    """For each constant cubic table: which modes are its intervals, and the span of each interval."""
+    found, values, spans = survey(program.code), Values(program), []
+    for site, op in enumerate(found.ops):
+        is_mine = found.site[TIME] == site
+        if op.params.get("smooth") and is_mine.any() and all(x in values for x in op.inputs[:3]):
+            signal = Piecewise(*(jnp.asarray(values[x]) for x in op.inputs[:3]))
+            spans.append((is_mine, jnp.cumsum(_needed_knots(signal)) * 1.0))
+    return spans
+
+
+def _switches(programs: list[Program], t: Scalar, spans: Any = None) -> Switches:
     """The switches in time alone, of all the programs. The other inputs do not matter."""
 
-    def of(program: Program) -> Switches:
+    def of(i: int, program: Program) -> Switches:
         rest = [np.zeros(program.code.shapes[x].shape) for x in program.code.body.inputs[1:]]
-        return run_switched(program, (t, *rest), group=TIME)[1]
+        found = run_switched(program, (t, *rest), group=TIME)[1]
+        for is_mine, span in () if spans is None else spans[i]:
+            found = found._replace(
+                modes=jnp.where(is_mine, span[found.modes.astype(int)], found.modes)
+            )
+        return found
 
-    return Switches.joined([of(p) for p in programs if count_modes(p, TIME)])
+    return Switches.joined([of(i, p) for i, p in enumerate(programs) if count_modes(p, TIME)])
 
 
 class _March(NamedTuple):
@@ -129,12 +154,13 @@ class _March(NamedTuple):
 def _march(capacity: int, programs: list[Program], span: Timeline) -> _March:
     """Each pass looks one stride ahead, or halves the bracket of a change that it has seen."""
     longest, end = span.length / _CELLS, span.t1 - span.margin
+    spans = [_spans_of(program) for program in programs]
 
     def advance(state: _March) -> _March:
         searching, first = jnp.isinf(state.high), jnp.isnan(state.modes[0])
         ahead = jnp.minimum(state.low + ~first * state.stride, end)
         t = jnp.where(searching, ahead, (state.low + state.high) / 2)
-        modes = _switches(programs, t).modes
+        modes = _switches(programs, t, spans).modes
         modes = jnp.where(jnp.isnan(modes), 0.5, modes)
         low, modes, high, beyond = select(
             first | (modes == state.modes).all(),
@@ -204,3 +230,68 @@ def _switch_times_jvp(capacity: int, primals: Any, tangents: Any) -> Any:
     chunks = [jnp.pad(x[:-1], (0, -capacity % _CHUNK)).reshape(-1, _CHUNK) for x in at]
     slopes = as_unit(lambda: lax.map(jax.checkpoint(shifts), chunks).ravel())
     return (times[:-1], times[-1]), (slopes[:capacity], SymbolicZero(jax.typeof(times[-1])))
+
+
+def untied(model: TracedModel, room: int) -> TracedModel:
+    """The model; or under a derivative, with its switches in time moved off each other.
+
+    Breaks that coincide share one knot, which can move with only one of them. With a sliver of an
+    interval between them, each has its own derivative.
+    """
+    capacity = _room_for_switches([model.flow])
+    if not capacity or not checks.is_traced(model.flow):
+        return model
+    frozen = lax.stop_gradient(model)
+    return dataclasses.replace(model, flow=_untied(max(capacity, room), model.flow, frozen))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _untied(capacity: int, flow: Program, model: TracedModel) -> Program:
+    return flow
+
+
+@partial(_untied.defjvp, symbolic_zeros=True)
+def _untied_jvp(capacity: int, primals: Any, tangents: Any) -> Any:
+    flow, model = primals
+    with_moving, (values, _) = split_moving(flow, tangents[0])
+    if not values:
+        return flow, tangents[0]
+    changes = as_unit(lambda: _separating_change(capacity, model, with_moving, values))
+    return with_moving([x + change for x, change in zip(values, changes, strict=True)]), tangents[0]
+
+
+def _separating_change(
+    capacity: int, model: TracedModel, with_moving: Any, values: list[Array]
+) -> list[Array]:
+    """A seeded change of those parameters that move a switch which coincides with another break."""
+    span, flow = model.span, with_moving(values)
+    found = _march(capacity, [flow], span)
+
+    def visit(i: Index, most: list[Array]) -> list[Array]:
+        t = pick(found.times, i)
+        before, after = lax.map(
+            lambda time: _switches([flow], time).modes, t + span.margin * np.array([-4.0, 4.0])
+        )
+        changed = before != after
+        is_tied = (changed.sum() > 1) | jnp.array(
+            [False, *(fires for fires, _ in model.due(t - span.margin))]
+        ).any()
+
+        def slack(values: list[Array], t: Scalar, guard: Index) -> Scalar:
+            return pick(_switches([with_moving(values)], t).slack, guard)
+
+        def widen(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+            left, most = state
+            guard = jnp.argmax(left)
+            in_values, in_time = jax.grad(slack, (0, 1))(values, t, guard)
+            speeds = (jnp.nan_to_num(jnp.abs(x / in_time), posinf=0.0) for x in in_values)
+            return store(left, guard, False), [*map(jnp.maximum, most, speeds)]
+
+        return lax.while_loop(lambda state: state[0].any(), widen, (changed & is_tied, most))[1]
+
+    # How fast each parameter moves the switch that it moves most.
+    speeds = lax.fori_loop(0, jnp.minimum(found.used, capacity), visit, [0 * x for x in values])
+    return [
+        jnp.where(x > 0, _APART * span.length / x, 0.0) * pseudo_random(x.size, i).reshape(x.shape)
+        for i, x in enumerate(speeds)
+    ]

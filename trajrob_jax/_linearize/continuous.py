@@ -6,10 +6,11 @@ Along the nominal x̄(t), with w = 0 and every switch held on the side that the 
 
 as in Seiler and Venkataraman, section II-B. At an event or a crossing, δx also jumps: see `jumps`.
 That describes the model to first order only if the nominal crosses each guard cleanly. So the
-crossings, and the places where it rests on a guard, are examined, and what is found becomes the
-plant's status.
+crossings are examined, the result is probed against the user's own program, and what is found
+becomes the plant's status.
 """
 
+import dataclasses
 import math
 from typing import Any
 
@@ -20,12 +21,13 @@ from jax import lax
 from jax.interpreters import partial_eval
 from jaxtyping import Array
 
-from .._base.results import Status, first_status
-from .._base.types import Matrix, Scalar, Vector
+from .._base.results import Cause, Status, first_status
+from .._base.types import Index, Matrix, Scalar, Vector
 from .._compiler.kernel import differentiable
 from .._compiler.members import as_unit, with_derivative
+from .._ltv.findings import Fault, Finding
 from .._ltv.ltv import LTV
-from .._ltv.plant import Fault, Jumps, Plant, make_plant
+from .._ltv.plant import Jumps, Plant, make_plant
 from .._ltv.sizes import first_nonfinite, table_shape
 from .._model.traced import TracedModel
 from .._numerics.dense import pick, select, store
@@ -33,30 +35,46 @@ from .._numerics.piecewise import Piecewise
 from .._ode.fit import ORDER
 from .._ode.follow import Capacities, FittedSolution, follow
 from .._ode.timeline import Timeline
-from .._program.code import TIME, Program
+from .._probe.probe import probed
+from .._program.code import STATE, TIME, Program
 from .._program.run import count_modes, signals_of
-from .breaks import find_breaks
-from .fragility import with_findings
-from .jumps import Crossings, examine, find_tied_updates, jump_matrices, smooth_jump_matrices
+from .._program.survey import survey
+from .breaks import find_breaks, untied
+from .jumps import Crossings, examine, jump_matrices, smooth_jump_matrices
 from .nominal import Nominal, defect_of, table_at
-from .rests import find_rests
-from .sides import Finding, movable, reach_of
+from .sliding import able_to_slide
 
 # Switches in time may take up this share of the intervals.
 _SHARE_FOR_SWITCHES = 8
 # A state is taken to be rounded to this share of its peak, after thousands of steps.
 _ROUNDING = 1e-12
-# An entry of e jumps at t1 if it exceeds its left limit by this share, and so many errors.
+# A row of e jumps at t1 if it differs from its left limit by this share, and so many errors.
 _JUMP, _JUMP_ERRORS = 1e-6, 4
+# A nominal that ran out of steps is stiff if each of them spans this many of its fastest times.
+_STIFF_STEP = 0.5
+# The arguments of an angle are at its origin below this share of the state. It then ends in these.
+_ORIGIN = 1e-6
+_AT_A_SINGULAR_POINT = np.array(
+    [
+        Status.nonfinite_jacobian,
+        Status.too_many_intervals,
+        Status.unresolved_switch,
+        Status.trajectory_out_of_steps,
+    ]
+)
+# The touches of a guard that are probed. An orbit may have one on each turn.
+_MOST_TOUCHES = 4096
 
 
 @differentiable
 def linearize_continuous(
     model: TracedModel, about: Program | None, tolerance: Scalar, capacities: Capacities
 ) -> LTV:
-    breaks = find_breaks(
-        model, [] if about is None else [about], capacities.intervals // _SHARE_FOR_SWITCHES
-    )
+    others, room = [] if about is None else [about], capacities.intervals // _SHARE_FOR_SWITCHES
+    exact, model = model, untied(model, room)
+    if about is None:
+        model = able_to_slide(model)
+    breaks = find_breaks(model, others, room)
     flow = Nominal(model, about, lax.stop_gradient(tolerance))
     # With too many events, there is nothing to gain by following the first of them.
     timeline = Timeline(jnp.where(jnp.isinf(breaks.overflow), breaks.timeline.breaks, model.t0))
@@ -92,14 +110,15 @@ def linearize_continuous(
 
     initial_v = None
     if model.events or model.n_modes or count_modes(model.flow, TIME) or signals_of(model.flow):
-        initial_v = _as_unit(_initial_v, flow, good)
-        table, errors = _with_final_outputs(model, state, table, errors, followed, good)
+        initial_v = _as_unit(_initial_v, Nominal(exact, about, flow.tolerance), good)
+        at_the_end = dataclasses.replace(model, flow=exact.flow)
+        table, errors = _with_final_outputs(at_the_end, state, table, errors, followed, good)
     plant = make_plant(
         table, errors, fault, model.sizes, stiff=model.stiff, jumps=jumps, initial_v=initial_v
     )
-    if jumps is not None:
-        plant = _with_switch_faults(plant, frozen, followed, still, peak, error, crossings)
-    return LTV(plant, state, output)
+    if crossings is not None:
+        plant = _with_crossings(plant, crossings)
+    return LTV(_probed(plant, frozen, followed, still), state, output)
 
 
 def _as_unit(fn: Any, given: Any, good: Array) -> Array:
@@ -127,7 +146,7 @@ def _with_final_outputs(
     followed: FittedSolution,
     good: Array,
 ) -> tuple[Piecewise, Array]:
-    """If e jumps up at t1 itself, a sliver of an interval holds its new rows."""
+    """If e jumps at t1 itself, a sliver of an interval holds its new rows."""
     first = model.sizes.x + model.sizes.v
     x = pick(state.coefficients, state.count - 1).sum(0)
     modes = followed.path.log.modes_at(model.t1)
@@ -136,12 +155,13 @@ def _with_final_outputs(
     final = _as_unit(_final_outputs, (model, x, modes), good)
     last = pick(table.coefficients, table.count - 1).sum(0)
     error = pick(errors, table.count - 1)[first:]
-    grows = (jnp.abs(final) > jnp.abs(last[first:]) * (1 + _JUMP) + _JUMP_ERRORS * error).any()
-    grows &= good & (table.count < len(errors))
-    k = jnp.where(grows, table.count, table.count - 1)
+    size = jnp.abs(table.coefficients[:, 0, first:]).max(0)
+    jumps = (jnp.abs(final - last[first:]) > _JUMP * size + _JUMP_ERRORS * error).any()
+    jumps &= good & (table.count < len(errors)) & jnp.isfinite(final).all()
+    k = jnp.where(jumps, table.count, table.count - 1)
     sliver = np.eye(ORDER, 1)[:, :, None] * jnp.concatenate([last[:first], final])
     start, terms = select(
-        grows,
+        jumps,
         (model.t1 - model.span.gap, jnp.asarray(sliver)),
         (pick(table.ts, k), pick(table.coefficients, k)),
     )
@@ -172,8 +192,46 @@ def _fault(flow: Nominal, followed: FittedSolution, overflow: Scalar) -> Fault:
         (crowded, Status.too_many_events),
         default=fitted.status,
     )
-    return Fault.none()._replace(
+    fault = Fault.none()._replace(
         status=status, time=time, matrix=first_nonfinite(nonfinite, model.sizes)
+    )
+    return as_unit(
+        lambda: lax.cond(
+            status == Status.successful, lambda: fault, lambda: _with_cause(fault, flow, followed)
+        )
+    )
+
+
+def _with_cause(fault: Fault, flow: Nominal, followed: FittedSolution) -> Fault:
+    """Tell apart the causes that one status has."""
+    model, path, status = flow.model, followed.path, fault.status
+
+    cause = first_status(
+        (status == Status.tolerance_not_met, Cause.unstable),
+        (
+            (status == Status.trajectory_out_of_steps)
+            & (model.stiff | (followed.pace < _STIFF_STEP)),
+            Cause.long,
+        ),
+        default=Cause.unspecified,
+    )
+    fault = fault._replace(cause=cause)
+    if not model.n_modes:
+        return fault
+    t, found = jnp.nan_to_num(fault.time), survey(model.flow.code)
+    held = path.log.modes_at(t)
+    if (sliding := model.slides(held)) is not None:
+        source = pick(model.sources, jnp.argmax(sliding))
+        fault = fault._replace(source=jnp.where(status == Status.sliding, source, fault.source))
+    is_angle = np.array([found.ops[site].name == "atan2" for site in found.site[STATE]], bool)
+    if not is_angle.any():
+        return fault
+    x = jnp.where(t > model.t0, flow.state(t, path.solution(t)), flow.state(t, flow.y0))
+    sizes = model.plain.evaluate(t, model.point(x))[1].size[: len(is_angle)]
+    at_origin = is_angle & (sizes <= _ORIGIN * (1 + jnp.abs(x).max()))
+    origin = Finding.of(status, Cause.origin, t, pick(model.sources, jnp.argmax(at_origin)))
+    return select(
+        at_origin.any() & (status == _AT_A_SINGULAR_POINT).any(), fault.with_finding(origin), fault
     )
 
 
@@ -186,35 +244,31 @@ def _with_defect(fault: Fault, model: TracedModel, *fitted: Piecewise) -> Fault:
     return select((fault.status == Status.successful) & (defect > 0), wrong, fault)
 
 
-def _with_switch_faults(
-    plant: Plant,
-    flow: Nominal,
-    followed: FittedSolution,
-    state: Piecewise,
-    peak: Vector,
-    error: Vector,
-    crossings: Crossings | None,
-) -> Plant:
-    """The plant, with what the crossings, the rests and the updates have shown."""
-    model, path, magnitude = flow.model, followed.path, plant.magnitude
-    good = followed.fitted.status == Status.successful
+def _with_crossings(plant: Plant, crossings: Crossings) -> Plant:
+    """A crossing that is not clean comes before the plant's own fault, which it may have caused."""
+    fault, by_d = plant.fault, crossings.by_disturbance
+    fault = select(fault.status == Status.invalid_input, fault, fault.with_finding(crossings.fault))
+    findings = jax.tree.map(lambda rows, row: store(rows, 1, row), plant.fragile.findings, by_d)
+    fragile = plant.fragile._replace(disturbance=by_d.failed, findings=findings)
+    return dataclasses.replace(plant, fault=fault, fragile=fragile)
 
-    def look() -> Any:
-        levels, findings, ends = movable(magnitude, model.sizes), [], (Finding.none(),) * 2
-        if model.n_modes:
-            watched = path._replace(near=jnp.where(good, path.near, jnp.array([0, jnp.nan])))
-            rests, *edges = find_rests(
-                model, watched, lambda t: flow.state(t, path.solution(t)), peak, levels
-            )
-            findings, ends = [rests], tuple(jax.tree.map(lambda x: x[2], edge) for edge in edges)
-        reach = reach_of(model.sizes, error / 5, peak, jnp.zeros(0)) * levels
-        tied = find_tied_updates(model, state, path.log, reach[:, : model.sizes.x])
-        return levels, findings + ([] if tied is None else [tied]), ends
 
-    levels, findings, ends = as_unit(look)
-    first = by_disturbance = Finding.none()
-    if crossings is not None:
-        first, by_disturbance = crossings.fault, crossings.by_disturbance
-    return with_findings(
-        plant, levels, findings, first=first, by_disturbance=by_disturbance, ends=ends
-    )
+def _probed(plant: Plant, flow: Nominal, followed: FittedSolution, fitted: Piecewise) -> Plant:
+    path, integrated = followed.path, flow.about is None
+    error = followed.global_error if integrated else jnp.zeros(flow.model.sizes.x)
+    if not flow.n_modes:
+        error += followed.fitted.errors[0 if integrated else -1].max(0)
+        return probed(plant, flow.model, fitted, fitted, error, path.log, integrated=integrated)
+
+    def state(t: Scalar) -> Vector:
+        return flow.state(t, path.solution(t))
+
+    def touches() -> Vector:
+        def note(k: Index, found: tuple[Index, Vector]) -> tuple[Index, Vector]:
+            t = pick(path.touches, k)
+            return found[0] + jnp.isfinite(t), store(found[1], found[0], t)
+
+        blank = jnp.zeros((), int), jnp.full(_MOST_TOUCHES, jnp.nan, float)
+        return lax.fori_loop(0, path.solution.count, note, blank)[1]
+
+    return probed(plant, flow.model, fitted, state, error, path.log, as_unit(touches), integrated)

@@ -9,8 +9,9 @@ This is the saltation matrix. A trajectory that is off by δx meets the guard la
 crossed has f⁺ = f⁻, and J = I.
 
 It holds only for a clean crossing: the guard moves through zero at a rate that is not zero, it does
-not depend on w, the flow goes on away from it, and no other crossing at the same instant changes
-the outcome. `examine` tests each of those.
+not depend on w, the flow does not come back across it, and no other crossing at the same instant
+changes the outcome. `examine` tests each of those, and the probe checks the outcome. Where the flow
+goes on along the guard, as in `sliding`, J is singular.
 """
 
 from functools import partial
@@ -22,17 +23,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._base.results import Status, first_status
+from .._base.results import Cause, Status, first_status
 from .._base.types import TINY, Flag, Index, Matrix, Scalar, Vector
+from .._ltv.findings import Finding
 from .._model.traced import TracedModel
 from .._numerics.dense import pick, select, store
 from .._numerics.piecewise import Piecewise
-from .._ode.crossings import Log, pseudo_random
+from .._ode.crossings import Log
 from .._ode.tangent import CHUNK, Knot
-from .._program.code import STATE
-from .._program.run import count_modes
-from .._program.survey import survey
-from .sides import Finding, compare, first_findings, may_be_tied
 
 # A value differs across a guard only by more than rounding: this share of itself, and the second
 # of how far it moves within the error of the crossing.
@@ -98,7 +96,7 @@ def _crossing(model: TracedModel, knot: Knot, x: Vector) -> _Crossing:
 class Crossings(NamedTuple):
     """What the crossings of a nominal come to."""
 
-    # For each entry of the log: J, and whether it has more than the reset in it.
+    # For each entry of the log: J, and whether a change of the parameters can add to the reset in it.
     matrices: Array
     jumps: Array
     # The largest of any J − I, from the uncertainty in the time of its crossing.
@@ -169,6 +167,7 @@ class _Judged(NamedTuple):
     relative_error: Scalar
     aligned: Flag
     status: Index
+    cause: Index
     reads_disturbance: Flag
 
 
@@ -197,14 +196,18 @@ def _judge(
     leaving = found.after.normal[0] + found.after.normal[1 : n + 1] @ found.after.values[:n]
     onward = in_time[0] + in_x @ found.after.values[:n]
     on_guard = jnp.abs(found.after.slack) <= jnp.abs(in_x) @ error
-    comes_to_rest = on_guard & (jnp.abs(leaving) < _STANDSTILL * jnp.abs(found.rate))
+    # A state that is frozen there stays. One that is only stopped falls through, or fires again.
+    acceleration = found.after.slopes[:n, : n + 1] @ jnp.append(1.0, found.after.values[:n])
+    sinks = in_x @ acceleration * length / found.rate > _STANDSTILL
+    comes_to_rest = on_guard & (jnp.abs(leaving) < _STANDSTILL * jnp.abs(found.rate)) & sinks
     from_a_tie = pick(knot.before, knot.guard) == 0
-    pushed_back = ~from_a_tie & ~vague & ~(onward / found.rate > _STANDSTILL)
+    pushed_back = ~from_a_tie & ~vague & ~(onward / found.rate > -_STANDSTILL)
     change = jnp.abs(J[0] - np.eye(n))
     in_any_order = jnp.abs(J[2:] - J[0]) <= _SAME_JUMP * change + _SAME_BY_ROUNDING * change.max()
 
+    by_w = visible & (in_w != 0).any()
     status = first_status(
-        (visible & (in_w != 0).any(), Status.not_differentiable),
+        (by_w, Status.not_differentiable),
         (~moves.any(), Status.successful),
         (fires & (piles_up | comes_to_rest), Status.too_many_events),
         (~fires & moves[0] & pushed_back, Status.sliding),
@@ -213,9 +216,17 @@ def _judge(
         (~in_any_order.all(), Status.not_differentiable),
         default=Status.successful,
     )
+    cause = first_status(
+        (status != Status.not_differentiable, Cause.unspecified),
+        (by_w, Cause.by_input),
+        (from_a_tie, Cause.rests),
+        default=Cause.coincide,
+    )
     return _Judged(
         matrix=J[0],
-        jumps=moves[0],
+        # Two rates that are equal now need not be so for other parameters.
+        jumps=moves[0] | ~(vague | from_a_tie),
+        cause=cause,
         relative_error=jnp.where(moves[0], rate_error, 0.0),
         aligned=(differ[0, n:].any() | fires) & (in_x != 0).any(),
         status=status,
@@ -245,17 +256,17 @@ def examine(
         fires = jnp.array([False, *model.fired(knot.before, knot.crossed)]).any()
         delay, rows = _variants(model, log, i, knot, state_of(t, pick(log.ys, i)), global_error)
         one = _judge(model, knot, rows, delay, fires, t - pick(last_fired, guard), error)
-        fault = Finding.of(one.status, t, pick(model.sources, guard))
-        by_d = first_status(
-            (one.reads_disturbance, Status.not_differentiable), default=Status.successful
-        )
+        fault = Finding.of(one.status, one.cause, t, pick(model.sources, guard))
+        by_d = Finding.of(Status.not_differentiable, Cause.by_input, t, fault.source)
         found = Crossings(
             matrices=store(so_far.matrices, i, one.matrix),
             jumps=store(so_far.jumps, i, one.jumps),
             relative_error=jnp.maximum(so_far.relative_error, one.relative_error),
             aligned=so_far.aligned | one.aligned,
             fault=fault,
-            by_disturbance=so_far.by_disturbance.otherwise(fault._replace(status=by_d)),
+            by_disturbance=so_far.by_disturbance.otherwise(
+                select(one.reads_disturbance, by_d, Finding.none())
+            ),
         )
         last_fired = store(last_fired, guard, jnp.where(fires, t, pick(last_fired, guard)))
         return _Examined(i + 1, last_fired, found)
@@ -334,35 +345,3 @@ def smooth_jump_matrices(given: tuple[TracedModel, Piecewise, Log, Array]) -> Ar
 
     found = lax.map(chunk, jnp.arange(len(jumps)).reshape(-1, CHUNK))
     return found.reshape(len(jumps), *found.shape[2:])
-
-
-def find_tied_updates(
-    model: TracedModel, state: Piecewise, log: Log, reach: Matrix
-) -> Finding | None:
-    """For each row of `reach`, the first event whose update sits on a switch of its own."""
-    if not any(count_modes(event.update) for event in model.events):
-        return None
-    events = [*model.timed, *model.guarded]
-    lines = jnp.concatenate([e.update.sources[survey(e.update.code).site[STATE]] for e in events])
-
-    def update(k: Index, x: Vector, *held: Vector | None) -> Any:
-        knot = Knot.at(log, pick(state.ts, k), model.span)
-        due = [
-            *model.due(knot.t),
-            *((fires, knot.t) for fires in model.fired(knot.before, knot.crossed)),
-        ]
-        return model.updated(events, due, x, *held)
-
-    def wanted(k: Index) -> Flag:
-        k = jnp.minimum(k, state.count - 1)
-        x = _arriving(model, state, k)
-        here = update(k, x)[1]
-        moved = update(k, x + reach[-1] * pseudo_random(len(x), k), here.modes)[1].slack
-        return may_be_tied(here, moved)
-
-    def test(k: Index, level: Index) -> Finding:
-        x = _arriving(model, state, k)
-        both = partial(compare, partial(update, k), x, update(k, x)[1].modes, pick(reach, level))
-        return Finding.first_of(lax.map(both, 2 * k + jnp.arange(2)), pick(state.ts, k), lines)
-
-    return first_findings(state.count, wanted, test)

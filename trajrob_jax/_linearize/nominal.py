@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._base.types import TINY, Flag, Matrix, Scalar, Vector
+from .._base.types import TINY, Flag, Index, Matrix, Scalar, Vector
 from .._ltv.sizes import place, table_shape
 from .._model.traced import TracedModel
 from .._numerics.dense import diagonal, growth_rate
@@ -27,6 +27,7 @@ from .._ode.fit import JumpCheck
 from .._ode.follow import FittedODE
 from .._program.code import Program
 from .._program.run import Switches, run
+from .sliding import SlidingModel
 
 # ẋ is only watched for jumps, so it is fitted to no finer than this share of its terms.
 _RATE_TOLERANCE = 3e-7
@@ -53,7 +54,9 @@ def table_at(model: TracedModel, t: Scalar, x: Vector, modes: Vector | None) -> 
 
 
 class Nominal(FittedODE):
-    """y is the state. Along `about` it is empty, or a placeholder if guards must be watched."""
+    """y is the state. Along `about` it is the offset from that, which stays zero and is only
+    there if guards must be watched.
+    """
 
     model: TracedModel
     about: Program | None
@@ -69,10 +72,16 @@ class Nominal(FittedODE):
 
     @property
     def y0(self) -> Vector:
-        return self.model.x0 if self.about is None else jnp.zeros(min(self.n_modes, 1))
+        return (
+            self.model.x0
+            if self.about is None
+            else jnp.zeros(self.model.sizes.x * bool(self.n_modes))
+        )
 
     def state(self, t: Scalar, y: Vector) -> Vector:
-        return y if self.about is None else run(self.about, t)[0]
+        if self.about is None:
+            return y
+        return run(self.about, t)[0] + (y if len(y) else 0.0)
 
     def rate(self, t: Scalar, y: Vector, modes: Vector | None, past: Any = None) -> Vector:
         return self.model.rate(t, y, modes) if self.about is None else 0 * y
@@ -87,6 +96,22 @@ class Nominal(FittedODE):
 
     def at_crossing(self, t: Scalar, y: Vector, before: Vector, after: Vector) -> Vector:
         return self.model.at_crossing(t, y, before, after) if self.has_events else y
+
+    def placed(self, t: Scalar, before: Vector, after: Vector, modes: Vector) -> Vector:
+        return self.model.armed(t, before, after, modes)
+
+    def slides(self, modes: Vector) -> Array | None:
+        return self.model.slides(modes)
+
+    def released(self, modes: Vector) -> Vector:
+        assert isinstance(self.model, SlidingModel)
+        return self.model.released(modes)
+
+    def captured(
+        self, t: Scalar, y: Vector, before: Vector, after: Vector, guard: Index, error: Vector
+    ) -> tuple[Vector, Vector]:
+        assert isinstance(self.model, SlidingModel)
+        return self.model.captured(t, y, before, after, guard, error)
 
     def outputs(self, t: Scalar, y: Vector, modes: Vector | None) -> list[Array]:
         """y, the table, e and ẋ; and x if that is not y. A jump shows in ẋ if nowhere else."""

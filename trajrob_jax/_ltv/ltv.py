@@ -15,8 +15,9 @@ from .._compiler.kernel import differentiable
 from .._compiler.members import as_unit
 from .._numerics.piecewise import Piecewise
 from .._numerics.spans import stops
+from .findings import Fault
 from .interpolate import KINDS, Kind, as_stamps, through_samples, with_last_held
-from .plant import Fault, Plant, make_plant
+from .plant import Plant, make_plant
 from .sizes import LAYOUT, Sizes, place, require_table_within_limit, table_shape
 
 # The least capacity of a table from samples.

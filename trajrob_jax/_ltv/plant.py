@@ -10,40 +10,18 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, UInt8
+from jaxtyping import Array, Bool, Float, Int
 
 from .._base.results import Status, first_status
 from .._base.types import TINY, Flag, Index, Matrix, Scalar, Vector
 from .._compiler.members import as_unit
 from .._numerics.dense import abscissa, growth_rate, pick, store
 from .._numerics.piecewise import Piecewise, bisect
-from .._program.source import blank_source
+from .findings import Fault, Finding, Fragility
 from .sizes import Sizes, place
 
 # A span's growth is sampled near both ends and in the middle.
 _GROWTH_SAMPLES = np.array([0.03, 0.5, 0.97])
-
-
-class Fault(NamedTuple):
-    """A `Status`, and what a user needs to know to act on it."""
-
-    status: Index
-    time: Scalar
-    # An index into `LAYOUT`, or −1.
-    matrix: Index
-    # The line of the user's source, as text.
-    source: UInt8[Array, " characters"]
-    # How far `about` is from solving the dynamics, as a share of their terms.
-    defect: Scalar
-    # Whether a signal jumps at a time that depends on the state.
-    aligned: Flag
-
-    @classmethod
-    def none(cls) -> "Fault":
-        return cls(
-            first_status(default=Status.successful), jnp.full((), jnp.nan), jnp.full((), -1, int),
-            jnp.asarray(blank_source()), jnp.zeros(()), jnp.array(False),
-        )  # fmt: skip
 
 
 class Jumps(NamedTuple):
@@ -52,19 +30,6 @@ class Jumps(NamedTuple):
     matrices: Float[Array, "capacity x x"]
     # That of J − I.
     relative_error: Scalar
-
-
-class Fragility(NamedTuple):
-    """Where the nominal sits on a switch, its linearisation holds only while these stay exact."""
-
-    initial: Bool[Array, " x"]
-    disturbance: Flag
-    # It does not hold at t1 itself, so a terminal weight has no bound.
-    end: Flag
-
-    @classmethod
-    def none(cls, states: int) -> "Fragility":
-        return cls(jnp.zeros(states, bool), jnp.array(False), jnp.array(False))
 
 
 class Plant(eqx.Module):
@@ -89,6 +54,12 @@ class Plant(eqx.Module):
     sizes: Sizes = eqx.field(static=True)
     stiff: bool = eqx.field(static=True)
     discrete: bool = eqx.field(static=True)
+
+    @property
+    def fault_under_control(self) -> Fault:
+        """The fault for a design, in which d is sure to move."""
+        by_d = Finding(*(rows[1] for rows in self.fragile.findings))
+        return self.fault.with_finding(self.fault.finding.otherwise(by_d))
 
     @property
     def rate(self) -> Scalar:

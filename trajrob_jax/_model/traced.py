@@ -2,12 +2,15 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._base import checks
@@ -23,6 +26,9 @@ from .._program.trace import trace
 from .events import At, Event, Every, When
 from .state import Packing, as_vector
 
+# Dynamics that fail on an empty d are tried with lengths up to this, to say what is missing.
+_LONGEST_GUESS = 8
+
 
 def at_full_length(change: Vector) -> Vector:
     """δd as a model's program takes it. The length of d is not known until that is traced."""
@@ -32,7 +38,8 @@ def at_full_length(change: Vector) -> Vector:
 class TracedModel(eqx.Module):
     """All that the analyses see of a model.
 
-    Its modes are those of the switches in its dynamics, and then the side of each `When`'s guard.
+    Its modes are those of the switches in its dynamics, then those inside the guard of each
+    `When`, and then the side of each such guard.
     """
 
     # (t, x, w, δd) to (ẋ or the next x, v, e, d).
@@ -59,8 +66,19 @@ class TracedModel(eqx.Module):
         return [event for event in self.events if isinstance(event, When)]
 
     @property
+    def watched(self) -> list[Program]:
+        """The programs whose switches are crossed as the state flows."""
+        return [self.flow, *(event.guard for event in self.guarded)]
+
+    @property
+    def sides(self) -> slice:
+        """Where the sides of the `When`s are among the modes."""
+        first = sum(map(count_modes, self.watched))
+        return slice(first, first + len(self.guarded))
+
+    @property
     def n_modes(self) -> int:
-        return count_modes(self.flow) + len(self.guarded)
+        return self.sides.stop
 
     @property
     def span(self) -> Timeline:
@@ -69,8 +87,8 @@ class TracedModel(eqx.Module):
     @property
     def sources(self) -> Array:
         """The source line of each mode."""
-        own = self.flow.sources[survey(self.flow.code).site[STATE]]
-        return jnp.concatenate([own, *(event.guard.sources[-1:] for event in self.guarded)])
+        own = [program.sources[survey(program.code).site[STATE]] for program in self.watched]
+        return jnp.concatenate([*own, *(event.guard.sources[-1:] for event in self.guarded)])
 
     @property
     def v_reads_w(self) -> bool:
@@ -93,30 +111,68 @@ class TracedModel(eqx.Module):
         """(x, w, δd) on the nominal."""
         return jnp.pad(x, (0, self.sizes.w + self.sizes.d))
 
+    def inputs(self, t: Scalar, point: Vector) -> tuple[Array, ...]:
+        """Those of `flow`, at (x, w, δd)."""
+        x, w, d = jnp.split(point, np.cumsum([self.sizes.x, self.sizes.w]))
+        return t, x, w, at_full_length(d)
+
     def evaluate(
         self, t: Scalar, point: Vector, held: Vector | None = None, hysteresis: Vector | None = None
     ) -> tuple[list[Vector], Switches]:
         """(ẋ, v, e, d) at (x, w, δd), and the switches."""
-        n = count_modes(self.flow)
-        x, w, d = jnp.split(point, np.cumsum([self.sizes.x, self.sizes.w]))
-        own = jax.tree.map(lambda given: given[:n], (held, hysteresis))
-        outputs, switches = run_switched(self.flow, (t, x, w, at_full_length(d)), *own)
-        sides = [
-            decide(
-                sign_guard(run(event.guard, t, x)[0]),
-                *jax.tree.map(lambda given, i=i: given[n + i], (held, hysteresis)),
+        inputs, results, parts, last = self.inputs(t, point), [], [], 0
+        for program in self.watched:
+            first, last = last, last + count_modes(program)
+            own: Any = (
+                None if given is None else given[first:last] for given in (held, hysteresis)
             )
-            for i, event in enumerate(self.guarded)
-        ]
-        return outputs, Switches.joined([switches, *sides]).finite() if sides else switches
+            outputs, switches = run_switched(program, inputs[: len(program.code.roles)], *own)
+            results.append(outputs)
+            parts.append(switches)
+        if not self.guarded:
+            return results[0], parts[0]
+        for i, (value,) in enumerate(results[1:], last):
+            own = (None if given is None else given[i] for given in (held, hysteresis))
+            parts.append(decide(sign_guard(value), *own))
+        return results[0], Switches.joined(parts).finite()
+
+    def guard_values(self, t: Scalar, x: Vector) -> Vector:
+        """That of each `When`, with no mode held."""
+        return jnp.array([run(event.guard, t, x)[0] for event in self.guarded], float)
+
+    def armed(self, t: Scalar, before: Vector, after: Vector, modes: Vector) -> Vector:
+        """The modes, with each `When` on the side where the start or an update has put it.
+
+        However close to zero that is, the flow has still to cross it. A guard that starts at zero
+        itself fires if it leaves in its direction.
+        """
+        if not self.guarded:
+            return modes
+        old, new = lax.map(partial(self.guard_values, t), jnp.stack([before, after]))
+        starts, directions = t == self.t0, np.array([event.direction for event in self.guarded])
+        side = jnp.where(new != 0, jnp.sign(new), jnp.where(starts, -directions, 0))
+        is_placed = (starts | (new != old)) & (jnp.abs(side) == 1)
+        return modes.at[self.sides].set(jnp.where(is_placed, side, modes[self.sides]))
+
+    @property
+    def plain(self) -> "TracedModel":
+        """The model without the modes that `SlidingModel` adds."""
+        return self
+
+    def near_side(self, modes: Vector) -> Vector:
+        """The modes of `plain`."""
+        return modes[: self.sides.stop]
+
+    def slides(self, modes: Vector) -> Array | None:
+        """Which guards the state slides on; `None` if it never can."""
+        return None
 
     def rate(self, t: Scalar, x: Vector, modes: Vector | None) -> Vector:
         return self.evaluate(t, self.point(x), modes)[0][0]
 
     def fired(self, before: Vector, after: Vector) -> list[Flag]:
         """For each `When`, whether this change of modes fires it."""
-        first = count_modes(self.flow)
-        sides = zip(self.guarded, before[first:], after[first:], strict=True)
+        sides = zip(self.guarded, before[self.sides], after[self.sides], strict=True)
         return [(old * new == -1) & (event.direction * new >= 0) for event, old, new in sides]
 
     def updated(
@@ -212,6 +268,19 @@ def read_function(
     return Function(program.given(arrays_of(parts)))
 
 
+def _empty_input(dynamics: Callable[..., Any], given: tuple[Any, ...], lacks_d: bool) -> str:
+    """The cure, if the dynamics failed only because d is empty."""
+    t, x, w, _, args = given
+    for length in range(1, _LONGEST_GUESS + 1) if lacks_d else ():
+        with suppress(Exception):
+            jax.eval_shape(lambda d: dynamics(t, x, w, d, args), np.zeros(length))
+            return (
+                "reads d, which is empty because the model has no `d=`. Give its nominal value, "
+                f"such as `d=lambda t: jnp.zeros({length})`."
+            )
+    return ""
+
+
 def read_flow(
     name: str, parts: PyTree, packing: Packing, n_w: int, discrete: bool
 ) -> tuple[Program, Sizes]:
@@ -221,7 +290,13 @@ def read_flow(
         (dynamics, d, args, *_), time = parts, t.astype(int) if discrete else t
         nominal = jnp.zeros(0) if d is None else as_vector("d(t)", d(time))
         checks.require_within("entries in d", len(nominal), checks.MAX_CHANNELS)
-        outputs = dynamics(time, packing.unpack(x), w, nominal + change[: len(nominal)], args)
+        given = time, packing.unpack(x), w, nominal + change[: len(nominal)], args
+        try:
+            outputs = dynamics(*given)
+        except (IndexError, TypeError, ValueError) as error:
+            if hint := _empty_input(dynamics, given, d is None):
+                raise type(error)(f"`{name}` {hint} JAX said: {error}") from error
+            raise
         first = "next x" if discrete else "xdot"
         if not isinstance(outputs, tuple | list) or len(outputs) != 3:
             got = (
@@ -240,7 +315,7 @@ def read_flow(
 
 def read_event(index: int, parts: PyTree, packing: Packing) -> tuple[Program, ...]:
     """The update, and any guard, of one of the events that `parts` ends with."""
-    label, inputs, event = f"events[{index}]", [(0, ()), (STATE, (packing.size,))], parts[-1][index]
+    label, state, event = f"events[{index}]", (STATE, (packing.size,)), parts[-1][index]
 
     def update(parts: PyTree, t: Scalar, x: Vector) -> list[Vector]:
         new = parts[-1][index].update(t, packing.unpack(x), parts[2])
@@ -255,7 +330,8 @@ def read_event(index: int, parts: PyTree, packing: Packing) -> tuple[Program, ..
             )
         return [value.reshape(()).astype(float)]
 
-    programs = [read(f"{label}.update", update, parts, inputs, event.update)]
+    programs = [read(f"{label}.update", update, parts, [(0, ()), state], event.update)]
     if isinstance(event, When):
-        programs.append(read(f"{label}.guard", guard, parts, inputs, event.guard))
+        # A switch in time may fire it, so that too is located as a crossing.
+        programs.append(read(f"{label}.guard", guard, parts, [(STATE, ()), state], event.guard))
     return tuple(programs)

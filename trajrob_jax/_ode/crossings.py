@@ -7,7 +7,7 @@ the error of the state moves it:
     slack < −band     crossed: bisection finds the time, and the step is cut short there
     |slack| ≤ band    throughout, it rests on the guard; at a dip, it touches the guard
 
-Rests and touches are only recorded here. `_linearize` decides whether they matter.
+A touch is only recorded here. The probe decides whether it matters.
 """
 
 from collections.abc import Callable
@@ -42,8 +42,10 @@ _ROUNDING = 1e-13
 _NEVER = 2.0
 # Halvings that take a share of a step down to its rounding.
 _BISECTIONS = 48
-# Two guards whose normals agree to this share are taken to lie on one surface.
+# Two guards whose normals agree to this share in every entry are taken to lie on one surface.
 _SAME_SURFACE = 1e-3
+# The normals are found by moving each state by this share of itself, or of 1 if it is zero.
+_NUDGE = 1e-9
 
 
 class Log(NamedTuple):
@@ -101,8 +103,8 @@ class GuardReport(NamedTuple):
     violated: Array
     # A share of the step by which one of them has been crossed.
     by: Scalar
-    # Whether a guard stays within its band.
-    rests: Flag
+    # Which guards stay within their bands.
+    rests: Array
     # A share of the step at which a guard comes within its band and turns back, or NaN.
     touch: Scalar
 
@@ -139,7 +141,7 @@ def watch(
         speed=jnp.abs(slack[-1] - slack[-2]) / (NODES[1] * width),
         violated=crossed < _NEVER,
         by=jnp.clip(crossed.min(), 0.0, 1.0),
-        rests=rests.any(),
+        rests=rests,
         touch=jnp.where(touch.min() < _NEVER, touch.min(), jnp.nan),
     )
 
@@ -166,21 +168,20 @@ def cross(
     Guards on the same surface change with it, and so do those whose value it makes jump. Any
     other that is due as well waits for a crossing of its own.
     """
-    rows = (
-        ts[np.array([0, 1, 0])],
-        jnp.concatenate([ys, ys[:1] + error * pseudo_random(len(error), 3)]),
-    )
-    before, after, moved = lax.map(lambda row: guards(*row, modes, None).slack, rows)
+    n, nudges = len(error), error + _NUDGE * jnp.abs(ys[0])
+    nudged = ys[0] + jnp.diag(jnp.where(nudges > 0, nudges, _NUDGE))
+    rows = ts[np.array([0, 1] + [0] * n)], jnp.concatenate([ys, nudged])
+    _, slack, size = lax.map(lambda row: guards(*row, modes, None), rows)
+    before, after, moved = slack[0], slack[1], slack[2:]
     fall = before - after
     due = (after < 0) & (fall > 0)
     # The first to reach zero leads. One that was seen crossed but is not falling comes last.
     late = jnp.where(seen.violated & (after < 0), _UNBOUNDED, jnp.inf)
     leader = jnp.argmin(jnp.where(due, before / fall, late))
-    # How far a push of the state moves each crossing in time. It is equal on one surface.
-    tilt = (moved - before) / fall
-    alike = due & (
-        jnp.abs(tilt - pick(tilt, leader)) <= _SAME_SURFACE * jnp.abs(pick(tilt, leader))
-    )
+    # How far each nudge moves each crossing in time. On one surface they are equal.
+    tilts, noise = ((moved - before) / fall).T, _ROUNDING / 100 * size[0] / fall
+    allowed = _SAME_SURFACE * jnp.abs(pick(tilts, leader)) + (noise + pick(noise, leader))[:, None]
+    alike = due & (jnp.abs(tilts - pick(tilts, leader)) <= allowed).all(1)
     hysteresis = jnp.minimum(
         2 * (seen.band + jnp.abs(fall)) + jnp.maximum(-before, 0.0), _UNBOUNDED
     )

@@ -32,6 +32,8 @@ ORDER = 8
 NODES = np.append(0.0, (1 + np.polynomial.legendre.legroots([0] * (ORDER - 2) + [-1, 1]).real) / 2)
 NODES[-1] = 1.0
 FITTING = fitting_matrix(NODES)
+# The weights of the nodes in a mean over the interval.
+_QUADRATURE = np.where(np.arange(ORDER) % 2, 0.0, 1 / (np.arange(ORDER) + 1)) @ FITTING
 # Midway between nodes, where the misfit is largest.
 _CHECKS = ((NODES[1:] + NODES[:-1]) / 2)[[1, 3, 5]]
 # An entry's size is taken over so many further probes on each side, lest it be at a zero.
@@ -49,6 +51,11 @@ _SHORT_INTERVAL, _MOST_LENIENCY = 1 / 200, 50.0
 _NOISE_GAIN = 4
 # A change counts as a jump only against a size of at least this many times the noise.
 _JUMP_OVER_NOISE = 1e5
+# A tolerance that is only wanted may take up this share of the intervals.
+_SHARE_FOR_WANTED = 3
+# A polynomial that is off by this share of the largest value follows a pole, and swings through
+# values of either sign. The mean of the samples takes its place.
+_WILD = 0.1
 # The usual limits on the change from one width to the next.
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 3.0
 
@@ -140,9 +147,12 @@ def _fit_interval(
             ts[0], values[0], values[ORDER - 1], size + _JUMP_OVER_NOISE * noise
         )
 
+    wild = misfit > _WILD * size
+    mean = _QUADRATURE @ values[:ORDER]
+    coefficients = jnp.where(wild, np.eye(ORDER, 1) * mean, coefficients)
     return _Interval(
         coefficients=jnp.where(nonfinite[None], 0.0, coefficients),
-        errors=2 * misfit + noise,
+        errors=jnp.where(wild, jnp.abs(values - mean).max(0), 2 * misfit) + noise,
         ratio=jnp.max(misfit / (allowed + TINY), initial=1e-10),
         nonfinite=nonfinite,
         is_abrupt=is_abrupt,
@@ -165,13 +175,15 @@ def fit(
     probes: Probes,
     *,
     tolerance: Scalar,
+    wanted: Scalar,
     longest: Scalar,
     capacity: int,
     status: Index,
 ) -> Fit:
     """March across the horizon, fitting every entry of `sample` to a relative `tolerance`.
 
-    `groups` are the shapes that the entries are stored in. Nothing runs unless `status` is
+    While there is room to spare it aims at `wanted`, which may be finer. `groups` are the shapes
+    that the entries are stored in. Nothing runs unless `status` is
     `successful`. The shortest interval is taken whatever its misfit, which is recorded.
     """
     shortest = _SHORTEST * timeline.margin
@@ -189,7 +201,8 @@ def fit(
         knot = jnp.where(start >= state.stop, start, state.knot)
         ts = timeline.inside(start + (end - start) * np.append(NODES, _CHECKS), knot, stop)
         leniency = jnp.clip(_SHORT_INTERVAL * timeline.length / (end - start), 1.0, _MOST_LENIENCY)
-        piece = _fit_interval(sample, jump_check, probes, ts, (start, end), leniency * tolerance)
+        aim = jnp.where(done.used < capacity // _SHARE_FOR_WANTED, wanted, tolerance)
+        piece = _fit_interval(sample, jump_check, probes, ts, (start, end), leniency * aim)
 
         accept = ((piece.ratio <= 1) | (stride <= shortest)) & ~piece.nonfinite.any()
         abrupt = jnp.array(False)

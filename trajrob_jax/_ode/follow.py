@@ -3,7 +3,8 @@
 Given ẏ = f(t, y) and outputs g(t, y), this returns t ↦ g(t, y(t)) as piecewise polynomials.
 
 1. The ODE is solved twice, at two tolerances and on two meshes. Their difference estimates the
-global error, which local error control does not bound.
+global error, which local error control does not bound. Where the dynamics have magnified it far
+beyond the tolerance, both are solved again more finely, and the fit follows suit.
 2. g is probed along both on a fine grid. That shows its noise, and any narrow feature.
 3. g is fitted along the tighter solution, and each interval keeps an estimate of its error.
 
@@ -19,24 +20,31 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from .._base.results import Status, first_status
-from .._base.types import Matrix, Scalar, Vector
+from .._base.types import TINY, Index, Matrix, Scalar, Vector
 from .._compiler.members import as_unit
 from .._compiler.tracing import no_tangent, split_moving
-from .._numerics.dense import growth_rate, select
+from .._numerics.dense import growth_rate, pick, select, store
 from .fit import Fit, JumpCheck, Probes, fit
+from .floor import Floor, measure_floor, scattered_times
 from .tangent import CHUNK, mesh_tangent, tangents_of
 from .timeline import Timeline
-from .trajectory import SwitchedODE, Trajectory, integrate, measure_floor, scattered_times
+from .trajectory import SwitchedODE, Trajectory, integrate
 
 # Together these see any feature that is at least a thousandth of the horizon wide.
 _PROBES = 1280
-_FEWEST_STEPS = (600, 800)
-# The tolerances of the two solutions, as shares of that of the fit, and the least that can be met.
-_TOLERANCE_SHARES, _TIGHTEST = (0.1, 0.02), 1e-13
+_FEWEST_STEPS = np.array([600, 800])
+# The tolerances of the two solutions, as shares of that of the fit.
+_TOLERANCE_SHARES = np.array([0.1, 0.02])
+# A global error of this many tolerances is too much. The tolerance then falls by the square of the
+# excess, since the dynamics that magnified it will magnify an error in the table too.
+_MAGNIFIED = 3.0
+# It falls no further than this, where rounding rules, nor than would fill this share of the room.
+_FINEST, _FULL = 1e-12, 0.5
 # Two solutions that differ by this share of a state, and by far more than rounding, are both lost.
 _LOST, _LOST_OVER_ROUNDING = 1e-2, 1e6
 # By default there is room for this many states times steps, 20 MB in all, within these steps.
@@ -78,6 +86,8 @@ class FittedSolution(NamedTuple):
     path: Trajectory
     # How far the two solutions differ in each state.
     global_error: Vector
+    # The mean step, in units of the fastest time of the dynamics at the start.
+    pace: Scalar
 
 
 def follow(
@@ -117,7 +127,8 @@ def _solve(
     """The three stages above. With `fine`, the mesh also serves a derivative."""
     ends = jnp.stack([timeline.t0, timeline.t1])
     ts = jnp.concatenate([ends[:1], scattered_times(timeline, _PROBES - 2), ends[1:]])
-    path, ys = _two_solutions(capacities, flow, y0, timeline, tolerance, ts)
+    floor = measure_floor(lambda t, y: flow.rate(t, y, None), y0, timeline) if len(y0) else None
+    path, ys, finer = _two_solutions(capacities, flow, y0, timeline, floor, tolerance, ts)
     status, modes_at = path.status, path.log.modes_at
 
     @jax.jit
@@ -140,6 +151,7 @@ def _solve(
         timeline.with_times(path.log.times) if flow.n_modes else timeline,
         probes,
         tolerance=tolerance,
+        wanted=finer,
         longest=longest,
         capacity=capacities.intervals,
         status=first_status((probe_fault, Status.nonfinite_jacobian), default=status),
@@ -152,7 +164,12 @@ def _solve(
     global_error = jnp.abs(ys[1] - ys[0]).max(0)
     # Without guards nothing reads the steps again, and they are large.
     kept = path if flow.n_modes else path._replace(solution=None)  # type: ignore[arg-type]
-    return FittedSolution(fitted, kept, jnp.where(status == Status.successful, global_error, 0.0))
+    pace = (
+        (path.reached - timeline.t0) / path.solution.count * (0.0 if floor is None else floor.rate)
+    )
+    return FittedSolution(
+        fitted, kept, jnp.where(status == Status.successful, global_error, 0.0), pace
+    )
 
 
 def _probe(
@@ -179,63 +196,81 @@ def _probe(
     return Probes(ts, found[0], found[1], peak), nonfinite, when
 
 
+class _Runs(NamedTuple):
+    # Even runs are the loose ones. There are two, or four.
+    done: Index
+    tolerance: Scalar
+    path: Trajectory
+    # The last two solutions, at the times of the probes.
+    ys: Array
+
+
 def _two_solutions(
     capacities: Capacities,
     flow: SwitchedODE,
     y0: Vector,
     timeline: Timeline,
+    floor: Floor | None,
     tolerance: Scalar,
     ts: Vector,
-) -> tuple[Trajectory, Array]:
-    """The solution, and its values at `ts` after those of a looser one.
-
-    Their difference measures the global error, which local error control does not bound
-    when the trajectory is unstable or long.
-    """
-    capacity, changes = (
-        capacities.steps or 0,
-        min(capacities.intervals, LOG_ENTRIES // max(flow.n_modes, 1)),
-    )
+) -> tuple[Trajectory, Array, Scalar]:
+    """The solution; its values at `ts` after those of a looser one; and the tolerance it took."""
+    capacity = capacities.steps or 0
+    changes = min(capacities.intervals, LOG_ENTRIES // max(flow.n_modes, 1))
     blank = Trajectory.blank(flow, y0, timeline, capacity if len(y0) else 1, changes)
     blank = blank._replace(
         status=first_status((blank.status < 0, Status.successful), default=blank.status)
     )
-    if not len(y0):
-        return blank, jnp.zeros((2, len(ts), 0))
-    floor = measure_floor(lambda t, y: flow.rate(t, y, None), y0, timeline)
+    start = _Runs(jnp.zeros((), int), tolerance, blank, jnp.zeros((2, len(ts), len(y0))))
+    if floor is None:
+        return blank, start.ys, tolerance
 
-    def solve(last: Trajectory, run: Vector) -> tuple[Trajectory, Matrix]:
+    def disagreement(ys: Array) -> Matrix:
+        """At each probe, as a share of each state."""
+        size = floor.size(jnp.abs(ys[1]).max(0)) + _LOST_OVER_ROUNDING / _LOST * floor.rounding
+        return jnp.abs(ys[1] - ys[0]) / (size + TINY)
+
+    def finer(runs: _Runs) -> Scalar:
+        excess = jnp.maximum(disagreement(runs.ys).max() / (_MAGNIFIED * tolerance), 1.0)
+        # The number of steps goes as the fifth root of the tolerance.
+        fitting = tolerance * (runs.path.solution.count / (_FULL * capacity)) ** 5
+        return jnp.minimum(
+            jnp.maximum(tolerance / excess**2, jnp.maximum(fitting, _FINEST)), tolerance
+        )
+
+    def solve(runs: _Runs) -> _Runs:
+        which, wanted = runs.done % 2, jnp.where(runs.done == 2, finer(runs), runs.tolerance)
         path = integrate(
             flow,
             y0,
             timeline,
-            tolerance=jnp.maximum(run[0] * tolerance, _TIGHTEST),
+            tolerance=pick(_TOLERANCE_SHARES, which) * wanted,
             floor=floor,
-            longest=timeline.length / run[1],
+            longest=timeline.length / pick(_FEWEST_STEPS, which),
             capacity=capacity,
             changes=changes,
             stiff=capacities.stiff,
         )
-        ends = select(
-            last.status == Status.successful,
-            (path.status, path.reached),
-            (last.status, last.reached),
-        )
         # The probes at the two ends are read just inside.
-        inside = timeline.inside(ts, timeline.t0, timeline.t1)
-        return path._replace(status=ends[0], reached=ends[1]), lax.map(path.solution, inside)
+        values = lax.map(path.solution, timeline.inside(ts, timeline.t0, timeline.t1))
+        return _Runs(runs.done + 1, wanted, path, store(runs.ys, which, values))
+
+    def unfinished(runs: _Runs) -> Array:
+        again = (runs.done == 2) & (finer(runs) < tolerance / 2)
+        return (runs.path.status == Status.successful) & (
+            (runs.done % 2 == 1) | (runs.done == 0) | again
+        )
 
     # In a loop, so that the integrator is compiled once.
-    runs = jnp.array([_TOLERANCE_SHARES, _FEWEST_STEPS]).T
-    path, ys = lax.scan(solve, blank, runs)
+    _, used, path, ys = lax.while_loop(unfinished, solve, start)
     # Past this the error estimates, which are of first order, mean nothing.
-    limit = _LOST * floor.size(jnp.abs(ys[1]).max(0)) + _LOST_OVER_ROUNDING * floor.rounding
-    apart = jnp.abs(ys[1] - ys[0]) > limit
+    apart = disagreement(ys) > _LOST
     lost = (path.status == Status.successful) & apart.any()
-    return path._replace(
+    path = path._replace(
         status=first_status((lost, Status.tolerance_not_met), default=path.status),
         reached=jnp.where(lost, ts[jnp.argmax(apart.any(1))], path.reached),
-    ), ys
+    )
+    return path, ys, used
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -20,28 +20,24 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from .._base.results import Status, first_status
 from .._base.types import Flag, Index, Matrix, Scalar, Vector
-from .._numerics.dense import diagonal, growth_rate, path_sum, select, store
+from .._numerics.dense import select, store
 from .._numerics.piecewise import Piecewise, fitting_matrix, horner
 from .._program.run import Switches
 from .crossings import NODES, Log, cross, locate, watch
-from .stepping import Field, Step, StepControl, Stepper
+from .floor import Floor
+from .stepping import Step, StepControl, Stepper
 from .timeline import Timeline
 
 # The coefficients that are kept for each state and step.
 PATH_TERMS = len(NODES)
-_GOLDEN = (5**0.5 - 1) / 2
 # Past this, the squares that an analysis forms would overflow.
 BLOWN_UP = 1e100
 
 
-# The field is sampled at so many times for its rounding noise, with its arguments moved by
-# multiples of a share that is far above rounding and far below any curvature.
-_NOISE_SAMPLES, _JITTER = 16, 1e-9
-# A typical step, and the least time over which rounding builds up, as shares of the horizon.
-_TYPICAL_STEP, _LEAST_MEMORY = 1e-3, 1e-2
 # A step shorter than this share of the horizon gets a tolerance that is tighter in proportion, down
 # to the least share. A Jacobian that is a narrow spike integrates rightly only along such a path.
 _SHORT_STEP, _LEAST_SHARE = 1 / 3e4, 1e-5
@@ -49,53 +45,13 @@ _SHORT_STEP, _LEAST_SHARE = 1 / 3e4, 1e-5
 _TIGHTEST = 1e-14
 # A state is taken to be off by this many local errors, when guards are judged.
 _LOCAL_ERRORS = 10
-# A guard rests only if it stays in its band for this share of the horizon.
-_SHORTEST_REST = 1e-6
+# A flow slides without a margin if that stays within its band for this share of the horizon.
+_SHORTEST_REST = 1e-5
+# After a reset, a guard takes the side that it has reached so many gaps later. A crossing may be
+# found a gap late, and a bounce may be far slower than the fall.
+_GAPS_TO_LEAVE = 100
 # The first step, as a share of the longest; and the attempts for each step that there is room for.
 _FIRST_STEP, _ATTEMPTS_PER_STEP = 0.01, 3
-
-
-def scattered_times(timeline: Timeline, count: int) -> Vector:
-    """Even times with an irrational offset, which keeps them off the round times of jumps."""
-    return timeline.t0 + timeline.length * (np.arange(count) + _GOLDEN) / count
-
-
-class Floor(NamedTuple):
-    """Sizes below which a state's own digits do not matter.
-
-    A state that is nominally zero, such as a tracking error or its integral, cannot be held
-    to a relative tolerance, and a fixed absolute one would depend on the units.
-    """
-
-    # What rounding in the vector field alone would produce.
-    rounding: Vector
-    # How much of each other state flows in during one step.
-    inflow: Matrix
-
-    def size(self, peak: Vector) -> Vector:
-        return peak + self.inflow @ peak
-
-
-def measure_floor(field: Field, y0: Vector, timeline: Timeline) -> Floor:
-    """Probe the field about y0, for its noise and for how its states are coupled."""
-    ts = scattered_times(timeline, _NOISE_SAMPLES)
-
-    def jittered(t: Scalar, jitter: Scalar) -> Vector:
-        return field(t + jitter * timeline.length, y0 * (1 + jitter))
-
-    # The third difference of four close values cancels the function, and leaves its noise.
-    jitters = _JITTER * np.arange(4)
-    rates = jax.lax.map(lambda t: jax.lax.map(partial(jittered, t), jitters), ts)
-    noise = jnp.abs(jnp.diff(rates, n=3, axis=1))[:, 0] + 1e-16 * jnp.abs(rates[:, 0])
-    noise = jnp.max(jnp.where(jnp.isfinite(noise), noise, 0.0), axis=0)
-    coupling = jax.jacfwd(partial(field, ts[0]))(y0)
-    coupling = jnp.where(jnp.isfinite(coupling), jnp.abs(coupling), 0.0)
-    memory = 1 / (2 * growth_rate(coupling) + 1 / timeline.length)
-    step = 1 / (diagonal(coupling) + 1 / (_TYPICAL_STEP * timeline.length))
-    return Floor(
-        path_sum(memory * coupling) @ noise * jnp.maximum(memory, _LEAST_MEMORY * timeline.length),
-        step[:, None] * coupling * (1 - np.eye(len(y0))),
-    )
 
 
 class SwitchedODE(eqx.Module):
@@ -141,14 +97,32 @@ class SwitchedODE(eqx.Module):
         """The state after the events that this change of modes fires."""
         return y
 
+    def placed(self, t: Scalar, before: Vector, after: Vector, modes: Vector) -> Vector:
+        """The modes at a break, once the state has gone from `before` to `after`."""
+        return modes
+
+    def slides(self, modes: Vector) -> Array | None:
+        """Which guards the flow slides on; `None` if it never can. See `_linearize/sliding`."""
+        return None
+
+    def released(self, modes: Vector) -> Vector:
+        """The modes without any sliding."""
+        return modes
+
+    def captured(
+        self, t: Scalar, y: Vector, before: Vector, after: Vector, guard: Index, error: Vector
+    ) -> tuple[Vector, Vector]:
+        """The state and the modes after a crossing, from which the flow may slide."""
+        return y, after
+
 
 class Trajectory(NamedTuple):
     """A solution as far as it has `reached`, with the `log` of its changes of mode."""
 
     solution: Piecewise
     log: Log
-    # For each step: whether a guard rests, and when one is touched or else NaN.
-    near: Matrix
+    # For each step, when a guard is touched, or else NaN.
+    touches: Vector
     status: Index
     reached: Scalar
     # How far each state may be off.
@@ -162,8 +136,8 @@ class Trajectory(NamedTuple):
         solution = Piecewise(ts, jnp.zeros((capacity, len(NODES), len(y0))), jnp.zeros((), int))
         log = Log.empty(changes if flow.n_modes else 0, len(y0), flow.n_modes)
         status = first_status((timeline.length > 0, Status.running), default=Status.invalid_input)
-        near = jnp.zeros((capacity if flow.n_modes else 0, 2))
-        return cls(solution, log, near, status, timeline.t0, jnp.zeros(len(y0)))
+        touches = jnp.zeros(capacity if flow.n_modes else 0)
+        return cls(solution, log, touches, status, timeline.t0, jnp.zeros(len(y0)))
 
 
 class _Arrival(NamedTuple):
@@ -198,21 +172,35 @@ def _held_rate(flow: SwitchedODE, t: Scalar, y: Vector, modes: Vector, past: Pie
 def _arrive(flow: SwitchedODE, timeline: Timeline, state: _State) -> tuple[Vector, Vector]:
     """The state and the modes after the events at this time."""
     t, past = state.path.reached, state.path.solution
-    on_break, _, crossed, hysteresis = state.arrival
+    on_break, guard, crossed, hysteresis = state.arrival
     y = jnp.where(
         on_break, flow.at_time(t, state.y), flow.at_crossing(t, state.y, state.modes, crossed)
     )
     if not flow.n_modes:
         return y, crossed
-    # A guard that an update has turned round takes the side that it now moves to.
-    turned = (crossed != state.modes) & (y != state.y).any()
-    ahead = jnp.minimum(timeline.gap, (timeline.next_break(t) - t) / 2)
-    pushed = y + ahead * flow.rate(t + timeline.margin, y, None, past)
-    pushed = jnp.where(jnp.isfinite(pushed) & (on_break | turned.any()), pushed, y)
-    settled = flow.guards(
-        t + ahead, pushed, crossed, jnp.where(turned, 0.0, hysteresis), past
-    ).modes
-    return y, jnp.where(on_break | turned.any(), settled, crossed)
+    was_reset, sliding = (y != state.y).any(), flow.slides(crossed)
+    # A guard that a reset has turned round takes the side that it now moves to.
+    turned = (crossed != state.modes) & was_reset
+    afresh, held = on_break | was_reset, crossed
+    if sliding is not None:  # If it is still to slide, it comes back by a crossing.
+        held, hysteresis = flow.released(crossed), jnp.where(sliding, 0.0, hysteresis)
+
+    def modes_after(gaps: Scalar) -> Vector:
+        ahead = jnp.minimum(gaps * timeline.gap, (timeline.next_break(t) - t) / 2)
+        pushed = jnp.where(jnp.isfinite(rate), y + ahead * rate, y)
+        return flow.guards(t + ahead, pushed, held, jnp.where(turned, 0.0, hysteresis), past).modes
+
+    rate = flow.rate(t + timeline.margin, y, None, past)
+    near, far = jax.lax.map(modes_after, jnp.array([1.0 * on_break, _GAPS_TO_LEAVE]))
+    settled = jnp.where(turned, far, near)
+    settled = jnp.where(on_break, flow.placed(t, state.y, y, settled), settled)
+    if sliding is None:
+        return y, jnp.where(afresh, settled, crossed)
+    return jax.lax.cond(
+        afresh,
+        lambda: (y, settled),
+        lambda: flow.captured(t, y, state.modes, crossed, guard, state.path.error),
+    )
 
 
 def _cut_short(
@@ -223,8 +211,8 @@ def _cut_short(
     stop: Scalar,
     path: Matrix,
     error: Vector,
-) -> tuple[Scalar, _Arrival, Vector]:
-    """The share of a step that comes before any crossing, what awaits there, and its `near`."""
+) -> tuple[Scalar, _Arrival, Scalar, Flag]:
+    """The share of a step before any crossing, what awaits there, and the last two of `_Kept`."""
     t, modes, gap = state.path.reached, state.modes, timeline.gap
     width = end - t
 
@@ -253,8 +241,9 @@ def _cut_short(
 
     share, arrival = jax.lax.cond(seen.violated.any(), shorten, lambda: whole)
     touch = jnp.where(seen.touch <= share, t + width * seen.touch, jnp.nan)
-    rests = seen.rests & (share * width > _SHORTEST_REST * timeline.length)
-    return share, arrival, jnp.stack([rests, touch]).astype(float)
+    sliding = flow.slides(modes)
+    marginal = jnp.array(False) if sliding is None else (seen.rests & sliding).any()
+    return share, arrival, touch, marginal & (share * width > _SHORTEST_REST * timeline.length)
 
 
 def _settle(flow: SwitchedODE, timeline: Timeline, state: _State) -> _State:
@@ -282,8 +271,9 @@ class _Kept(NamedTuple):
     y: Vector
     polynomial: Matrix
     arrival: _Arrival
-    # Its row of `Trajectory.near`.
-    near: Vector | None
+    # Its entry of `Trajectory.touches`, and whether it slides without a margin.
+    touch: Scalar | None = None
+    marginal: Flag | bool = False
 
 
 def _up_to_a_crossing(
@@ -292,12 +282,12 @@ def _up_to_a_crossing(
     t, y, path = state.path.reached, state.y, step.path(NODES)
     stop = timeline.next_break(t)
     if not flow.n_modes:
-        return _Kept(end, step.end, path, state.arrival._replace(on_break=end >= stop), None)
-    share, arrival, near = _cut_short(flow, timeline, state, end, stop, path, error)
+        return _Kept(end, step.end, path, state.arrival._replace(on_break=end >= stop))
+    share, *found = _cut_short(flow, timeline, state, end, stop, path, error)
     values = horner(path, 2 * share * NODES[:, None] - 1)
     shorter = fitting_matrix(NODES) @ (values - y) + np.eye(len(NODES), 1) * y
     kept = select(share < 1, (t + share * (end - t), values[-1], shorter), (end, step.end, path))
-    return _Kept(*kept, arrival, near)
+    return _Kept(*kept, *found)  # type: ignore[arg-type]
 
 
 def integrate(
@@ -347,6 +337,7 @@ def integrate(
         diverged = jnp.where(accepted, ~jnp.all(jnp.abs(step.end) < BLOWN_UP), forced)
         status = first_status(
             (diverged, Status.trajectory_diverged),
+            (accepted & kept.marginal, Status.sliding),
             (accepted & (kept.end >= timeline.t1), Status.successful),
             ((flow.n_modes > 0) & (log.used >= changes), Status.too_many_events),
             (past.count + 1 >= capacity, Status.trajectory_out_of_steps),
@@ -361,9 +352,9 @@ def integrate(
             store(past.coefficients, past.count, kept.polynomial),
             past.count + accepted,
         )
-        near = state.path.near
-        if kept.near is not None:
-            near = store(near, past.count, kept.near)
+        touches = state.path.touches
+        if kept.touch is not None:
+            touches = store(touches, past.count, kept.touch)
         interrupted = kept.arrival.on_break | (kept.arrival.guard >= 0) | (kept.y != step.end).any()
         # A delay reads the steps so far, so its field changes with each of them.
         stepper = stepper.restarted(accepted & (interrupted | flow.reads_past))
@@ -372,7 +363,7 @@ def integrate(
             (kept.end, kept.y, peak, kept.arrival),
             (t, state.y, state.peak, state.arrival),
         )
-        path = Trajectory(solution, log, near, status, reached, error)
+        path = Trajectory(solution, log, touches, status, reached, error)
         return _State(y, state.modes, arrival, state.knot, peak, stepper, path)
 
     # The start counts as a break, where the modes are first decided.

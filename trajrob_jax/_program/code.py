@@ -43,6 +43,8 @@ class Op(NamedTuple):
     bodies: tuple[Body, ...] = ()
     # Those of the calls that it is inside, innermost first.
     tracebacks: tuple[Any, ...] = ()
+    # The function of JAX that the user called, if the operation is a part of one.
+    part_of: str = ""
 
 
 def walk(body: Body) -> Iterator[Op]:
@@ -130,7 +132,7 @@ class Program(eqx.Module):
     # The values of `code.numbers` and `code.arrays`.
     numbers: Vector
     arrays: list[Array]
-    # The source line of each operation that is a switch, as text.
+    # As text, the source line of each of `Survey.sites`; and then where the function begins.
     sources: Array
     code: Code = eqx.field(static=True)
 

@@ -48,7 +48,7 @@ def require_in_range(name: str, body: Body, shapes: list[Any], constants: dict[i
     known = {
         variable: np.asarray(value)
         for variable, value in constants.items()
-        if np.issubdtype(shapes[variable].dtype if _is_plain(value) else float, np.integer)
+        if _is_plain(value) and shapes[variable].dtype.kind in "iub"
     }
     for op in walk(body):
         if op.name in _FOLDS and all(variable in known for variable in op.inputs):

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike
 
 from .._base.types import Vector
@@ -176,7 +177,7 @@ def run_op(found: Survey, op: Op, values: Values, tape: _Tape | None = None) -> 
         return lax.while_loop(lambda carry: test(carry)[0], step, inputs)
     if op.name == "solve":
         return [solve_general(*inputs)]
-    if key in found.false_constants:  # The state moves this value, whatever `stop_gradient` says.
+    if key in found.false_constants:  # This value moves, whatever `stop_gradient` says.
         return inputs
     if op.name == "trajrob_looked_up":
         return inputs[:1]
@@ -231,19 +232,34 @@ def _with_rule(found: Survey, op: Op, values: Values) -> list[Any]:
     """A function under its custom derivative, both of which are bodies of `op`."""
     primal, forward = op.bodies
 
-    @jax.custom_jvp
-    def call(given: dict[int, Any]) -> list[Any]:
+    closed_over = set(op.inputs[: op.params["closed_over"]])
+
+    def plain(given: dict[int, Any]) -> list[Any]:
         return [jnp.asarray(x) for x in run_body(found, primal, Values(values.program, given), ())]
 
-    @call.defjvp
+    call = jax.custom_jvp(plain)
+
+    @partial(call.defjvp, symbolic_zeros=True)
     def derivative(primals: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
-        outputs, moved = call(*primals), [tangents[0][op.inputs[i]] for i in op.params["moving"]]
-        slopes = iter(run_body(found, forward, Values(values.program, primals[0]), moved))
+        (given,), (moved,) = primals, tangents
+        outputs, own = call(given), [op.inputs[i] for i in op.params["moving"]]
+        still = {x for x, tangent in moved.items() if isinstance(tangent, SymbolicZero)}
+        along = [jnp.zeros_like(given[x]) if x in still else moved[x] for x in own]
+        told = run_body(found, forward, Values(values.program, given), along)
+        # The rule knows nothing of what the function closes over, so JAX differentiates that.
+        closed = {x: moved[x] for x in closed_over - still if _is_float(given[x])}
+        if closed:
+            at = {x: jnp.asarray(given[x]) for x in closed}
+            extra = jax.jvp(lambda new: plain(given | new), (at,), (closed,))[1]
+            told = [a + b for a, b in zip(told, filter(_is_float, extra), strict=True)]
+        slopes = iter(told)
         return outputs, [
-            jnp.asarray(next(slopes))
-            if jnp.issubdtype(x.dtype, jnp.inexact)
-            else np.zeros(x.shape, jax.dtypes.float0)
+            jnp.asarray(next(slopes)) if _is_float(x) else np.zeros(x.shape, jax.dtypes.float0)
             for x in outputs
         ]
 
     return call({variable: values[variable] for variable in reads(op)})
+
+
+def _is_float(value: Any) -> bool:
+    return bool(jnp.issubdtype(value.dtype, jnp.inexact))

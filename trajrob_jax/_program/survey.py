@@ -4,7 +4,8 @@ Two sets are carried forward through the program, and around each loop until the
 that a variable *depends* on in any way, and those that *move* it continuously. An operation that is
 not smooth is a switch only if something moves its operand. It belongs to the group TIME if it
 depends on the time alone, and its times can then be found before any integration. Otherwise it
-belongs to STATE.
+belongs to STATE. An operation that the state moves, and that is neither a switch nor on the list in
+`smooth`, is *unlisted*: its derivative is used, but only after a probe has confirmed it.
 """
 
 from functools import lru_cache
@@ -15,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base import checks
-from .code import STATE, TIME, Body, Code, Op, walk
+from .code import STATE, TIME, Body, Code, Op, reads, sources_of, walk
+from .smooth import KINKS, SINGULAR, SMOOTH
 from .switches import HIDDEN, REWRITES, Guard
 
 # Nothing moves the result of these continuously.
@@ -36,8 +38,10 @@ class Survey:
         width: For each group, the number of modes that each such operation has.
         site: For each mode of a group, the number of its operation among `sites`.
         lookups: The interpolants that are read at the time itself, as their three arrays.
-        lying: Each `stop_gradient` on a value that the state moves. The bound is about the
-            function, and not about its declared derivative, so these are run as the identity.
+        unlisted: The operations that are not known to be smooth, and have no guards either.
+        false_constants: Each `stop_gradient` on a value that the time or the state moves. The bound
+            is about the function, and not about its declared derivative, so these are run as the
+            identity.
     """
 
     def __init__(self, code: Code):
@@ -48,16 +52,54 @@ class Survey:
         self.group: dict[int, int] = {}
         self.lookups: dict[tuple[int, ...], None] = {}
         self.false_constants: set[int] = set()
+        self.unlisted: set[int] = set()
         self._visit(code.body, 0)
         self.width: dict[int, dict[int, int]] = {TIME: {}, STATE: {}}
-        self._keys = [op.outputs[0] for op in walk(code.body) if op.outputs and self._is_site(op)]
+        self.ops = self.sites(code)
+        self._keys = [op.outputs[0] for op in self.ops]
 
         self.site = {group: self._count(code.body, group) for group in (TIME, STATE)}
         checks.require_within("switches", sum(map(len, self.site.values())), checks.MAX_SWITCHES)
 
     def sites(self, code: Code) -> list[Op]:
-        """The switches of `code`, which has its own source lines though it equals this code."""
+        """The switches and the unlisted operations of `code`, which has its own source lines."""
         return [op for op in walk(code.body) if op.outputs and self._is_site(op)]
+
+    @property
+    def of_state(self) -> list[Op]:
+        """Those of `sites` that the state reaches."""
+        return [op for op in self.ops if self.group.get(op.outputs[0]) != TIME]
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it is smooth by list, wherever it keeps clear of the singular points."""
+        return all(op.name in SINGULAR for op in self.of_state)
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether an output can jump with the state, other than at the cut of an angle."""
+        return any(op.name not in KINKS | SINGULAR for op in self.of_state)
+
+    @property
+    def iterates(self) -> bool:
+        """Whether the state reaches a loop or a callback, which may stop at a tolerance."""
+        unread = (op for op in self.ops if op.outputs[0] in self.unlisted)
+        inside = (op for one in unread for op in walk(Body((), (one,), ())))
+        return any(op.name == "while" or "callback" in op.name for op in inside)
+
+    @property
+    def rounding(self) -> float:
+        """That of the coarsest floats that the state moves."""
+        kinds = {self._code.shapes[x].dtype for x, role in self._smooth.items() if role & STATE}
+        return max((float(jnp.finfo(kind).eps) for kind in kinds), default=0.0)
+
+    def has_singular_points(self, output: int) -> bool:
+        """Whether the state reaches this output through one of `SINGULAR`."""
+        body = self._code.body
+        needed = sources_of(body, body.outputs[output])
+        ops = tuple(op for op in body.ops if needed.intersection(op.outputs))
+        inside = (op for op in walk(body._replace(ops=ops)) if op.name in SINGULAR)
+        return any(self.moves(op.outputs[0]) & STATE for op in inside)
 
     def depends(self, variable: int) -> int:
         return self._any.get(variable, 0)
@@ -66,7 +108,8 @@ class Survey:
         return self._smooth.get(variable, 0)
 
     def _is_site(self, op: Op) -> bool:
-        return op.outputs[0] in self.group and (not op.bodies or op.name == "while")
+        is_switch = op.outputs[0] in self.group and (not op.bodies or op.name == "while")
+        return is_switch or op.outputs[0] in self.unlisted
 
     def _flow(self, sources: Any, targets: Any, context: int = 0) -> bool:
         """Let each target depend on its sources too. Whether that changed anything."""
@@ -95,12 +138,27 @@ class Survey:
             elif op.name == "trajrob_looked_up":
                 self._flow([op.inputs[:1]], op.outputs)
             elif op.outputs:
-                self._flow([op.inputs] * len(op.outputs), op.outputs)
+                self._flow([reads(op)] * len(op.outputs), op.outputs)
                 self._classify(op, context)
             if op.name in ("scan", "cond", "rule") and op.outputs:
                 inside = op.bodies[:1] if op.name == "rule" else op.bodies
                 if any(x.outputs and x.outputs[0] in self.group for b in inside for x in b.ops):
                     self.group[op.outputs[0]] = 0
+            if self._is_unlisted(op):
+                self.unlisted.add(op.outputs[0])
+
+    def _is_unlisted(self, op: Op) -> bool:
+        if not op.outputs or op.name in ("scan", "cond"):
+            return False
+        if not _union(self._smooth, reads(op)) & STATE:
+            return False
+        key = op.outputs[0]
+        if op.name == "rule":  # With switches under it, the rule is not used.
+            return key not in self.group and op.params["name"] not in _SMOOTH_RULES
+        variables = (*op.inputs, *op.outputs)
+        if any(jnp.issubdtype(self._code.shapes[x].dtype, jnp.complexfloating) for x in variables):
+            return True
+        return not (op.name in SMOOTH or op.name in REWRITES or key in self.false_constants)
 
     def _visit_loop(self, op: Op, context: int) -> None:
         body, carried = op.bodies[-1], op.params.get("carried", len(op.inputs))
@@ -139,7 +197,7 @@ class Survey:
         operands = op.inputs[-1:] if op.name == "trajrob_interval" else op.inputs
         operands = op.inputs[:1] if op.name == "sort" else operands
         moves, depends = _union(self._smooth, operands), _union(self._any, op.inputs) | context
-        if op.name == "stop_gradient" and moves & STATE and not depends & _FROM_WHILE:
+        if op.name == "stop_gradient" and moves and not depends & _FROM_WHILE:
             self.false_constants.add(key)
         if not moves or not jnp.issubdtype(shapes[operands[0]].dtype, jnp.floating):
             return
@@ -147,11 +205,12 @@ class Survey:
             constant = all(
                 x in self._code.arrays or x in self._code.literals for x in op.inputs[:3]
             )
-            if constant and operands[0] == self._code.body.inputs[0]:
+            if constant and operands[0] == self._code.body.inputs[0] and moves == TIME:
                 self.lookups[op.inputs[:3]] = None
                 return
         harmless = (
-            op.params.get("smooth")
+            # A cubic table has no kinks. In time, its knots still keep a step from missing a sample.
+            (op.params.get("smooth") and (depends & STATE or depends & _FROM_WHILE))
             or (
                 op.name == "convert_element_type" and jnp.issubdtype(shapes[key].dtype, jnp.inexact)
             )

@@ -45,7 +45,8 @@ class Decide(Protocol):
 
 def sign_guard(a: Array, b: Any = 0.0) -> Guard:
     """The mode is the sign of a − b."""
-    g = (a - b).astype(float)
+    # Two equal infinities are a tie, and not NaN.
+    g = jnp.where((a == b) & (abs(a) == np.inf), 0.0, a - b).astype(float)
 
     def slack(mode: Array) -> Array:
         return jnp.where(
@@ -61,13 +62,17 @@ def hidden_guard() -> Guard:
     return Guard(jnp.ones(()), jnp.zeros_like, jnp.zeros(()))
 
 
-def _floor(decide: Decide, x: Array) -> Array:
-    """The mode is the middle of the cell, so that a mode of 0 always means a tie."""
+def _floor(decide: Decide, x: Array, cell: Array | None = None) -> Array:
+    """The mode is the middle of the cell, so that a mode of 0 always means a tie.
+
+    On the edge between two cells, `cell` says which one the operation itself takes.
+    """
 
     def slack(mode: Array) -> Array:
         return jnp.where(x < mode, x - (mode - 0.5), (mode + 0.5) - x)
 
-    return (decide(Guard(jnp.floor(x) + np.float64(0.5), slack, jnp.abs(x))) - 0.5).astype(x.dtype)
+    free_mode = (jnp.floor(x) if cell is None else cell) + np.float64(0.5)
+    return (decide(Guard(free_mode, slack, jnp.abs(x))) - 0.5).astype(x.dtype)
 
 
 def _truncate(decide: Decide, x: Array) -> Array:
@@ -75,6 +80,17 @@ def _truncate(decide: Decide, x: Array) -> Array:
     below = _floor(decide, x)
     # At a negative whole number, that is where the slack is zero.
     return below + ((below < 0) & (lax.stop_gradient(x) != below))
+
+
+def _round(decide: Decide, x: Array, rounding_method: Any) -> Array:
+    return _floor(decide, x + 0.5, lax.round(x, rounding_method))
+
+
+def _remainder(decide: Decide, a: Array, b: Array) -> Array:
+    """a/b may round to a whole number that a/b itself does not reach, so `rem` counts the turns."""
+    ratio, exact = a / b, lax.stop_gradient(jnp.round((a - lax.rem(a, b)) / b))
+    below = _floor(decide, ratio, exact - (ratio < 0))
+    return a - b * (below + (below < 0))
 
 
 def _compare(accepted: tuple[float, ...], decide: Decide, a: Array, b: Array) -> Array:
@@ -109,7 +125,8 @@ def _sqrt(decide: Decide, x: Array, **_: Any) -> Array:
 def _atan2(decide: Decide, y: Array, x: Array) -> Array:
     """Continued smoothly across its cut, on the side that the mode says."""
     y, x = jnp.broadcast_arrays(y, x)
-    below, angle = decide(sign_guard(y)) == -1, lax.atan2(y, x)
+    mode, angle = decide(sign_guard(y)._replace(size=abs(y) + abs(x))), lax.atan2(y, x)
+    below = (mode == -1) | ((mode == 0) & (angle < 0))  # A zero has a sign too.
     turns = 1.0 * (~below & (angle < -np.pi / 2)) - 1.0 * (below & (angle > np.pi / 2))
     return angle + (2 * np.pi * turns).astype(angle.dtype)
 
@@ -177,8 +194,8 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "sort": _sort,
     "floor": _floor,
     "ceil": lambda decide, x: -_floor(decide, -x),
-    "round": lambda decide, x, **_: _floor(decide, x + 0.5),
-    "rem": lambda decide, a, b: a - b * _truncate(decide, a / b),
+    "round": _round,
+    "rem": _remainder,
     "clamp": lambda decide, low, x, high: _maximum(-1, decide, _maximum(1, decide, x, low), high),
     "convert_element_type": _convert,
     "bitcast_convert_type": _bits,

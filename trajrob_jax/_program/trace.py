@@ -102,8 +102,8 @@ class _Reader:
         self._variables: dict[Any, int] = {}
         self._seen: dict[int, int] = {}
         self._ops: list[Op] = []
-        # Whether this is inside a jitted function of JAX's own, and inside how many derivatives.
-        self._in_jax = False
+        # The jitted function of JAX's own that this is inside, and inside how many derivatives.
+        self._in_jax = ""
         self._derivatives = 0
         self._callers: tuple[Any, ...] = ()
 
@@ -162,7 +162,16 @@ class _Reader:
         outputs = [self.new(variable.aval) for variable in eqn.outvars]
         primitive, traceback = None if bodies else eqn.primitive, self._callers
         self._ops.append(
-            Op(name, tuple(inputs), tuple(outputs), params, primitive, bodies, traceback)
+            Op(
+                name,
+                tuple(inputs),
+                tuple(outputs),
+                params,
+                primitive,
+                bodies,
+                traceback,
+                self._in_jax,
+            )
         )
         return outputs
 
@@ -202,7 +211,7 @@ class _Reader:
         if name == "ndtr":  # From JAX 0.12 on it works on the bits, which nothing can enclose.
             body = jax.make_jaxpr(_normal_distribution)(self.shapes[inputs[0]])
         outer = self._in_jax
-        self._in_jax = outer or (eqn.primitive.name == "jit" and bool(name))
+        self._in_jax = outer or (name if eqn.primitive.name == "jit" else "")
         outputs = self._inline(body, inputs)
         self._in_jax = outer
         return outputs
@@ -237,7 +246,7 @@ class _Reader:
             self._variables |= variables
         finally:
             self._derivatives -= 1
-        params = {"moving": tuple(moving), "name": name_inside_jax(primal)}
+        params = {"moving": tuple(moving), "closed_over": fixed, "name": name_inside_jax(primal)}
         return self._emit(eqn, "rule", inputs, params, self.body(primal, inputs, []), forward)
 
 

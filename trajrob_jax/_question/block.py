@@ -117,6 +117,13 @@ class Block(eqx.Module):
         """A bound on w at each instant, if the block has one. A certificate can use it."""
         return None
 
+    def _constant_gain(self) -> Float[Array, "w v"]:
+        """A large G for which both w = G·v and w = −G·v are in the set, or else zero."""
+        layout, peak = self._layout, self._peak_gain()
+        if peak is None:
+            return jnp.zeros((layout.n_w, layout.n_v))
+        return peak.gain * np.eye(layout.n_w, layout.n_v)
+
     def _with(self, **changes: object) -> Self:
         # Not `dataclasses.replace`, which would check concrete values again.
         return eqx.tree_at(lambda b: [getattr(b, n) for n in changes], self, [*changes.values()])

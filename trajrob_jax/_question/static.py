@@ -16,7 +16,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._base import checks
-from .._base.types import TINY, Scalar, Vector
+from .._base.types import TINY, Matrix, Scalar, Vector
+from .._numerics.dense import growth_rate
 from .block import Block, Constraint, Context, Holds, Layout, PeakGain
 from .filters import Filter, as_filter, as_weight, side_by_side
 from .soft import hardened
@@ -24,6 +25,8 @@ from .soft import hardened
 Size = int | tuple[int, int]
 
 
+# Where the sign of a form is looked at, as shares of its filter's fastest rate.
+_FREQUENCIES = np.geomspace(1e-6, 1e2, 129)
 # The user's matrices may carry this much relative rounding, from the products that made them.
 _ROUNDING = 1e-9
 
@@ -115,6 +118,9 @@ class Between(Block):
     def _covering(self, least: Scalar, most: Scalar) -> Self:
         lower = jnp.minimum(least * self.lower, most * self.lower)
         return self._with(lower=lower, upper=jnp.maximum(least * self.upper, most * self.upper))
+
+    def _constant_gain(self) -> Matrix:
+        return jnp.maximum(jnp.minimum(-self.lower, self.upper), 0.0) * np.eye(self.size)
 
     def _peak_gain(self) -> PeakGain:
         return PeakGain(jnp.maximum(-self.lower, self.upper) * np.eye(self.size))
@@ -248,25 +254,56 @@ class IQC(Block):
         return False
 
     def _covering(self, least: Scalar, most: Scalar) -> Self:
-        """At a factor f the form is f²·q(v) + 2f·s(v, w) + r(w), with r ≤ 0.
+        """At a factor f the form is f²·q(v) + 2f·s(v, w) + r(w).
 
-        Dividing by f shows that the form at `most` holds for every f in the range, once the
-        negative part of q is scaled by `least`/`most`.
+        Dividing by f shows that the form at `most` holds for every f in the range, once the negative
+        part of q is scaled by `least`/`most`, and the positive part of r by its inverse. A form that has
+        such a part is multiplied by the ratio as a whole, which keeps it finite.
         """
-        A, B, C, D = (scaled := self._scaled(most)).filter
-        on_v = np.arange(D.shape[1]) < self.n_v
-        if len(A):
-            alone, forms = Filter(A, B * on_v, C, D * on_v), self.matrices
-        else:
-            alone = Filter.gain(np.diag(on_v * 1.0))
-            forms = (D * on_v).T @ self.matrices @ (D * on_v)
-        values, vectors = jnp.linalg.eigh(forms)
-        relief = (1 - least / most) * (vectors * jnp.maximum(-values, 0.0)[:, None]) @ vectors.mT
-        both = Filter.gain(np.tile(np.eye(len(on_v)), (2, 1))).then(
-            side_by_side(scaled.filter, alone)
+        scaled, ratio = self._scaled(most), least / most
+        on_v = np.arange(scaled.filter.D.shape[1]) < self.n_v
+        (of_v, q), (of_w, r) = (
+            _part_of(scaled.filter, self.matrices, own) for own in (on_v, ~on_v)
         )
-        matrices = jax.vmap(jax.scipy.linalg.block_diag)(self.matrices, relief)
-        return self._with(filter=both, matrices=matrices)
+        rises = _rises(of_w, r)[:, None, None]
+        whole = jnp.where(rises, ratio, 1.0)
+        parts = whole * self.matrices, whole * (1 - ratio) * _positive_part(-q)
+        matrices = jax.vmap(jax.scipy.linalg.block_diag)(
+            *parts, rises * (1 - ratio) * _positive_part(r)
+        )
+        copies = Filter.gain(np.tile(np.eye(len(on_v)), (3, 1)))
+        return self._with(
+            filter=copies.then(side_by_side(scaled.filter, of_v, of_w)), matrices=matrices
+        )
+
+
+def _part_of(system: Filter, forms: Array, own: np.ndarray) -> tuple[Filter, Array]:
+    """A filter and forms for the terms that hold only the `own` inputs."""
+    A, B, C, D = system
+    if len(A):
+        return Filter(A, B * own, C, D * own), forms
+    return Filter.gain(np.eye(len(own))[own]), D[:, own].T @ forms @ D[:, own]
+
+
+def _positive_part(forms: Array) -> Array:
+    values, vectors = jnp.linalg.eigh(forms)
+    return (vectors * jnp.maximum(values, 0.0)[:, None]) @ vectors.mT
+
+
+def _rises(system: Filter, forms: Array) -> Array:
+    """For each form, whether it is positive for some input of the filter, at some frequency."""
+    A, B, C, D = jax.lax.stop_gradient(system)
+    responses = D[None]
+    if len(A):
+        s = 1j * growth_rate(jnp.abs(A)) * _FREQUENCIES[:, None, None]
+        inputs = jnp.broadcast_to(B + 0j, (len(s), *B.shape))
+        responses = jnp.concatenate(
+            [responses, C @ jnp.linalg.solve(s * np.eye(len(A)) - A, inputs) + D]
+        )
+    values = jnp.linalg.eigvalsh(
+        responses.conj().mT @ jax.lax.stop_gradient(forms)[:, None] @ responses
+    )
+    return values.max((1, 2)) > _ROUNDING * jnp.abs(values).max((1, 2))
 
 
 def _symmetric(forms: Any) -> Any:

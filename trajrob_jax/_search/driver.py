@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._base.results import Status, first_status
-from .._base.types import Flag, Index, Scalar, Vector
+from .._base.types import TINY, Flag, Index, Scalar, Vector
 from .._family.family import Family
 from .._family.scales import Scales
 from .._numerics.dense import pick, select, store
@@ -89,6 +89,8 @@ class State(NamedTuple):
     reference_scale: Vector
     # The error in where the edge of the domain lies, as it affects the optimum.
     edge_error: Scalar
+    # The error of the plant's table in the last separating cut, as a share of that cut's terms.
+    table_share: Scalar
     lower: Scalar
     duals: Vector
     # The factor on λ while no point is feasible.
@@ -121,6 +123,7 @@ class State(NamedTuple):
             best=Best(point, infinite, infinite, zero - 1),
             reference_scale=goal.guessed,
             edge_error=jnp.zeros(()),
+            table_share=jnp.zeros(()),
             lower=jnp.zeros(()),
             duals=jnp.zeros(len(bundle.used)),
             growth=jnp.asarray(_FIRST_GROWTH, float),
@@ -276,9 +279,11 @@ def _evaluate(
     best, refuted = _update_best(state.best, query, cut, row, trusted)
     reference_scale = jnp.maximum(family.cone.size(best.multipliers), goal.least_reference_scale)
     loosening = jnp.where(cut.feasible, _WIDER_IF_FEASIBLE, _WIDER_IF_NOT)
+    share = cut.table_error / (cut.objective + cut.size @ jnp.abs(query.multipliers) + TINY)
     state = state._replace(
         bundle=bundle,
         best=best,
+        table_share=jnp.where(cut.separates, share, state.table_share),
         reference_scale=jnp.where(
             jnp.isfinite(state.best.upper), state.reference_scale, reference_scale
         ),

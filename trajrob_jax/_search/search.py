@@ -28,6 +28,9 @@ from .methods import CuttingPlane, Method
 _SHARP_SHARE, _SHARPEST, _LEAST_SHARP = 1 / 20, 1e-5, 1e-4
 # A start is of use within e²⁰, or 5e8, times the guess.
 _USABLE_LOG_RATIO = 20
+# At the edge of the domain a cut's terms cancel, so an error of some share of them moves λ, and J,
+# by twice that. As much again is allowed for. Past the second, first order no longer holds.
+_EDGE_GAIN, _MOST_TABLE_SHARE = 4.0, 0.1
 # A cut with less than this share of the mixture's cost changes no gradient by 1%.
 _LEAST_SHARE = 2e-4
 
@@ -118,16 +121,19 @@ def search(
         same = warm & ~alone & ~sharpen & (system == memory.system).all()
         first = State.first(
             point, method_state, steps, recall(family, memory.bundle, same), status, goal
-        )._replace(evaluations=before.evaluations, riccati_steps=before.riccati_steps)
+        )
+        if not record:  # A `History` has a row for each evaluation of the last search alone.
+            first = first._replace(
+                evaluations=before.evaluations, riccati_steps=before.riccati_steps
+            )
         step = partial(advance, family, setup.scales, method, goal)
         return attempts + 1, lax.while_loop(lambda now: now.status == Status.running, step, first)
 
     def is_due(state: tuple[Index, State]) -> Flag:
-        """A search that a neighbour may have misled is made again by itself."""
+        """A search that its start may have misled is made again from cold."""
         attempts, end = state
-        settled = (end.status == Status.successful) | (end.status == Status.infeasible)
-        misled = ~settled | (end.lower > end.best.upper + end.edge_error)
-        return (attempts == 0) | ((attempts == 1) & usable & ~alone & misled)
+        misled = (end.status != Status.successful) | (end.lower > end.best.upper + end.edge_error)
+        return (attempts == 0) | ((attempts == 1) & usable & (start != guess).any() & misled)
 
     zero = jnp.zeros((), int)
     like = jax.eval_shape(lambda: method._init(family.cone, guess)[0])
@@ -147,12 +153,21 @@ def _report(goal: Goal, end: State, rtol: Scalar) -> Outcome:
     found = jnp.isfinite(end.best.upper)
     upper = jnp.maximum(end.best.upper + end.edge_error, end.lower)
     close_enough = found & (upper <= end.lower * (1 + rtol) ** 2)
-    upper = jnp.where(found & goal.silent, 0.0, upper)
+    # An open gap means that the proof has not weighed the error in where the domain's edge lies.
+    is_open = found & ~close_enough & (end.status != Status.successful)
+    is_lost = is_open & (end.table_share > _MOST_TABLE_SHARE)
+    allowing = jnp.maximum(upper, end.best.upper * (1 + _EDGE_GAIN * end.table_share))
+    upper = jnp.where(is_lost, jnp.inf, jnp.where(is_open, allowing, upper))
+    upper, found = jnp.where(found & goal.silent, 0.0, upper), found & ~is_lost
     return Outcome(
         upper=upper,
         lower=jnp.where(has_vanished(goal, end), upper, end.lower),
         multipliers=jnp.where(found, end.best.multipliers, jnp.nan),
-        status=first_status((close_enough, Status.successful), default=end.status),
+        status=first_status(
+            (close_enough, Status.successful),
+            (is_lost, Status.tolerance_not_met),
+            default=end.status,
+        ),
         steps=end.steps,
         evaluations=end.evaluations,
         riccati_steps=end.riccati_steps,

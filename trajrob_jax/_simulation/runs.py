@@ -19,8 +19,9 @@ from .._model.traced import Function, TracedModel
 from .._numerics.dense import pick, store
 from .._numerics.piecewise import Piecewise
 from .._ode.crossings import Log
+from .._ode.floor import measure_floor
 from .._ode.follow import LOG_ENTRIES
-from .._ode.trajectory import BLOWN_UP, SwitchedODE, integrate, measure_floor
+from .._ode.trajectory import BLOWN_UP, SwitchedODE, integrate
 from .._program.run import Switches
 from .loop import Loop, Snapshot
 
@@ -120,6 +121,11 @@ class _Pair(SwitchedODE):
     def at_time(self, t: Scalar, y: Vector) -> Vector:
         (x, inner, nominal, rest), reset = self._split(y), self.loop.model.at_time
         return jnp.concatenate([reset(t, x), inner, reset(t, nominal), rest])
+
+    def placed(self, t: Scalar, before: Vector, after: Vector, modes: Vector) -> Vector:
+        (x, _, nominal, _), (new, _, new_nominal, _) = self._split(before), self._split(after)
+        armed, n = self.loop.model.armed, len(modes) // 2
+        return jnp.append(armed(t, x, new, modes[:n]), armed(t, nominal, new_nominal, modes[n:]))
 
     def at_crossing(self, t: Scalar, y: Vector, before: Vector, after: Vector) -> Vector:
         (x, inner, nominal, rest), n = self._split(y), len(before) // 2

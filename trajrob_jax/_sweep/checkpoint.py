@@ -9,9 +9,7 @@ there, and the file is accepted only if some of its members come out the same ag
 """
 
 import glob
-import itertools
 import json
-import math
 import os
 import threading
 import warnings
@@ -31,8 +29,9 @@ from .._compat.jax_internals import Closed
 from .._compiler.digest import digest_of
 from .._compiler.store import release
 from .._program.source import is_source
+from .layouts import Field, byte_layout, first_layout, upgraded
 
-VERSION = 1
+VERSION = 2
 _MARK = b"trajrob_jax sweep checkpoint\n"
 _CHECKSUM = np.dtype("<u4")
 # Given the indices and the leaves of stored members, whether the function still computes them.
@@ -58,13 +57,9 @@ def header_of(closed: Closed, values: Sequence[np.ndarray], outputs: PyTree) -> 
     }
 
 
-def _byte_layout(fields: Any) -> list[tuple[str, int]] | None:
-    """Runs of one dtype. A release may rename or regroup its private fields, and keep this."""
-    try:
-        runs = itertools.groupby(fields, lambda field: field[1])
-        return [(dtype, sum(math.prod(field[2]) for field in run)) for dtype, run in runs]
-    except (TypeError, IndexError, KeyError):
-        return None
+def _record_of(fields: list[Field]) -> np.dtype:
+    named: Any = [(name, dtype, tuple(shape)) for name, dtype, shape in fields]
+    return np.dtype([("index", "<i8"), *named, ("checksum", _CHECKSUM)])
 
 
 class Checkpoint:
@@ -84,13 +79,16 @@ class Checkpoint:
     def __init__(self, path: Path, header: dict[str, Any], leaves: list[Any], recheck: Recheck):
         self._header, self._recheck = header, recheck
         self._names = [str(i) for i in range(len(leaves))]
-        fields: Any = [(str(i), leaf.dtype, leaf.shape) for i, leaf in enumerate(leaves)]
-        self._record = np.dtype([("index", "<i8"), *fields, ("checksum", _CHECKSUM)])
+        self._record = _record_of(
+            [[str(i), leaf.dtype, leaf.shape] for i, leaf in enumerate(leaves)]
+        )
         process = jax.process_index()
         self._own = path.with_name(f"{path.name}.process-{process}") if process else path
         self._lock = threading.Lock()
         # How much of this process's file is its header and whole records.
         self._length = 0
+        # Its records, if they are of an earlier format and have to be written anew.
+        self._upgraded = np.zeros(0, self._record)
         others = sorted(path.parent.glob(f"{glob.escape(path.name)}.process-*"))
         records = np.concatenate([self._read(one) for one in (path, *others)])
         self.indices, self.results = self._columns(records)
@@ -99,7 +97,7 @@ class Checkpoint:
         return records["index"], [records[name] for name in self._names]
 
     def _checksums(self, records: np.ndarray) -> np.ndarray:
-        rows = records.view(np.uint8).reshape(len(records), self._record.itemsize)
+        rows = records.view(np.uint8).reshape(len(records), records.itemsize)
         return np.array([zlib.crc32(row[: -_CHECKSUM.itemsize].data) for row in rows], _CHECKSUM)
 
     def _read(self, path: Path) -> np.ndarray:
@@ -115,13 +113,24 @@ class Checkpoint:
             if reason := self._objection(header):
                 raise _refusal(path, reason)
             start, data = file.tell(), file.read()
-        records = np.frombuffer(data, self._record, len(data) // self._record.itemsize)
+        record = _record_of(self._fields_of(header))
+        records = np.frombuffer(data, record, len(data) // record.itemsize)
         whole = records[records["checksum"] == self._checksums(records)]
-        if path == self._own:
+        if record != self._record:
+            whole = upgraded(whole, self._record)
+            self._upgraded = whole if path == self._own else self._upgraded
+        elif path == self._own:
             self._length = start + records.nbytes
         if header != self._header and len(whole):
             self._require_same_results(path, whole)
         return whole
+
+    def _fields_of(self, header: dict[str, Any]) -> list[Field]:
+        """Those that this function's results have in a file of that format."""
+        fields = self._header["fields"]
+        if header["format"] == 1:
+            return first_layout(fields)
+        return [[str(i), dtype, shape] for i, (_, dtype, shape) in enumerate(fields)]
 
     def _objection(self, header: Any) -> str:
         if not isinstance(header, dict) or not isinstance(header.get("format"), int):
@@ -130,10 +139,10 @@ class Checkpoint:
             return f"has format {header['format']}, which needs a newer release of trajrob_jax"
         if header.get("values") != self._header["values"]:
             return "is the checkpoint of a sweep over other values"
-        if header.get("release") == self._header["release"]:
+        if (header.get("release"), header["format"]) == (self._header["release"], VERSION):
             same = header == self._header
         else:
-            same = _byte_layout(header.get("fields")) == _byte_layout(self._header["fields"])
+            same = byte_layout(header.get("fields")) == byte_layout(self._fields_of(header))
         return "" if same else "is the checkpoint of another function: its code or data has changed"
 
     def _require_same_results(self, path: Path, records: np.ndarray) -> None:
@@ -153,6 +162,8 @@ class Checkpoint:
         if not self._length:
             with replacing(self._own) as file:
                 file.write(_MARK + json.dumps(self._header).encode() + b"\n")
+                self._upgraded["checksum"] = self._checksums(self._upgraded)
+                file.write(self._upgraded.tobytes())
         elif self._own.stat().st_size > self._length:
             os.truncate(self._own, self._length)
 
