@@ -47,6 +47,18 @@ def integrator_bound(beta, T=2.0, norm_of_v=None):
     return 2 * T / np.pi * beta * (np.sqrt(T) if norm_of_v is None else norm_of_v)
 
 
+def terminal(system, block=None, **options):
+    """The usual question: the final output under `NormBounded(0.1)`."""
+    block = tr.NormBounded(0.1) if block is None else block
+    return tr.worst_case(system, block, metric=tr.Terminal(), **options)
+
+
+def assert_refused(solution, *words):
+    """It has no linearisation, and its message holds these words."""
+    assert_no_bound(solution, tr.RESULTS.not_differentiable)
+    assert all(word in str(solution) for word in words), solution
+
+
 def feedback_cost(multiplier, beta, T):
     """J(λ) for ẋ = w, v = 1 + x, e = x."""
     q = 1 + multiplier * beta**2

@@ -12,11 +12,12 @@ from .._compiler.kernel import compile_in_parallel
 from .._linearize.linearize import System, as_ltv, sizes_of
 from .._question.block import Uncertainty
 from .._question.problem import L2, Extent, Metric, Question, count_multipliers, pose
-from .._search.methods import Method
+from .._search.methods import CuttingPlane, Method
 from .caveats import warn_of
 from .full_size import count_samples, needs_probe, with_full_size
+from .plainer import or_plainer
 from .solution import Solution
-from .solve import Extras, Problem, as_method, run, solve
+from .solve import Extras, Problem, as_method, run, solve, unknown_start
 
 
 def worst_case(
@@ -147,6 +148,12 @@ def _solve(
         solution = solve(extras, problem, method, rtol, start)
     else:  # The derivative rule costs a millisecond.
         solution = run(problem, method, rtol, start, extras)[0]
+
+    def ask_plainer(plainer: Question, rtol: Scalar) -> Solution:
+        asked = Problem(ltv._plant, plainer)
+        return solve(Extras(), asked, CuttingPlane(), rtol, unknown_start(asked))
+
+    solution = or_plainer(solution, question, rtol, ask_plainer)
     if not extras.rough_signals:
         return solution
     details = solution._details

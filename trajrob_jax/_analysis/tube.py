@@ -24,11 +24,12 @@ from .._linearize.linearize import System, as_ltv, sizes_of
 from .._ltv.plant import Plant
 from .._numerics.dense import select
 from .._question.block import Uncertainty
-from .._question.problem import Extent, Focus, Terminal, pose, require_prefixes
+from .._question.problem import Extent, Focus, Question, Terminal, pose, require_prefixes
 from .._search.methods import CuttingPlane, Method
 from .._search.ratio import applies_to
 from .caveats import warn_of
 from .full_size import needs_probe, with_full_size
+from .plainer import or_plainer
 from .solution import Solution
 from .solve import Extras, Problem, as_method, solve, unknown_start
 from .tube_passes import Ends, foci, from_passes
@@ -72,7 +73,11 @@ def tube(
     if plant.discrete:
         checks.require("ts", times, lambda t: t == np.round(t), "whole numbers of steps")
     ends = _ends(plant, times)
-    solution = _assemble(_entries(Problem(plant, question), ends, search, tolerance), ends)
+
+    def ask(asked: Question, rtol: Scalar) -> Solution:
+        return _assemble(_entries(Problem(plant, asked), ends, search, rtol), ends)
+
+    solution = or_plainer(ask(question, tolerance), question, tolerance, ask)
     if probe and needs_probe(system):
         solution = with_full_size(solution, system, ltv, question, ts=times)  # type: ignore[arg-type]
     if not checks.is_traced(caveats := solution._details.fault.caveats):

@@ -143,12 +143,17 @@ class Cause(IntEnum):
     long = 11
     unstable = 12
     table_error = 13
+    rests_on_jump = 14
 
 
 _CAUSES = {
     Cause.rests: (
-        "The nominal rests on a kink or a jump, so the response depends on the sign of the "
-        "deviation. Take it out as a `Sector` block, or smooth it."
+        "The nominal rests on a kink, so the response depends on the sign of the deviation. Take "
+        "it out as a `Sector` block, or smooth it."
+    ),
+    Cause.rests_on_jump: (
+        "The nominal rests on a jump, and nothing holds it there, so the smallest deviation "
+        "changes the model. Take it out as a `Sector` block, or smooth it."
     ),
     Cause.grid_line: (
         "The nominal stays on a grid line of this table, where its slope changes. Look the table "

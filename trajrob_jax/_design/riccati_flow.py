@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._base.results import Status, first_status
-from .._base.types import Index, Matrix, Scalar, Vector
+from .._base.types import TINY, Index, Matrix, Scalar, Vector
 from .._ltv.plant import Plant
 from .._numerics.dense import pick, symmetric_index
 from .._numerics.piecewise import Piecewise
@@ -36,8 +36,9 @@ RICCATI_ADVICE = (
 )
 # The relative accuracy of a gain, which is that of `linearize` by default.
 GAIN_RTOL = 1e-7
-# A span below this share of the horizon is a narrow feature, and so many of them get a stop each.
-_NARROW, _MOST_FEATURES = 1e-3, 512
+# A span below this share of the horizon is narrow. So many of its intervals get a stop each, which
+# is enough for the error control to find the rest.
+_NARROW, _MOST_FEATURES = 1e-3, 128
 # A change of the plant by this share at a knot is a jump, which no step may cross.
 _JUMP = 1e-4
 # Each event gets an interval, up to this many entries of the Riccati matrix in all: 256 MB.
@@ -79,17 +80,18 @@ class _Backward(FittedODE):
         return before_jump(y[symmetric_index(self.n)], J)[np.triu_indices(self.n)]
 
 
-def _has_features(plant: Plant) -> Array:
-    """The knots that begin a span too short for the probes of `follow` to be sure to see it."""
-    table, starts = lax.stop_gradient(plant.table), plant.span_start
-    opens = jnp.append(starts == np.arange(len(starts)), True)
-    lengths = table.ts[1:] - table.ts[starts]
-    is_short = opens[1:] & (lengths > 0) & (lengths < _NARROW * (plant.t1 - plant.t0))
-    # A few are features. Many are the even spacing of a long record, or of its events.
-    is_short &= is_short.sum() < _MOST_FEATURES
-    return opens & (
-        jnp.append(False, is_short) | jnp.zeros(len(opens), bool).at[starts].max(is_short)
+def _narrow_features(plant: Plant) -> Array:
+    """The knots that begin the steepest intervals, in spans that the probes of `follow` could miss."""
+    (ts, terms), starts = (
+        lax.stop_gradient((plant.table.ts, plant.table.coefficients)),
+        plant.span_start,
     )
+    lengths = jnp.zeros(len(starts)).at[starts].add(jnp.diff(ts))[starts]
+    terms = jnp.abs(terms).reshape(*terms.shape[:2], -1)
+    change = (terms[:, 1:].sum(1) / (terms[:, 0].max(0) + TINY)).max(1)
+    change = jnp.where((lengths > 0) & (lengths < _NARROW * (plant.t1 - plant.t0)), change, 0.0)
+    largest, intervals = lax.top_k(change, min(_MOST_FEATURES, len(change)))
+    return jnp.zeros(len(ts), bool).at[intervals].set(largest > _JUMP)
 
 
 def backward_gains(
@@ -110,7 +112,7 @@ def backward_gains(
         )
         return Piecewise(table.ts[:-1], gains[:, None], table.count - 1, smooth=False), status
     # Where the samples have a feature of their own, a step could pass over it.
-    rough = table.jumps(_JUMP) | _has_features(plant)
+    rough = table.jumps(_JUMP) | _narrow_features(plant)
     jumps = None if plant.jumps is None else plant.jumps.matrices
     if jumps is not None:
         rough |= jnp.append((jumps != np.eye(n)).any((1, 2)), False)

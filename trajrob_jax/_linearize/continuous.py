@@ -42,7 +42,6 @@ from .._program.survey import survey
 from .breaks import find_breaks, untied
 from .jumps import Crossings, examine, jump_matrices, smooth_jump_matrices
 from .nominal import Nominal, defect_of, table_at
-from .sliding import able_to_slide
 
 # Switches in time may take up this share of the intervals.
 _SHARE_FOR_SWITCHES = 8
@@ -71,9 +70,7 @@ def linearize_continuous(
     model: TracedModel, about: Program | None, tolerance: Scalar, capacities: Capacities
 ) -> LTV:
     others, room = [] if about is None else [about], capacities.intervals // _SHARE_FOR_SWITCHES
-    exact, model = model, untied(model, room)
-    if about is None:
-        model = able_to_slide(model)
+    exact, model = model.plain, untied(model, room)
     breaks = find_breaks(model, others, room)
     flow = Nominal(model, about, lax.stop_gradient(tolerance))
     # With too many events, there is nothing to gain by following the first of them.

@@ -219,7 +219,7 @@ def _judge(
     cause = first_status(
         (status != Status.not_differentiable, Cause.unspecified),
         (by_w, Cause.by_input),
-        (from_a_tie, Cause.rests),
+        (from_a_tie, Cause.rests_on_jump),
         default=Cause.coincide,
     )
     return _Judged(

@@ -22,6 +22,7 @@ from .._ode.follow import LEAST_INTERVALS, Capacities
 from .._ode.trajectory import PATH_TERMS
 from .breaks import count_knots
 from .continuous import linearize_continuous
+from .sliding import along_its_guards
 from .stepwise import linearize_discrete
 
 # The default lies well inside the 1e-5 that a bound promises. Below the least, rounding rules.
@@ -100,13 +101,21 @@ def linearize(
 
     # Only a model that differs from member to member takes up room in a batch.
     ration = capacity.current_ration() if checks.is_traced((traced_model, given)) else None
+
+    def with_room(capacities: Capacities) -> LTV:
+        if given is not None:
+            return linearize_continuous(traced_model, given, tolerance, capacities)
+        return along_its_guards(
+            traced_model, lambda model: linearize_continuous(model, None, tolerance, capacities)
+        )
+
     if ration is None or max_intervals is not None:
-        return linearize_continuous(traced_model, given, tolerance, capacities)
+        return with_room(capacities)
     intervals = min(intervals, ration.intervals + sum(traced_model.slots))
     capacities = Capacities(
         intervals, max_steps or _STEPS_PER_INTERVAL * intervals + knots, traced_model.stiff
     )
-    ltv = linearize_continuous(traced_model, given, tolerance, capacities)
+    ltv = with_room(capacities)
     ration.exhausted.append(jnp.any(ltv._plant.fault.status == _OUT_OF_ROOM))
     return ltv
 

@@ -133,8 +133,10 @@ class Nominal(FittedODE):
             return jnp.concatenate([size[: cuts[2]], wide, size[cuts[3] :]])
 
         def abrupt(t: Scalar, first: Vector, last: Vector, size: Vector) -> Flag:
-            moved = self.model.rate(t, split(last)[2], modes_at(t)) - split(first)[1]
-            return (jnp.abs(moved) > _ABRUPT * split(size)[1]).any()
+            (A, rate, x), (last_A, _, last_x) = split(first), split(last)
+            moved = self.model.rate(t, last_x, modes_at(t)) - rate
+            by_slopes = 2 * jnp.minimum(jnp.abs(A), jnp.abs(last_A)) @ jnp.abs(last_x - x)
+            return (jnp.abs(moved) > by_slopes + _ABRUPT * split(size)[1]).any()
 
         return JumpCheck(widen, abrupt)
 

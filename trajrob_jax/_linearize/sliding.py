@@ -15,6 +15,7 @@ of a clamped integrator does, needs none of this.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -23,7 +24,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._base.checks import is_traced
+from .._base.results import Cause, Status
 from .._base.types import Index, Matrix, Scalar, Vector
+from .._compiler.kernel import is_eager
+from .._ltv.ltv import LTV
 from .._model.traced import TracedModel
 from .._numerics.dense import diagonal, pick, select, solve_general
 from .._program.run import Switches, count_modes
@@ -212,7 +217,22 @@ def _as(kind: type[TracedModel], model: TracedModel) -> TracedModel:
     return kind(**{field.name: getattr(model, field.name) for field in dataclasses.fields(model)})
 
 
-def able_to_slide(model: TracedModel) -> TracedModel:
-    """The same model, as a `SlidingModel` if its rate can jump with the state."""
-    has_room = 0 < count_modes(model.flow) <= _MOST_SWITCHES
-    return _as(SlidingModel, model) if has_room and survey(model.flow.code).may_jump else model
+def along_its_guards(model: TracedModel, linearise: Callable[[TracedModel], LTV]) -> LTV:
+    """The linearisation, as that of a `SlidingModel` if the nominal may need one.
+
+    That takes twice as long to compile. So where the numbers are at hand, the model is first tried
+    as it is.
+    """
+    if not (0 < count_modes(model.flow) <= _MOST_SWITCHES and survey(model.flow.code).may_jump):
+        return linearise(model)
+    frozen = lax.stop_gradient(model) if is_traced(model) else model
+    if is_eager(frozen):
+        trial = linearise(frozen)
+        fault = trial._plant.fault
+        if not (
+            is_traced(fault)
+            or int(fault.status) == Status.sliding
+            or int(fault.cause) == Cause.rests_on_jump
+        ):
+            return trial if frozen is model else linearise(model)
+    return linearise(_as(SlidingModel, model))

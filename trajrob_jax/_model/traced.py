@@ -276,7 +276,7 @@ def _empty_input(dynamics: Callable[..., Any], given: tuple[Any, ...], lacks_d: 
             jax.eval_shape(lambda d: dynamics(t, x, w, d, args), np.zeros(length))
             return (
                 "reads d, which is empty because the model has no `d=`. Give its nominal value, "
-                f"such as `d=lambda t: jnp.zeros({length})`."
+                "such as `d=lambda t: jnp.zeros(n_d)`."
             )
     return ""
 

@@ -47,6 +47,9 @@ _TIGHTEST = 1e-14
 _LOCAL_ERRORS = 10
 # A flow slides without a margin if that stays within its band for this share of the horizon.
 _SHORTEST_REST = 1e-5
+# A crossing within the first number of gaps comes at once. Beyond the second number of such, and two
+# for each guard, the flow chatters and will never get on.
+_AT_ONCE, _CHATTER = 1000, 64
 # After a reset, a guard takes the side that it has reached so many gaps later. A crossing may be
 # found a gap late, and a bounce may be far slower than the fall.
 _GAPS_TO_LEAVE = 100
@@ -156,6 +159,8 @@ class _State(NamedTuple):
     arrival: _Arrival
     # The last break or change of modes.
     knot: Scalar
+    # How many crossings in a row have each come at once after the one before.
+    hurried: Index
     peak: Vector
     stepper: Stepper
     path: Trajectory
@@ -179,20 +184,22 @@ def _arrive(flow: SwitchedODE, timeline: Timeline, state: _State) -> tuple[Vecto
     if not flow.n_modes:
         return y, crossed
     was_reset, sliding = (y != state.y).any(), flow.slides(crossed)
-    # A guard that a reset has turned round takes the side that it now moves to.
-    turned = (crossed != state.modes) & was_reset
+    # A guard that a reset has turned round, or that is tied, takes the side that it now moves to.
+    turned = (crossed != state.modes) & was_reset & ~on_break
     afresh, held = on_break | was_reset, crossed
     if sliding is not None:  # If it is still to slide, it comes back by a crossing.
         held, hysteresis = flow.released(crossed), jnp.where(sliding, 0.0, hysteresis)
 
-    def modes_after(gaps: Scalar) -> Vector:
-        ahead = jnp.minimum(gaps * timeline.gap, (timeline.next_break(t) - t) / 2)
+    def modes_after(ahead: Scalar) -> Vector:
         pushed = jnp.where(jnp.isfinite(rate), y + ahead * rate, y)
-        return flow.guards(t + ahead, pushed, held, jnp.where(turned, 0.0, hysteresis), past).modes
+        return flow.guards(
+            t + timeline.margin + ahead, pushed, held, jnp.where(turned, 0.0, hysteresis), past
+        ).modes
 
     rate = flow.rate(t + timeline.margin, y, None, past)
-    near, far = jax.lax.map(modes_after, jnp.array([1.0 * on_break, _GAPS_TO_LEAVE]))
-    settled = jnp.where(turned, far, near)
+    ahead = jnp.minimum(_GAPS_TO_LEAVE * timeline.gap, (timeline.next_break(t) - t) / 2)
+    here, later = jax.lax.map(modes_after, ahead * np.arange(2))
+    settled = jnp.where(turned | (here == 0), later, here)
     settled = jnp.where(on_break, flow.placed(t, state.y, y, settled), settled)
     if sliding is None:
         return y, jnp.where(afresh, settled, crossed)
@@ -259,6 +266,11 @@ def _settle(flow: SwitchedODE, timeline: Timeline, state: _State) -> _State:
         modes=modes,
         arrival=_Arrival(jnp.array(False), jnp.full((), -1, int), modes, arrival.hysteresis),
         knot=jnp.where(due, state.path.reached, state.knot),
+        hurried=jnp.where(
+            state.path.reached < state.knot + _AT_ONCE * timeline.gap,
+            state.hurried + (arrival.guard >= 0),
+            0,
+        ),
         peak=jnp.maximum(state.peak, jnp.abs(y)),
         path=state.path._replace(log=log),
     )
@@ -340,6 +352,7 @@ def integrate(
             (accepted & kept.marginal, Status.sliding),
             (accepted & (kept.end >= timeline.t1), Status.successful),
             ((flow.n_modes > 0) & (log.used >= changes), Status.too_many_events),
+            (state.hurried > _CHATTER + 2 * flow.n_modes, Status.too_many_events),
             (past.count + 1 >= capacity, Status.trajectory_out_of_steps),
             (stepper.attempts > _ATTEMPTS_PER_STEP * capacity, Status.trajectory_out_of_steps),
             default=Status.running,
@@ -364,7 +377,7 @@ def integrate(
             (t, state.y, state.peak, state.arrival),
         )
         path = Trajectory(solution, log, touches, status, reached, error)
-        return _State(y, state.modes, arrival, state.knot, peak, stepper, path)
+        return _State(y, state.modes, arrival, state.knot, state.hurried, peak, stepper, path)
 
     # The start counts as a break, where the modes are first decided.
     unknown = jnp.full(flow.n_modes, jnp.nan, float)
@@ -373,6 +386,7 @@ def integrate(
         modes=unknown,
         arrival=_Arrival(jnp.array(True), jnp.full((), -1, int), unknown, jnp.zeros(flow.n_modes)),
         knot=timeline.t0,
+        hurried=jnp.zeros((), int),
         peak=jnp.abs(y0),
         stepper=Stepper.start(StepControl.start(_FIRST_STEP * longest), len(y0)),
         path=Trajectory.blank(flow, y0, timeline, capacity, changes),

@@ -12,6 +12,7 @@ from .._base.types import Flag, Index
 from .._model.events import When
 from .._numerics.dense import pick
 from .._program.code import STATE, Op, Program
+from .._program.smooth import SINGULAR
 from .._program.survey import survey
 
 # The functions of JAX that look a value up in a table.
@@ -29,6 +30,8 @@ class Culprits(NamedTuple):
 
     lines: Array
     is_table: np.ndarray
+    # For each mode, whether it is that of a singular point, which has no inside and no outside.
+    is_singular: np.ndarray
     iterates: bool
     rounding: float
 
@@ -38,7 +41,10 @@ class Culprits(NamedTuple):
         pairs = list(zip(programs, surveys, strict=True))
         lines = [program.sources[found.site[STATE]] for program, found in pairs]
         lines += [event.guard.sources[-1:] for event in guarded]
-        tables = [_is_table(found.ops[site]) for found in surveys for site in found.site[STATE]]
+        ops, sides = (
+            [found.ops[site] for found in surveys for site in found.site[STATE]],
+            [False] * len(guarded),
+        )
         unread = [
             (op.name not in _DOUBTFUL, i, site)
             for i, found in enumerate(surveys)
@@ -48,17 +54,19 @@ class Culprits(NamedTuple):
         _, program, site = min(unread, default=(0, 0, -1))
         return cls(
             lines=jnp.concatenate([*lines, programs[program].sources[site][None]]),
-            is_table=np.array([*tables, *[False] * (len(guarded) + 1)]),
+            is_table=np.array([*map(_is_table, ops), *sides], bool),
+            is_singular=np.array([*(op.name in SINGULAR for op in ops), *sides], bool),
             iterates=any(found.iterates for found in surveys),
             rounding=max(np.finfo(float).eps, *(found.rounding for found in surveys)),
         )
 
     def of(self, changed: Array, jumps: Flag) -> tuple[Index, Array]:
         """The cause and the line, given the modes that a push has `changed`."""
-        tables = changed & self.is_table[:-1]
+        tables = changed & self.is_table
         row = jnp.argmax(jnp.append(jnp.where(tables.any(), tables, changed), True))
         cause = first_status(
             (tables.any(), Cause.grid_line),
+            (changed.any() & jumps, Cause.rests_on_jump),
             (changed.any(), Cause.rests),
             (jumps, Cause.other_branch),
             default=Cause.derivative,

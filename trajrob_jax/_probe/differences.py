@@ -1,12 +1,12 @@
-"""Whether a function is differentiable at a point, with the value and the slopes that are claimed.
+"""Whether a function is differentiable at a point, with the slopes that are claimed.
 
 It is pushed by ±ε·u for ε = 10⁶, 10⁵, … 1, where u is a little more than the error of the point.
 For each output and each sign, the misfit is
 
-    m(ε) = (f(p ± ε·u) − the claimed value)/ε ∓ (the claimed slopes)·u.
+    m(ε) = (f(p ± ε·u) − f(p))/ε ∓ (the claimed slopes)·u.
 
 Curvature makes m fall with ε, and a switch that is merely nearby makes it vanish at some ε. A kink
-or a wrong derivative leaves it as it is, and a jump or a wrong value makes it grow.
+or a wrong derivative leaves it as it is, and a jump makes it grow.
 """
 
 from collections.abc import Callable

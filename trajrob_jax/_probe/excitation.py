@@ -36,22 +36,22 @@ def unexcited_channels(model: TracedModel, plant: Plant, state: Piecewise) -> Ar
     away = _AWAY * jnp.where(peak > 0, peak, 1.0) * pseudo_random(n, 1)
 
     def outputs(row: Vector) -> Vector:
-        """At a time, and with one entry of w; −1 is none."""
+        """At a time, on the nominal or away from it, and with one entry of w; −1 is none."""
         t = jnp.floor(row[0]) if plant.discrete else row[0]
-        w = _W * (np.arange(n_w + model.sizes.d) == row[1])
-        rate, _, e = outputs_of(model, t, jnp.append(state(t) + away, w))
+        w = _W * (np.arange(n_w + model.sizes.d) == row[2])
+        rate, _, e = outputs_of(model, t, jnp.append(state(t) + row[1] * away, w))
         return jnp.append(rate, e)
 
-    times, channels = jnp.meshgrid(
-        plant.t0 + _TIMES * (plant.t1 - plant.t0), np.arange(-1.0, n_w), indexing="ij"
+    grid = plant.t0 + _TIMES * (plant.t1 - plant.t0), np.arange(2.0), np.arange(-1.0, n_w)
+    rows = jnp.stack(jnp.meshgrid(*grid, indexing="ij"), -1)
+    values = lax.map(outputs, rows.reshape(-1, 3)).reshape(*rows.shape[:3], -1)
+    values = jnp.where(jnp.isfinite(values), values, 0.0)
+    on_nominal, effect = jnp.abs(values[:, :, 1:] - values[:, :, :1]).max(0)
+    columns, noise = (
+        plant.magnitude[:, n + 1 : n + 1 + n_w],
+        _ROUNDING * jnp.abs(values).max((0, 1, 2)),
     )
-    values = lax.map(outputs, jnp.stack([times.ravel(), channels.ravel()], 1))
-    values = jnp.nan_to_num(values.reshape(len(_TIMES), n_w + 1, -1), posinf=0.0, neginf=0.0)
-    effect, noise = (
-        jnp.abs(values[:, 1:] - values[:, :1]).max(0),
-        _ROUNDING * jnp.abs(values).max((0, 1)),
-    )
-    columns = plant.magnitude[:, n + 1 : n + 1 + n_w]
-    linear = _W * jnp.concatenate([columns[:n], columns[n + n_v :]]).T
+    # The table is zero also where the state sticks, and the samples may miss a short excitation.
+    linear = jnp.maximum(_W * jnp.concatenate([columns[:n], columns[n + n_v :]]).T, on_nominal)
     unexcited = (effect > noise).any(1) & (linear <= _ABOUT_ZERO * effect + noise).all(1)
-    return jnp.pad(unexcited, (0, MAX_CHANNELS - n_w))
+    return jnp.pad(unexcited & ~plant.fault.finding.failed, (0, MAX_CHANNELS - n_w))

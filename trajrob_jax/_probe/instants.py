@@ -42,6 +42,9 @@ _UNMOVED = 1e-6
 # An interval below this share of the horizon is a part of a crossing, and one that ends within the
 # second may be the nominal leaving a kink that it started on. `windows` judges those.
 NARROW, _EARLY = 1e-6, 1e-2
+# The two programs differ if their values do by this many pushes.
+_VALUES = 1e3
+_MOST_GROUPS = 8
 # The time of a kink in e is known only roughly, so the two least pushes are left out there.
 _ROUGH_DECADE = 2
 
@@ -50,11 +53,34 @@ Rewritten = Callable[[Vector, Vector | None], tuple[Vector, Switches]]
 
 
 class _Look(NamedTuple):
-    """At one instant. Its rows are for pushes of everything, of the state, and of the inputs."""
+    """What was found at one instant."""
 
     misfit: Misfit
+    # Whether a push of w or δd alone fails.
+    by_inputs: Flag
     cause: Index
     source: Array
+
+    @classmethod
+    def passed(cls, outputs: int) -> "_Look":
+        no, nothing = jnp.zeros(outputs, bool), Finding.none()
+        return cls(Misfit(no, no, no, no), jnp.array(False), nothing.cause, nothing.source)
+
+
+def _groups(n_x: int, n_inputs: int, seed: Index) -> Array:
+    """Which entries each push moves: all; then each state, and each input, by itself.
+
+    A large push of one entry would hide the kink of another. Many entries share a few seeded groups.
+    """
+    counts = min(n_x, _MOST_GROUPS), min(n_inputs, _MOST_GROUPS)
+
+    def owners(entries: int, groups: int) -> Array:
+        index = np.arange(entries)
+        return (index + index // _MOST_GROUPS * seed) % max(groups, 1)
+
+    own = jnp.append(owners(n_x, counts[0]), counts[0] + owners(n_inputs, counts[1]))
+    rows = np.arange(-1, sum(counts))[:, None]
+    return (rows == own) | (rows < 0)
 
 
 def _clear_of_unmoved_guards(
@@ -94,16 +120,23 @@ def _look(
         return (values, switches.slack), (values, switches)
 
     (slopes, normals), (value, switches) = jax.jacfwd(claimed, has_aux=True)(point)
-    normals = jnp.where(jnp.isfinite(normals), normals, 0.0)
+    has_inside = (switches.modes != 0) & ~culprits.is_singular
+    normals = jnp.where(jnp.isfinite(normals) & has_inside[:, None], normals, 0.0)
     shift = _clear_of_unmoved_guards(switches, normals, push, deviation, jnp.asarray(slides))
     point, value = point + shift, value + slopes @ shift
+    claimed_value, value = value, plain(point)
+    strays = jnp.abs(value - claimed_value) > _VALUES * (
+        jnp.abs(slopes) @ push + _PUSH * jnp.abs(value)
+    )
     push = push * (deviation != 0) * pseudo_random(len(point), seed)
-    is_state = np.arange(len(point)) < n_x
-    groups = np.stack([is_state | True, is_state, ~is_state])[: 1 if is_state.all() else 3]
+    groups = _groups(n_x, len(point) - n_x, seed)
     misfit = lax.map(
         lambda own: compare(plain, point, value, slopes, own, culprits.rounding, last_decade),
         push * groups,
     )
+    by_inputs = misfit.fails[1 + min(n_x, _MOST_GROUPS) :].any()
+    fails, grows, reshapes, stops_early = (rows.any(0) for rows in misfit)
+    misfit = Misfit(fails | strays, grows | strays, reshapes | strays, stops_early)
 
     def explain() -> _Look:
         factors = 10.0 ** np.array([[1.0], [1], [DECADES - 1], [DECADES - 1]]) * [
@@ -116,10 +149,12 @@ def _look(
         free = lax.map(lambda moved: rewritten(moved, None)[1].modes, point + factors * push)
         near, far = (free != switches.modes).reshape(2, 2, -1).any(1)
         fails = misfit.fails | (misfit.stops_early & culprits.iterates & ~far.any())
-        return _Look(misfit._replace(fails=fails), *culprits.of(near, misfit.grows.any()))
+        return _Look(
+            misfit._replace(fails=fails), by_inputs, *culprits.of(near, misfit.grows.any())
+        )
 
     suspect = misfit.fails.any() | (misfit.stops_early.any() & culprits.iterates)
-    return lax.cond(suspect, explain, lambda: _Look(misfit, *Finding.none()[1::2]))
+    return lax.cond(suspect, explain, lambda: _Look.passed(len(value)))
 
 
 def _look_at_flow(
@@ -175,6 +210,11 @@ def _finding(fails: Flag, look: _Look, t: Scalar) -> Finding:
     return select(fails, found, Finding.none())
 
 
+def _at_the_start(found: Finding, by_x0: Flag) -> Finding:
+    rests = (found.cause == Cause.rests) | (found.cause == Cause.rests_on_jump)
+    return found._replace(cause=first_status((rests & by_x0, Cause.starts), default=found.cause))
+
+
 def probe_steps(nominal: Nominal) -> Blame:
     """Each step of a discrete model."""
 
@@ -182,10 +222,7 @@ def probe_steps(nominal: Nominal) -> Blame:
         t = k.astype(float)
         look = _look_at_flow(nominal, t, nominal.arriving(k), sources, k, 0)
         found = _finding(look.misfit.fails.any(), look, t)
-        starts = (k == 0) & (found.cause == Cause.rests) & ~look.misfit.fails[-1].any()
-        return found._replace(
-            cause=jnp.where(starts, Cause.starts, found.cause).astype(jnp.int32)
-        ), jnp.array(False)
+        return _at_the_start(found, (k == 0) & ~look.by_inputs), jnp.array(False)
 
     count = nominal.plant.table.count
     marks = jnp.zeros(len(nominal.responses), bool)
@@ -222,13 +259,9 @@ def probe_flow(nominal: Nominal, touches: Vector, has_windows: bool) -> tuple[Bl
             tries, look = state
             return (tries == 0) | ((tries == 1) & ~is_momentary & look.misfit.fails.any())
 
-        zero, groups = jnp.zeros((), int), 3 if model.sizes.w + model.sizes.d else 1
-        no = jnp.zeros((groups, len(is_e)), bool)
-        blank = _Look(Misfit(no, no, no, no), *Finding.none()[1::2])
-        look = lax.while_loop(is_due, look_again, (zero, blank))[1]
+        look = lax.while_loop(is_due, look_again, (jnp.zeros((), int), _Look.passed(len(is_e))))[1]
         fails, grows, reshapes, _ = look.misfit
-        by_inputs = fails[2].any() if groups > 1 else False
-        may_leave = is_interval & (end - span.t0 < _EARLY * span.length) & ~by_inputs
+        may_leave = is_interval & (end - span.t0 < _EARLY * span.length) & ~look.by_inputs
         may_leave &= has_windows | ~sources[2:].any()
         lasting = _finding(fails.any() & ~is_momentary & ~may_leave, look, start)
         grazing = Finding.of(Status.grazing, Cause.unspecified, alone, look.source)
@@ -273,8 +306,7 @@ def probe_updates(nominal: Nominal, blame: Blame) -> Blame:
                 push=nominal.error + _PUSH * nominal.size,
                 deviation=_mixed(nominal.arriving(k), sources), n_x=model.sizes.x, seed=k,
             )  # fmt: skip
-            cause = jnp.where((k == 0) & (found.cause == Cause.rests), Cause.starts, found.cause)
-            return _finding(found.misfit.fails.any(), found._replace(cause=cause), knot.t)
+            return _at_the_start(_finding(found.misfit.fails.any(), found, knot.t), k == 0)
 
         return lax.cond(
             jnp.array([fires for fires, _ in due]).any(), look, Finding.none

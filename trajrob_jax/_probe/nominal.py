@@ -32,7 +32,7 @@ _CANCELLED = 1e-9
 # A response is followed for at most this many of the fastest times in one interval.
 _MOST_TIMES = 20
 # A state that hardly moves on the nominal has this share of what could flow into it for its size.
-_INFLOW = 1e-3
+_INFLOW = 0.1
 # A nominal input below this is the rounding of zero, and says nothing of the size of w.
 _NO_INPUT = 1e-12
 # The nominal is taken to be off by this many times its estimated error.

@@ -124,6 +124,13 @@ class Block(eqx.Module):
             return jnp.zeros((layout.n_w, layout.n_v))
         return peak.gain * np.eye(layout.n_w, layout.n_v)
 
+    def _plainer(self) -> Self:
+        """The same set, described by multipliers without dynamics."""
+        poles = getattr(self, "poles", ())
+        if poles is not None and not np.size(poles):
+            return self
+        return eqx.tree_at(lambda b: b.poles, self, np.zeros(0), is_leaf=lambda x: x is None)
+
     def _with(self, **changes: object) -> Self:
         # Not `dataclasses.replace`, which would check concrete values again.
         return eqx.tree_at(lambda b: [getattr(b, n) for n in changes], self, [*changes.values()])

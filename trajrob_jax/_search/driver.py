@@ -176,7 +176,9 @@ def _suggest(state: State, cut: Cut, next_plan: Plan, negligible: Scalar) -> Sug
     started = jnp.isfinite(best.upper)
     # A larger λ is never less feasible. Grow, ever faster, while the objective still counts.
     counts = cut.objective > _DROWNED * (cut.size @ jnp.abs(state.point))
-    rising = next_plan.point * jnp.where(counts, state.growth, 1.0)
+    # After that only its direction matters, and it must not grow until it overflows.
+    steady = jnp.abs(state.point).max(initial=TINY) / jnp.abs(next_plan.point).max(initial=TINY)
+    rising = next_plan.point * jnp.where(counts, state.growth, steady)
     factor = step_down(bundle, best.multipliers, best.value, pick(bundle.objectives, best.row))
     falling = factor < _FAR_TOO_LARGE
     point = jnp.where(

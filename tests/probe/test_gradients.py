@@ -1,0 +1,108 @@
+"""Gradients at ties, and through rules that close over a parameter."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.integrate import quad
+from scipy.optimize import brentq
+
+import trajrob_jax as tr
+
+from ..support import approx, central_differences, scalar, terminal
+
+
+def cubic_drag(k, x):
+    @jax.custom_jvp
+    def rate(x):
+        return -k * x**3
+
+    rate.defjvp(lambda x, dx: (rate(*x), -3 * k * x[0] ** 2 * dx[0]))
+    return rate(x)
+
+
+def with_ties(t, x, w, d, p):
+    """A gear at x = 1, a step in v and one in the gain, a drag, and a gain that samples halve."""
+    rate = jnp.where(x[0] < 1, p["slow"], p["fast"]) + cubic_drag(p["k"], x[0])
+    gain = jnp.where(t < p["b"], 1.0, p["after"]) * x[1]
+    return jnp.array([rate + gain * w[0], 0]), jnp.where(t < p["a"], 1.0, p["v"]), x[0]
+
+
+PLAIN = {
+    "slow": 0.0,
+    "fast": 0.0,
+    "k": 0.0,
+    "a": 0.5,
+    "b": 1.5,
+    "after": 1.0,
+    "v": 1.0,
+    "kept": 1.0,
+}
+SAMPLES = tr.Every(1.0, lambda t, x, p: x.at[0].multiply(p["kept"]), offset=1.0)
+
+
+def gradient(names, x0=0.0, **changes):
+    def bound(p):
+        model = tr.Model(with_ties, [x0, 1.0], 2.0, n_w=1, args=p, events=[SAMPLES])
+        return terminal(model, probe=False).bound
+
+    found = jax.grad(bound)(PLAIN | changes)
+    return np.array([found[name] for name in names])
+
+
+@pytest.mark.parametrize("rate", [1.25, 0.8])
+def test_a_switch_between_two_rates_that_are_equal(rate):
+    def exact(p):
+        return 0.1 * np.sqrt(2 * ((p[1] / p[0]) ** 2 / p[0] + 2 - 1 / p[0]))
+
+    expected = central_differences(exact, np.array([rate, rate]), 1e-5)
+    np.testing.assert_allclose(gradient(["slow", "fast"], slow=rate, fast=rate), expected, 1e-2)
+
+
+def test_a_switch_between_equal_rates_that_is_met_on_a_sample():
+    assert gradient(["fast"], slow=1.0, fast=1.0) == approx([0.1], rel=1e-2)
+
+
+@pytest.mark.parametrize("time", [1.0, 0.7])
+def test_two_switches_at_one_time(time):
+    def exact(p):
+        return 0.1 * np.sqrt((p[0] + 4 * (2 - p[0])) * (p[1] + 9 * (2 - p[1])))
+
+    expected = central_differences(exact, np.array([time, time]), 1e-5)
+    assert time != 1 or expected == approx([-0.212, -0.283], abs=5e-4)
+    np.testing.assert_allclose(gradient("ab", a=time, b=time, v=2.0, after=3.0), expected, 1e-2)
+
+
+def test_a_switch_on_a_sample():
+    expected = 0.1 * np.sqrt(1.25) * -3 / (2 * np.sqrt(5))
+    assert gradient("a", a=1.0, v=2.0, kept=0.5) == approx([expected], rel=1e-2)
+
+
+@pytest.mark.parametrize(("k", "x0"), [(1.0, 1.0), (0.3, -2.0)])
+def test_a_custom_derivative_that_closes_over_the_parameter(k, x0):
+    def exact(p):
+        def response(t):
+            return ((1 + 2 * p[0] * x0**2 * t) / (1 + 4 * p[0] * x0**2)) ** 1.5
+
+        return 0.1 * np.sqrt(2 * quad(lambda t: response(t) ** 2, 0, 2)[0])
+
+    expected = central_differences(exact, np.array([k]), 1e-5)
+    assert k != 1 or expected == approx([-0.010885], rel=1e-4)
+    np.testing.assert_allclose(gradient("k", x0, k=k), expected, 1e-2)
+
+
+@pytest.mark.parametrize(
+    ("a", "limit", "seen"), [(1.0, 1.0, 1.0), (1.0, np.inf, 1.0), (0.4, 2.0, 0.0)]
+)
+def test_a_margin_of_a_loop_at_rest(a, limit, seen):
+    def exact(p):
+        """One over the gain of 1/(s + a) on [0, 2], from tan 2ω = −ω/a."""
+        frequency = brentq(lambda w: p[0] * np.sin(2 * w) + w * np.cos(2 * w), np.pi / 4, np.pi / 2)
+        return np.hypot(p[0], frequency)
+
+    def scale(a):
+        return tr.margin(scalar(A=-a, Cv=1.0, Ce=seen, vbar=0.0), tr.NormBounded(1.0), limit).scale
+
+    expected = central_differences(exact, np.array([a]), 1e-5)
+    assert a != 1 or expected == approx([0.8113], rel=1e-3)
+    assert jax.grad(scale)(a) == approx(expected[0], rel=1e-2)
