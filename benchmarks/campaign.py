@@ -1,6 +1,7 @@
 """Random problems against independent judges: `python -m benchmarks.campaign [KIND ...]`.
 
-`tests/hostile.py`, `tests/nonlinear.py` and `benchmarks/tame.py` define the verdicts.
+`tests/hostile.py`, `tests/programs.py`, `tests/nonlinear.py` and `benchmarks/tame.py` define the
+verdicts.
 """
 
 import argparse
@@ -11,18 +12,22 @@ from collections import Counter
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from tests import hostile, nonlinear
+from tests import hostile, nonlinear, programs
 
 from . import tame
 
 # The trial, how many to draw, and the share of those with an answer that must get it.
 KINDS = {
     "hostile": (hostile.trial, 2000, 0.99),
+    "programs": (programs.trial, 2000, 0.95),
     "nonlinear": (nonlinear.trial, 500, 0.5),
     "tame": (tame.trial, 1000, 0.99),
 }
-GOOD, WITHOUT_AN_ANSWER = ("successful", "certified"), ("infeasible", "undecided")
-WRONG = ("too low", "loose", "wrongly infeasible", "false")
+GOOD, WITHOUT_AN_ANSWER = (
+    ("successful", "certified"),
+    ("infeasible", "undecided", "no linearisation"),
+)
+WRONG = ("too low", "loose", "wrongly infeasible", "false", "wrong gradient")
 
 
 def passes(kind, first, count):
@@ -30,7 +35,7 @@ def passes(kind, first, count):
     for seed in tqdm(range(first, first + (count or usual)), desc=kind, disable=None):
         verdict, about = trial(seed)
         counts[verdict] += 1
-        if verdict not in (*GOOD, "infeasible", "refused"):
+        if verdict not in (*GOOD, "infeasible", "refused", "no linearisation"):
             print(f"{kind} seed {seed}: {verdict}: {about}", file=sys.stderr, flush=True)
     print(json.dumps({kind: counts}), flush=True)
     good, wrong, none = (
