@@ -25,7 +25,7 @@ KINDS = {
 }
 GOOD, WITHOUT_AN_ANSWER = (
     ("successful", "certified"),
-    ("infeasible", "undecided", "no linearisation"),
+    ("infeasible", "undecided", "no linearisation", "false rule"),
 )
 WRONG = ("too low", "loose", "wrongly infeasible", "false", "wrong gradient")
 
@@ -35,7 +35,7 @@ def passes(kind, first, count):
     for seed in tqdm(range(first, first + (count or usual)), desc=kind, disable=None):
         verdict, about = trial(seed)
         counts[verdict] += 1
-        if verdict not in (*GOOD, "infeasible", "refused", "no linearisation"):
+        if verdict not in (*GOOD, "infeasible", "refused", "no linearisation", "false rule"):
             print(f"{kind} seed {seed}: {verdict}: {about}", file=sys.stderr, flush=True)
     print(json.dumps({kind: counts}), flush=True)
     good, wrong, none = (

@@ -320,7 +320,9 @@ def judge_bound(program, discrete):
     if np.abs(found).max() > bound * (1 + rtol) + atol:
         return "too low", solution
     agrees = np.abs(sign * found - expected[:, None]).max() <= rtol * bound + atol
-    return "successful" if agrees else "loose", solution
+    # At a kink of e that only changes a sign, the bound holds though there is no linearisation.
+    is_linear = np.allclose(*found.T, rtol / 2, atol)
+    return "successful" if agrees else "loose" if is_linear else "no linearisation", solution
 
 
 def has_right_gradient(program, discrete, bound):
@@ -349,4 +351,7 @@ def trial(seed, gradient=True):
                 if has_right_gradient(program, discrete, float(solution.bound))
                 else "wrong gradient"
             )
+    if verdict == "refused needlessly" and "JAX's derivative" in str(solution):
+        is_false = [*OPERATIONS].index("false_rule") in program.codes[:, 0]
+        verdict = "false rule" if is_false else verdict
     return verdict, " ".join(str(solution).split())

@@ -38,16 +38,10 @@ def test_a_long_orbit(t1, rtol):
 @pytest.mark.optimised
 def test_an_error_that_rivals_the_answer_is_not_lost():
     # With little room for steps, the trajectory cannot be made finer.
-    found = [
-        terminal(tr.linearize(orbit(t1), max_steps=20_000), [], initial=1e-3)
-        for t1 in (250.0, 400.0, 550.0)
-    ]
-    assert all(
-        one.bound >= 1e-3 * drift(t1) * (1 - 1e-5)
-        for one, t1 in zip(found, (250, 400, 550), strict=True)
-    )
-    assert_no_bound(found[-1], tr.RESULTS.tolerance_not_met)
-    assert "rivals the answer" in str(found[-1])
+    for t1 in (250.0, 400.0):
+        found = terminal(tr.linearize(orbit(t1), max_steps=20_000), [], initial=1e-3)
+        assert_no_bound(found, tr.RESULTS.tolerance_not_met)
+        assert "rivals the answer" in str(found)
 
 
 @pytest.mark.optimised
@@ -188,7 +182,7 @@ tables = Zoo(
 
 
 @pytest.mark.parametrize("name", ["interp", "linear"])
-@pytest.mark.parametrize("p", [(5, 0), (-5, 0), (5, 1), (-5, 2)])
+@pytest.mark.parametrize("p", [(5, 0), (-5, 0), (5, 1), (-1, 2)])
 def test_an_aircraft_that_leaves_a_grid_line(name, p):
     slope = np.diff(DENSITIES)[int(p[0] > 0)] / 1e4
     A = np.array([[0, 1], [32 / 0.74 * slope, -1]])

@@ -23,9 +23,10 @@ from .._base.types import Matrix, Scalar, Vector
 from .._certificate.march import CELLS, NEAR
 from .._certificate.profile import profile_of
 from .._certificate.prove import Linear, Proof, prove
+from .._certificate.sets import Trajectory
 from .._compiler.kernel import compile_in_parallel, is_eager, scan
 from .._linearize.linearize import Nonlinear, linearize, sizes_of
-from .._ltv.findings import Fault
+from .._ltv.findings import Caveats, Fault
 from .._ltv.ltv import LTV
 from .._model.traced import TracedModel
 from .._numerics.dense import select
@@ -39,7 +40,7 @@ from .._question.problem import (
     pose,
     require_prefixes,
 )
-from .solution import batch_summary, explain, rounded_up
+from .solution import Solution, batch_summary, explain, rounded_up
 from .solve import Problem, proven
 from .tube import require_on_horizon
 
@@ -188,7 +189,9 @@ def _certify(
         own = linearize(moved)
         # A delay remembers the input of the true nominal.
         plant = dataclasses.replace(own._plant, initial_v=ltv._plant.initial_v)
-        found = certify_along(moved._read(), own, Problem(plant, smaller), reference=ltv)
+        found = certify_along(
+            moved._read(), own, Problem(plant, smaller), reference=_trajectory(model.x0, ltv)
+        )
         return _worse(worst, found), None
 
     traced_model = model._read()
@@ -202,7 +205,7 @@ def _certify(
         ltv.result,
         widths,
         _horizon(ltv),
-        ltv._plant.fault,
+        ltv._plant.fault._replace(caveats=Caveats.none()),
         bool(traced_model.steps),
     )
     return scan(piece, start, centres, not is_eager(model, question))[0]
@@ -242,16 +245,22 @@ def _horizon(ltv: LTV) -> Vector:
     return jnp.stack([ltv.t0, ltv.t1])
 
 
+def _trajectory(x0: Vector, ltv: LTV) -> Trajectory:
+    state, output = ltv._state, ltv._output
+    assert state is not None and output is not None
+    exact: Any = tuple(np.zeros(signal.coefficients.shape[::2]) for signal in (state, output))
+    return Trajectory(state, output, ltv._nominal_errors or exact, x0)
+
+
 def certify_along(
-    model: TracedModel, ltv: LTV, problem: Problem, reference: LTV | None = None
+    model: TracedModel, ltv: LTV, problem: Problem, reference: Trajectory | None = None
 ) -> Certificate:
     """The certificate from the nominal of `ltv`, for the deviation from that of `reference`."""
     linear, family, setup, mixture = proven(problem, _RTOL)
     profile = profile_of(family, setup.scales, mixture)
     hints = Linear(linear.bound, linear._details.multipliers, setup.guess, profile)
-    nominal = ltv._state, ltv._output, None if reference is None else reference._output
-    proof = prove(model, family, problem.posed(), hints, nominal)  # type: ignore[arg-type]
-    status, fault = _verdict(proof, linear.result, problem.plant.fault)
+    proof = prove(model, family, problem.posed(), hints, (_trajectory(model.x0, ltv), reference))
+    status, fault = _verdict(proof, linear)
     return Certificate(
         proof.bound,
         linear.bound,
@@ -264,10 +273,13 @@ def certify_along(
 
 
 @jax.jit
-def _verdict(proof: Proof, linear: RESULTS, fault: Fault) -> tuple[Scalar, Fault]:
+def _verdict(proof: Proof, linear: Solution) -> tuple[Scalar, Fault]:
     """The status. A tube that escapes where the linearised problem has no bound is `infeasible`."""
-    hopeless = (proof.status == Status.tube_escaped) & (linear == RESULTS.infeasible)
+    hopeless = (proof.status == Status.tube_escaped) & (linear.result == RESULTS.infeasible)
     status = first_status((hopeless, Status.infeasible), default=proof.status)
     time = jnp.where(status == Status.successful, jnp.nan, proof.reached)
-    own = Fault.none()._replace(status=status, time=time)
-    return status, select(fault.status == Status.successful, own, fault)
+    # The caveats of the linearisation say nothing of a certificate.
+    own, told = Fault.none()._replace(status=status, time=time), linear._details.fault
+    return status, select(
+        told.finding.failed & (told.status == status), told._replace(caveats=own.caveats), own
+    )

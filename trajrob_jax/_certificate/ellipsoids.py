@@ -15,6 +15,7 @@ is tight if the multiplier is the size of the costate, and ζ that of z.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -33,6 +34,8 @@ _ROOM = 1.05
 
 # P is inflated by this share, which is some 500 roundings, so that it has a Cholesky factor.
 _ROUNDING = 1e-13
+# The rounding that one step leaves in an entry.
+_STEP_ROUNDING = 4 * np.finfo(float).eps
 # The shares of its range at which the μ of `metric` is tried, 3.5% apart.
 _TRIALS = np.geomspace(1e-6, 1, 400)
 
@@ -58,11 +61,17 @@ class Ellipsoid(NamedTuple):
 
     def extent(self, rows: Matrix) -> Vector:
         """The largest |rows·ξ|."""
-        squares = ((rows @ self.P) * rows).sum(1)
-        return jnp.abs(rows @ self.c) + jnp.sqrt(jnp.maximum(squares, 0.0) * jnp.maximum(self.s, 0))
+        squares = jnp.maximum(((rows @ self.P) * rows).sum(1), 0.0) + self.rounding(rows)
+        return jnp.abs(rows @ self.c) + jnp.sqrt(squares * jnp.maximum(self.s, 0))
+
+    def rounding(self, rows: Matrix) -> Vector:
+        """That of rows·P·rowsᵀ, whose terms may cancel to far less than it."""
+        roots = jnp.sqrt(jnp.abs(jnp.diagonal(self.P, axis1=-2, axis2=-1)))
+        return _STEP_ROUNDING * (roots @ jnp.abs(rows).T) ** 2
 
     def inflated(self, error: "Ellipsoid") -> "Ellipsoid":
-        """So as to cover these errors in its entries. That of P is by Gershgorin's theorem."""
+        """So as to cover these errors in its entries, and their rounding. That of P is by Gershgorin's theorem."""
+        error = jax.tree.map(lambda one, x: one + _STEP_ROUNDING * jnp.abs(x), error, self)
         roots = jnp.sqrt(jnp.abs(diagonal(self.P)) + diagonal(error.P))
         sizes = roots * jnp.sqrt(jnp.abs(self.s)) + jnp.abs(self.c)
         more = roots * (error.P @ (1 / (roots + _FLOOR)))
@@ -133,7 +142,8 @@ def bound_remainder(
         yielding = jnp.abs(1 / pivots) @ inverse**2
     pull = costate @ jnp.abs(system.F[:, n + 1 :]) + jnp.abs(on_inputs[:, : n + 1]) @ sizes
     pull = jnp.where(follows, lane.share, 1.0) * pull + _ROOM * costate @ own[:, n + 1 :]
-    inputs = follows * worst.signals[n + 1 :] + yielding * pull + _FLOOR
+    # An event has none of the inputs that the flow has.
+    inputs = follows * worst.signals[n + 1 : n + 1 + n_u] + yielding * pull + _FLOOR
     typical = jnp.append(sizes, inputs)
     # What a unit of each remainder of v and e would add to the cost.
     prices = jnp.abs(_gram(further, system, lane, running)) @ typical + costate @ jnp.abs(further.F)
@@ -185,7 +195,8 @@ def metric(end: Ellipsoid, lane: Lane, outputs: Matrix, running: Flag) -> Scalar
     For any μ ≥ 1/γ it is at most μ·s + the largest |outputs·ξ|² − μ·(ξ − c)ᵀP⁻¹(ξ − c).
     """
     values, vectors = jnp.linalg.eigh(jnp.where(is_finite(end), outputs @ end.P @ outputs.T, 0.0))
-    values, offsets = jnp.maximum(values, 0.0), (outputs @ end.c @ vectors) ** 2
+    values = jnp.maximum(values, 0.0) + end.rounding(outputs).sum()
+    offsets = (outputs @ end.c @ vectors) ** 2
     s, top = jnp.maximum(end.s, TINY), values.max(initial=0.0)
     # The best μ exceeds the top eigenvalue by at most this.
     widest = jnp.sqrt(top * offsets.sum() / s) + 1e-9 * top + TINY

@@ -21,7 +21,7 @@ from .._base.results import Status, first_status
 from .._base.types import TINY, Flag, Index, Matrix, Scalar, Vector
 from .._enclosure.forms import times
 from .._enclosure.interval import Interval
-from .._numerics.dense import diagonal, pick, select, store
+from .._numerics.dense import diagonal, growth_rate, pick, select, store
 from .._numerics.piecewise import Piecewise
 from .._ode.fit import FITTING, NODES, ORDER
 from .._ode.stepping import LOBATTO_NODES, StepControl, take_step
@@ -94,7 +94,8 @@ def _passage(task: Task, start: Scalar, end: Scalar) -> Passage:
     rate = Interval(terms[1] / half, jnp.abs(terms[2:]).T @ np.arange(2, ORDER) / half)
     # Short of the ends, so that a switch in time on one of them is decided.
     inside = jnp.maximum(half - 2 * NEAR * task.model.span.length, 0.0)
-    return Passage(start + half, inside, terms[0], jnp.abs(terms[1:]).sum(0), rate)
+    error = task.nominal.errors_at(start + half)[0]
+    return Passage(start + half, inside, terms[0], jnp.abs(terms[1:]).sum(0), rate, error)
 
 
 class _Attempt(NamedTuple):
@@ -109,7 +110,8 @@ class _Attempt(NamedTuple):
 def _lane_extents(points: Ellipsoid, rows: Matrix) -> Matrix:
     """For each lane, the largest |rows·ξ| over a step with these Bernstein points."""
     squares = (jnp.einsum("ia,plab->plib", rows, points.P) * rows).sum(3).max(0)
-    radii = jnp.sqrt(jnp.maximum(squares, 0.0) * jnp.maximum(points.s.max(0), 0.0)[:, None])
+    squares = jnp.maximum(squares, 0.0) + points.rounding(rows).max(0)
+    radii = jnp.sqrt(squares * jnp.maximum(points.s.max(0), 0.0)[:, None])
     return jnp.abs(points.c @ rows.T).max(0) + radii
 
 
@@ -273,7 +275,9 @@ def _extended(task: Task, tube: Tube, tried: _Attempt, place: _Place, accept: Fl
     t, end, cell, sets = tube.reached, place.end, place.cell, tried.sets
     offset = jnp.zeros(task.model.sizes.e)
     if task.reference is not None:
-        offset = jnp.abs(_local(task.output, t, end) - _local(task.reference, t, end)).sum(0)
+        both = task.nominal, task.reference
+        own, other = (_local(one.output, t, end) for one in both)
+        offset = jnp.abs(own - other).sum(0) + sum(one.errors_at((t + end) / 2)[1] for one in both)
     if sets.zonotope is not None:
         per_window = CELLS // count_windows(task.model.sizes.x)
         at_edge = end >= place.edge - NEAR * task.model.span.length
@@ -303,7 +307,9 @@ def _advance(task: Task, stops: Timeline, idle: Array, state: _State) -> _State:
     tried = _attempt(task, tube.sets, used, state.guess, state.box, jnp.stack([t, end]), idle)
 
     # From rest, a relative error does not shrink with the step. The sets are inflated by it.
-    short = width * (task.family.plant.rate + _ESCAPE_RATE / span.length) < _SHORT_STEP
+    plant = task.family.plant
+    rate = growth_rate(jnp.abs(_local(plant.table, t, end)[:, : sizes.x, : sizes.x]).sum(0))
+    short = width * (jnp.maximum(rate, plant.rate) + _ESCAPE_RATE / span.length) < _SHORT_STEP
     accurate, control = state.control.judge(width, tried.errors, jnp.ones(()))
     enclosed = state.scouting | found.is_finite
     sane = (accurate | short) & enclosed & jnp.isfinite(tried.box).all()
@@ -344,7 +350,10 @@ def _advance(task: Task, stops: Timeline, idle: Array, state: _State) -> _State:
 def march(task: Task, start: Tube) -> Tube:
     """The tube from `start` to t1, or as far as it can be proved."""
     model, zero = task.model, jnp.zeros((), int)
-    signals = [*signals_of(model.flow), *([] if task.reference is None else [task.reference])]
+    signals = [
+        *signals_of(model.flow),
+        *([] if task.reference is None else [task.reference.output]),
+    ]
     stops = Timeline.over(
         model.t0, model.t1, jnp.concatenate([np.zeros(0), *(x.ts for x in signals)])
     )

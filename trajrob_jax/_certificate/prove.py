@@ -13,15 +13,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._base.results import Status, first_status
+from .._base.results import Cause, Status, first_status
 from .._base.types import Flag, Index, Matrix, Scalar, Vector
 from .._compiler.kernel import kernel
 from .._enclosure.forms import times
 from .._family.family import Family, System
+from .._family.structure import fault_of
 from .._linearize.nominal import table_at
 from .._model.traced import TracedModel
 from .._numerics.dense import pick, select
-from .._numerics.piecewise import Piecewise
 from .._question.problem import Question
 from . import ellipsoids
 from .ellipsoids import Ellipsoid
@@ -29,7 +29,7 @@ from .lanes import Lanes
 from .march import CELLS, Tube, march
 from .profile import Profile
 from .remainder import Passage, Remainder, has_bounded_inputs
-from .sets import Sets, Task, pushes
+from .sets import Sets, Task, Trajectory, pushes
 from .zonotope import Zonotope, count_windows
 
 # For the errors that are not estimated: rounding, and the interpolation within a step.
@@ -71,16 +71,32 @@ def _look(
     task: Task, sets: Sets, t: Scalar, x: Vector, table: Matrix, past: Vector, final: bool = False
 ) -> _View:
     """What the sets show at one instant. `past` bounds the sum of v² in discrete time."""
-    n_x, system = len(x), task.family.system(table)
-    box = sets.extent(jnp.eye(n_x))
-    found = task.remainder(Passage.instant(t, x), box, past, task.state.locate(t), final)
-    rest = pushes(system, found, box)[n_x:]
-    offset = (
-        0 * task.output(t)
-        if task.reference is None
-        else jnp.abs(task.output(t) - task.reference(t))
-    )
+    n_x, system, model = len(x), task.family.system(table), task.model
+    box, is_start = sets.extent(jnp.eye(n_x)), t == model.t0
+    at = Passage.instant(t, x, task.nominal.errors_at(t)[0] * ~is_start)
+    found = task.remainder(at, box, past, task.state.locate(t), final)
+    rest, offset = pushes(system, found, box)[n_x:], jnp.zeros(model.sizes.e)
+    if (other := task.reference) is not None:
+        # From the model, since a fitted e has only its limits at the two ends.
+        states = jnp.stack([x, jnp.where(is_start, other.x0, other.state(t))])
+        own, others = lax.map(lambda state: model.evaluate(t, model.point(state))[0][2], states)
+        errors = at.error + other.errors_at(t)[0] * ~is_start
+        offset = jnp.abs(own - others) + jnp.abs(system.E[:, :n_x]) @ errors
     return _View(system, found, box, sets.extent(system.E[:, :n_x]) + rest, rest, offset)
+
+
+def _look_at_the_ends(task: Task, first: Sets, last: Sets, past: Vector) -> tuple[_View, _View]:
+    """At t0 itself, before any event; and at t1."""
+    model = task.model
+
+    def look(row: tuple[Sets, Scalar, Vector, Vector]) -> _View:
+        sets, t, x, past = row
+        view = _look(task, sets, t, x, table_at(model, t, x, None)[0], past, True)
+        return view._replace(remainder=view.remainder._replace(curved=None))  # type: ignore[arg-type]
+
+    rows = (first, model.t0, model.x0, 0 * past), (last, model.t1, task.state(model.t1), past)
+    views = lax.map(look, jax.tree.map(lambda *both: jnp.stack(both), *rows))
+    return jax.tree.map(lambda x: x[0], views), jax.tree.map(lambda x: x[1], views)
 
 
 def _failure(now: _View) -> Index:
@@ -139,12 +155,24 @@ def _bounds(task: Task, tube: Tube, end: _View) -> Vector:
     return jnp.where(jnp.isnan(bounds), jnp.inf, bounds)
 
 
+def is_misread(family: Family) -> Flag:
+    """Whether the table is not that of the program, for a source of this question.
+
+    A kink or a jump that the nominal sits on is no obstacle: the enclosure covers it.
+    """
+    fault = fault_of(family)
+    return fault.finding.failed & (
+        (fault.cause == Cause.derivative) | (fault.cause == Cause.other_branch)
+    )
+
+
 def _round(task: Task, first: Ellipsoid) -> tuple[Proof, Vector]:
     """One pass over the horizon, and each lane's bound."""
     model, plant, (n_x, _, _, n_v, n_e) = task.model, task.family.plant, task.model.sizes
     bounded = has_bounded_inputs(task.question, plant.discrete)
     status = first_status(
         (plant.fault.status != Status.successful, plant.fault.status),
+        (is_misread(task.family), Status.not_differentiable),
         (task.family.valid, Status.running),
         default=Status.invalid_input,
     )
@@ -158,8 +186,12 @@ def _round(task: Task, first: Ellipsoid) -> tuple[Proof, Vector]:
         offset_energy=jnp.zeros(n_e),
     )
     tube, past = _steps(task, start) if model.steps else (march(task, start), jnp.zeros(n_v))
-    x = task.state(model.t1)
-    end = _look(task, tube.sets, model.t1, x, table_at(model, model.t1, x, None)[0], past, True)
+    opening, end = _look_at_the_ends(task, start.sets, tube.sets, past)
+    if not model.steps:  # The first cell covers t0 itself too.
+        at_t0 = jnp.where(
+            _failure(opening) == Status.running, opening.outputs + opening.offset, jnp.inf
+        )
+        tube = tube._replace(widths=tube.widths.at[0].max(at_t0))
     bounds, failure = _bounds(task, tube, end), _failure(end)
     whole = tube.status == Status.successful
     status = first_status(
@@ -193,9 +225,9 @@ def prove(
     family: Family,
     question: Question,
     linear: Linear,
-    nominal: tuple[Piecewise, Piecewise, Piecewise | None],
+    nominal: tuple[Trajectory, Trajectory | None],
 ) -> Proof:
-    """`nominal` is x̄, ē and any reference. Later rounds try multipliers near the best so far."""
+    """`nominal` is the trajectory and any reference. Later rounds try multipliers near the best so far."""
     choice = Lanes(family, question, linear.multipliers, linear.guess)
 
     def advance(state: _Rounds) -> _Rounds:

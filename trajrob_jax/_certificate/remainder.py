@@ -29,10 +29,12 @@ class Passage(NamedTuple):
     x: Vector
     travel: Vector
     rate: Interval
+    # How far the true nominal may be from this one.
+    error: Vector
 
     @classmethod
-    def instant(cls, t: Scalar, x: Vector) -> "Passage":
-        return cls(t, jnp.zeros(()), x, 0 * x, Interval(0 * x, 0 * x))
+    def instant(cls, t: Scalar, x: Vector, error: Vector) -> "Passage":
+        return cls(t, jnp.zeros(()), x, 0 * x, Interval(0 * x, 0 * x), error)
 
 
 class Remainder(NamedTuple):
@@ -64,7 +66,7 @@ class Remainder(NamedTuple):
 
 def _variable(region: Region, at: Passage) -> Form:
     n = len(at.x)
-    top = head(at.x, jnp.zeros(n), Interval(at.x, at.travel + region.states))
+    top = head(at.x, at.error, Interval(at.x, at.travel + at.error + region.states))
     slopes = Interval(jnp.eye(region.n_z, n), jnp.zeros((region.n_z, n)))
     return Form.stacked([top, at.rate.at(None), slopes], Level.affine, False)
 
@@ -162,14 +164,16 @@ def of_flow(
         outputs[:2] = (forms.as_form(jnp.zeros(u.shape)) for u in outputs[:2])
     gains = _as_columns(family, jnp.hstack([forms.remainder(region, u) for u in outputs]).T)
     acting = jnp.append(np.ones(family.n + 1), family.input_gains) > 0
-    curved = outputs[1].level > Level.affine, outputs[2].level > Level.affine
+    # The error of v̄ is a remainder too, and a filter may pass nothing else of a large v̄.
+    has_filters = family.n > len(box)
+    curved = outputs[1].level > Level.affine or has_filters, outputs[2].level > Level.affine
     return Remainder(jnp.where(acting, gains, 0.0), inputs, v, curved)
 
 
-def of_events(model: TracedModel, t: Scalar, x: Vector, box: Vector) -> Matrix:
-    """The gains on (δx, 1) for the events that fall on the knot t."""
+def of_events(model: TracedModel, at: Passage, box: Vector) -> Matrix:
+    """The gains on (δx, 1) for the events that fall on the knot of this instant."""
     region = Region(jnp.zeros(()), box, jnp.zeros(0))
-    state = _variable(region, Passage.instant(t, x))
-    for event, (fires, time) in zip(model.timed, model.due(t), strict=True):
+    state = _variable(region, at)
+    for event, (fires, time) in zip(model.timed, model.due(at.middle), strict=True):
         state = choose(region, fires, enclose(event.update, region, time, state)[0], state)
     return forms.remainder(region, state).T

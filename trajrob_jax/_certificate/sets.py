@@ -19,7 +19,7 @@ from .._enclosure.forms import times
 from .._family.family import Family, System
 from .._family.structure import typical_system
 from .._model.traced import TracedModel
-from .._numerics.dense import path_sum, take_columns
+from .._numerics.dense import path_sum, pick, take_columns
 from .._numerics.piecewise import Piecewise
 from .._question.problem import Question
 from . import ellipsoids, remainder
@@ -27,6 +27,19 @@ from .ellipsoids import Ellipsoid, Guess, Lane, RemainderBound
 from .profile import Profile
 from .remainder import Passage, Remainder
 from .zonotope import Zonotope
+
+
+class Trajectory(NamedTuple):
+    """A nominal x and e, with the errors of each on each interval, and x0 before any event."""
+
+    state: Piecewise
+    output: Piecewise
+    errors: tuple[Matrix, Matrix]
+    x0: Vector
+
+    def errors_at(self, t: Scalar) -> tuple[Vector, Vector]:
+        k = self.state.locate(t)
+        return pick(self.errors[0], k), pick(self.errors[1], k)
 
 
 class Task(eqx.Module):
@@ -37,10 +50,13 @@ class Task(eqx.Module):
     question: Question
     lanes: Lane
     profile: Profile
-    # The nominal x and e. The deviation is from `reference`, if that is another trajectory's e.
-    state: Piecewise
-    output: Piecewise
-    reference: Piecewise | None
+    nominal: Trajectory
+    # The deviation is from this one, if it is another.
+    reference: Trajectory | None
+
+    @property
+    def state(self) -> Piecewise:
+        return self.nominal.state
 
     def remainder(
         self, at: Passage, box: Vector, past: Vector, k: Index, final: bool = False
@@ -137,7 +153,8 @@ def after_events(task: Task, sets: Sets, t: Scalar, x: Vector) -> tuple[Sets, Ar
     """The sets after the events on the knot t, and whether their remainder has a bound."""
     family, n_x, n = task.family, len(x), task.family.n
     box = sets.extent(jnp.eye(n_x))
-    gains = remainder.of_events(task.model, t, x, box)
+    error = task.nominal.errors_at(t - task.model.span.margin)[0] * (t > task.model.t0)
+    gains = remainder.of_events(task.model, Passage.instant(t, x, error), box)
     gains = take_columns(gains, [*range(n_x), *[-1] * (n - n_x), n_x])
     J = jnp.pad(jax.jacfwd(task.model.at_time, 1)(t, x), (0, n - n_x)) + np.diag(
         np.arange(n) >= n_x

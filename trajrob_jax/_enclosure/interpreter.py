@@ -20,7 +20,7 @@ from .._program.run import Values, run_body, run_op
 from .._program.source import line_of
 from .._program.survey import survey
 from .elementary import log_add_exp, motion, norm
-from .forms import Form, Region, Value, add, as_form, raised, scaled
+from .forms import Form, Region, Value, add, as_form, raised, scaled, whole_range
 from .rules import rule_for, select_n
 
 # A custom derivative is the true one if it agrees to this relative and this absolute error.
@@ -69,7 +69,18 @@ class _Walk:
         if op.bodies or (rule := rule_for(op, inputs, dtypes)) is None:
             raise _refusal(op)
         found = rule(self.region)
-        return found if isinstance(found, list | tuple) else [found]
+        outputs = found if isinstance(found, list | tuple) else [found]
+        return [*map(self._unless_it_wraps, outputs, dtypes[len(op.inputs) :])]
+
+    def _unless_it_wraps(self, value: Value, dtype: Any) -> Value:
+        """Whole numbers are enclosed as floats, which holds only within the range of their type."""
+        if (
+            not (isinstance(value, Form) and jnp.issubdtype(dtype, jnp.integer))
+            or dtype == np.int64
+        ):
+            return value
+        (low, high), limits = whole_range(self.region, value), np.iinfo(dtype)
+        return value.poisoned((low < float(limits.min)) | (high > float(limits.max)))
 
     def _root(self, variable: int, values: Values) -> Form | None:
         """If the variable is a sum of squares, the `motion` of their roots."""
@@ -107,7 +118,7 @@ class _Walk:
         outputs = self.body(op.bodies[0], values, ())
         # The linearisation never asks for the derivative in a parameter.
         moving = [op.inputs[i] for i in op.params["moving"] if getattr(inputs[i], "level", 0)]
-        if op.params["name"] or op.outputs[0] in self.found.group or not moving:
+        if op.outputs[0] in self.found.group or not moving:
             return outputs
         needed = {x: values[x] for x in reads(op)}
         centres = {
@@ -129,7 +140,9 @@ class _Walk:
 
         true = slopes(lambda known: run_body(self.found, op.bodies[0], known, ()))
         told = slopes(lambda known: run_op(self.found, op, known))
-        agree = [jnp.allclose(a, b, _RTOL, _ATOL) for a, b in zip(true, told, strict=True)]
+        # A rule may be there just because JAX's own derivative is NaN at a point.
+        pairs = zip(true, told, strict=True)
+        agree = [(jnp.isclose(a, b, _RTOL, _ATOL) | jnp.isnan(a)).all() for a, b in pairs]
         return [as_form(x).poisoned(~jnp.array(agree).all()) for x in outputs]
 
     def _scan(self, op: Op, values: Values, inputs: list[Value]) -> list[Value]:

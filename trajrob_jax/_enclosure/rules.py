@@ -16,7 +16,7 @@ from .._numerics.dense import solve_general
 from .._numerics.piecewise import Piecewise
 from .._program.code import Op
 from .elementary import PERIODIC, TURNS, angle, elementary, looked_up, power, reciprocal
-from .forms import Form, Region, Value, add, as_form, linear, product, scaled
+from .forms import Form, Region, Value, add, as_form, gains, linear, product, scaled, smooth_range
 from .interval import Interval
 from .kinks import choose, larger, smaller, staircase, variation
 
@@ -49,11 +49,15 @@ def _linear(region: Region, op: Op, inputs: list[Value], dtypes: list[Any]) -> A
     places = range(len(inputs))
     indices = {i: _decided(region, inputs[i], dtypes[i]) for i in places[_LINEAR[op.name]]}
 
-    def apply(*data: Array) -> Any:
+    def apply(op: Op, *data: Array) -> Any:
         supply = iter(data)
         return _bind(op, *(indices[i][0] if i in indices else next(supply) for i in places))
 
-    found = linear(region, apply, *(inputs[i] for i in places if i not in indices))
+    fills = op.name == "gather" and op.params["mode"].name == "FILL_OR_DROP"
+    plain = op._replace(params=op.params | {"fill_value": 0}) if fills else op
+    found = linear(region, partial(apply, plain), *(inputs[i] for i in places if i not in indices))
+    if fills:  # What stands for an entry out of range is a constant, with no slope and no radius.
+        found = add(region, found, apply(op, jnp.zeros(inputs[0].shape, dtypes[0])) * 1.0)
     return found.poisoned(jnp.array([x[1] for x in indices.values()]).any()) if indices else found
 
 
@@ -159,6 +163,13 @@ def select_n(region: Region, index: Value, *cases: Value) -> Form:
     return as_form(reduce(with_case, range(1, len(cases)), cases[0]))
 
 
+def _for_numbers(answer: bool, region: Region, u: Form) -> Form:
+    """A test whose answer is the same for every finite number. It has no bound where u has none."""
+    low, high = smooth_range(region, u)
+    is_finite = jnp.isfinite(high - low) & jnp.isfinite(gains(region, u)).all(0)
+    return as_form(jnp.full(u.shape, answer)).poisoned(~is_finite)
+
+
 def _remainder(region: Region, a: Value, b: Value) -> Form:
     quotient = staircase(region, product(region, a, reciprocal(region, b)), jnp.trunc)
     return add(region, a, product(region, quotient, b), -1.0)
@@ -191,7 +202,7 @@ _ANY: dict[str, Callable[..., Form]] = {
     "reduce_prod": partial(_folded, product),
     "select_n": select_n,
     "convert_element_type": _convert,
-    "is_finite": lambda region, u: as_form(jnp.ones(u.shape)),
+    "is_finite": partial(_for_numbers, True),
     "gt": partial(_above, True),
     "ge": partial(_above, False),
     **dict.fromkeys(("lt", "lt_to"), lambda region, a, b: _above(True, region, b, a)),
@@ -236,7 +247,7 @@ def rule_for(op: Op, inputs: list[Value], dtypes: list[Any]) -> Callable[[Region
     if name in ("floor", "ceil", "round", "sign"):
         return lambda region: staircase(region, as_form(inputs[0]), partial(_bind, op))
     if name in ("eq", "ne") and op.inputs[0] == op.inputs[1]:  # A test for NaN.
-        return lambda region: jnp.full(inputs[0].shape, name == "eq")
+        return lambda region: _for_numbers(name == "eq", region, as_form(inputs[0]))
     if name == "mul" and op.inputs[0] == op.inputs[1]:
         return lambda region: elementary(region, "square", jnp.square, as_form(inputs[0]))
     table = _ANY | (_FLOATS if floats[-1] else _BOOLEANS if dtypes[0] == np.bool_ else {})

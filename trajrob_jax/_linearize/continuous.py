@@ -115,7 +115,8 @@ def linearize_continuous(
     )
     if crossings is not None:
         plant = _with_crossings(plant, crossings)
-    return LTV(_probed(plant, frozen, followed, still), state, output)
+    nominal_errors = followed.fitted.errors[-1 if given else 0], followed.fitted.errors[2]
+    return LTV(_probed(plant, frozen, followed, still), state, output, nominal_errors)
 
 
 def _as_unit(fn: Any, given: Any, good: Array) -> Array:
@@ -156,10 +157,11 @@ def _with_final_outputs(
     jumps = (jnp.abs(final - last[first:]) > _JUMP * size + _JUMP_ERRORS * error).any()
     jumps &= good & (table.count < len(errors)) & jnp.isfinite(final).all()
     k = jnp.where(jumps, table.count, table.count - 1)
+    last_width = model.t1 - pick(table.ts, table.count - 1)
     sliver = np.eye(ORDER, 1)[:, :, None] * jnp.concatenate([last[:first], final])
     start, terms = select(
         jumps,
-        (model.t1 - model.span.gap, jnp.asarray(sliver)),
+        (model.t1 - jnp.minimum(model.span.gap, last_width / 2), jnp.asarray(sliver)),
         (pick(table.ts, k), pick(table.coefficients, k)),
     )
     longer = Piecewise(store(table.ts, k, start), store(table.coefficients, k, terms), k + 1)

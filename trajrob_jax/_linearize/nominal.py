@@ -25,6 +25,7 @@ from .._numerics.dense import diagonal, growth_rate
 from .._numerics.piecewise import Piecewise
 from .._ode.fit import JumpCheck
 from .._ode.follow import FittedODE
+from .._ode.stepping import Field
 from .._program.code import Program
 from .._program.run import Switches, run
 from .sliding import SlidingModel
@@ -90,6 +91,10 @@ class Nominal(FittedODE):
         self, t: Scalar, y: Vector, modes: Vector, hysteresis: Vector | None, past: Any = None
     ) -> Switches:
         return self.model.evaluate(t, self.model.point(self.state(t, y)), modes, hysteresis)[1]
+
+    def held_at(self, t: Scalar, y: Vector) -> Field:
+        # Nothing slides with modes that are decided afresh, so that need not be compiled here.
+        return FittedODE.held_at(Nominal(self.model.plain, self.about, self.tolerance), t, y)
 
     def at_time(self, t: Scalar, y: Vector) -> Vector:
         return self.model.at_time(t, y) if self.has_events else y

@@ -41,6 +41,8 @@ class LTV(eqx.Module):
     _plant: Plant
     _state: Piecewise | None
     _output: Piecewise | None
+    # How far each entry of those two may be off, on each interval. Only a certificate needs it.
+    _nominal_errors: tuple[Array, Array] | None = None
 
     @classmethod
     def from_samples(

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import ArrayLike
 
 from .._base import checks
@@ -14,6 +15,8 @@ from .._numerics.dense import pick
 from .._numerics.piecewise import bisect
 from .._ode.timeline import Timeline
 
+# An `At` on t1 comes this share of the horizon before it.
+_EARLY = 3e-9
 # Room for the events of an `Every` whose period is traced, and the least for any other.
 _SLOTS_IF_TRACED, _FEWEST_SLOTS = 4096, 1024
 
@@ -94,7 +97,10 @@ class At(eqx.Module):
     def _times(self, span: Timeline, slots: int) -> tuple[Vector, Scalar]:
         # One at t1 comes just before it, so that the final output sees it.
         at_end = jnp.abs(self.ts - span.t1) < span.gap
-        return self.ts - at_end * 3 * span.gap, jnp.full((), jnp.inf)
+        # Far from t = 0 the gap is coarse, and the least that keeps it inside the horizon must do.
+        early = jnp.clip(_EARLY * span.length, 2 * span.end_zone, 3 * span.gap)
+        shift = lax.stop_gradient(jnp.minimum(span.t1 - early - self.ts, 0.0))
+        return self.ts + at_end * shift, jnp.full((), jnp.inf)
 
     def _due(self, t: Scalar, span: Timeline) -> tuple[Flag, Scalar]:
         (times, _), zero = self._times(span, 0), jnp.zeros((), int)

@@ -1,5 +1,6 @@
 """Sizes below which a state's own digits do not matter, measured from the field itself."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -43,19 +44,24 @@ class Floor(NamedTuple):
         return peak + self.inflow @ peak
 
 
-def measure_floor(field: Field, y0: Vector, timeline: Timeline) -> Floor:
-    """Probe the field about y0, for its noise and for how its states are coupled."""
+def measure_floor(
+    held_at: Callable[[Scalar, Vector], Field], y0: Vector, timeline: Timeline
+) -> Floor:
+    """Probe the field about y0, for its noise and for how its states are coupled.
+
+    `held_at` gives the field with the modes of a point held. A jump at y0 would pass for noise.
+    """
     ts = scattered_times(timeline, _NOISE_SAMPLES)
 
-    def jittered(t: Scalar, jitter: Scalar) -> Vector:
-        return field(t + jitter * timeline.length, y0 * (1 + jitter))
+    def jittered(t: Scalar) -> Matrix:
+        field, jitters = held_at(t, y0), _JITTER * np.arange(1, 5)
+        return jax.lax.map(lambda x: field(t + x * timeline.length, y0 * (1 + x)), jitters)
 
     # The third difference of four close values cancels the function, and leaves its noise.
-    jitters = _JITTER * np.arange(4)
-    rates = jax.lax.map(lambda t: jax.lax.map(partial(jittered, t), jitters), ts)
+    rates = jax.lax.map(jittered, ts)
     noise = jnp.abs(jnp.diff(rates, n=3, axis=1))[:, 0] + 1e-16 * jnp.abs(rates[:, 0])
     noise = jnp.max(jnp.where(jnp.isfinite(noise), noise, 0.0), axis=0)
-    coupling = jax.jacfwd(partial(field, ts[0]))(y0)
+    coupling = jax.jacfwd(partial(held_at(ts[0], y0), ts[0]))(y0)
     coupling = jnp.where(jnp.isfinite(coupling), jnp.abs(coupling), 0.0)
     rate = growth_rate(coupling)
     memory = 1 / (2 * rate + 1 / timeline.length)

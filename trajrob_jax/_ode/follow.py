@@ -127,7 +127,7 @@ def _solve(
     """The three stages above. With `fine`, the mesh also serves a derivative."""
     ends = jnp.stack([timeline.t0, timeline.t1])
     ts = jnp.concatenate([ends[:1], scattered_times(timeline, _PROBES - 2), ends[1:]])
-    floor = measure_floor(lambda t, y: flow.rate(t, y, None), y0, timeline) if len(y0) else None
+    floor = measure_floor(flow.held_at, y0, timeline) if len(y0) else None
     path, ys, finer = _two_solutions(capacities, flow, y0, timeline, floor, tolerance, ts)
     status, modes_at = path.status, path.log.modes_at
 

@@ -29,7 +29,7 @@ from .._numerics.piecewise import Piecewise, fitting_matrix, horner
 from .._program.run import Switches
 from .crossings import NODES, Log, cross, locate, watch
 from .floor import Floor
-from .stepping import Step, StepControl, Stepper
+from .stepping import Field, Step, StepControl, Stepper
 from .timeline import Timeline
 
 # The coefficients that are kept for each state and step.
@@ -91,6 +91,14 @@ class SwitchedODE(eqx.Module):
     ) -> Switches:
         """The switches at this point, with `modes` held as `decide` says."""
         return Switches.joined([])
+
+    def held_at(self, t: Scalar, y: Vector) -> Field:
+        """The field, with the modes that this point has."""
+        if not self.n_modes:
+            return lambda t, y: self.rate(t, y, None)
+        unknown = jnp.full(self.n_modes, jnp.nan, float)
+        modes = self.guards(t, y, unknown, jnp.zeros(self.n_modes)).modes
+        return lambda t, y: self.rate(t, y, modes)
 
     def at_time(self, t: Scalar, y: Vector) -> Vector:
         """The state after the events that are due at t."""

@@ -29,6 +29,8 @@ Sources = Bool[Array, " sources"]
 INSIDE = np.array([0.381966, 0.618034])
 # What a jump leaves of an entry below this share is the rounding of zero.
 _CANCELLED = 1e-9
+# So is an entry of the table below this share of its typical size, as on a sliding stretch.
+_ROUNDING = 1e-10
 # A response is followed for at most this many of the fastest times in one interval.
 _MOST_TIMES = 20
 # A state that hardly moves on the nominal has this share of what could flow into it for its size.
@@ -117,6 +119,7 @@ def _responses(plant: Plant, first: Matrix, size: Vector) -> Array:
             leaving = jnp.where(jnp.abs(leaving @ J.T) > _CANCELLED * terms, leaving @ J.T, 0.0)
         start, end = pick(table.ts, k), pick(table.ts, k + 1)
         rows = table.evaluated_once(k, start + INSIDE[0] * (end - start))[:n]
+        rows = jnp.where(jnp.abs(rows) > _ROUNDING * plant.magnitude[:n], rows, 0.0)
         A, kicks = rows[:, :n], (inputs * pseudo_random(n_w + n_d, k)) @ rows[:, n + 1 :].T
         if plant.discrete:
             carried = leaving @ A.T

@@ -2,11 +2,12 @@
 
 Whatever makes a rate or a state jump leaves a knot in the mesh, whether or not it was recognised.
 Knots that lie close together share a window, which reaches a little into the calm intervals on both
-sides. From x̄ ± ε·δx at its start, the plain model is run to its end, and
+sides. From x̄ ± ε·δx at its start, and with a constant ±ε·(w, δd), the plain model is run to its
+end, and
 
-    (x±(end) − x(end))/ε     is compared with     ±Φ(end, start)·δx,
+    (x±(end) − x(end))/ε     is compared with     ± the response of the LTV,
 
-where Φ holds every J in between. A difference that does not shrink with ε means that there is no
+which holds every J in between. A difference that does not shrink with ε means that there is no
 linearisation. One check so covers ties, an update that lands on a guard, and an event that was
 missed. The windows are short, so a nominal that is unstable, chaotic or given as `about` is no harder.
 
@@ -67,15 +68,21 @@ class _Window(NamedTuple):
     slides: Flag
 
 
+def _input_push(nominal: Nominal) -> Vector:
+    sizes = nominal.model.sizes
+    level = nominal.plant.magnitude[place(sizes, "vbar")].max(initial=1.0)
+    return jnp.full(sizes.w + sizes.d, _PUSH * level)
+
+
 def _is_tied(nominal: Nominal, t: Scalar, push: Vector) -> Array:
-    """Which modes a small push changes, just before the time t or just after it."""
+    """Which modes a small push of (x, w, δd) changes, just before the time t or just after it."""
     model, log = nominal.model, nominal.log
     assert log is not None
 
     def changed(row: Vector) -> Array:
         time = t + row[0] * model.span.margin
-        x = nominal.state(time) + row[1] * push * pseudo_random(len(push), 2)
-        free = model.plain.evaluate(time, model.point(x))[1].modes
+        point = model.point(nominal.state(time)) + row[1] * push * pseudo_random(len(push), 2)
+        free = model.plain.evaluate(time, point)[1].modes
         return free != model.near_side(log.modes_at(time))
 
     return lax.map(changed, jnp.array([[-1.0, -1], [-1, 1], [1, -1], [1, 1]])).any(0)
@@ -110,7 +117,9 @@ def _find_windows(nominal: Nominal, suspects: Array, push: Vector) -> tuple[_Win
         is_tied = is_crossing
         if model.n_modes:
             is_crossing = (entries[0] == entries[1]) & (pick(log.guards, entries[1]) >= 0)
-            moving = push * (nominal.arriving(first + 1) != 0).any(0)
+            moving = jnp.append(
+                push * (nominal.arriving(first + 1) != 0).any(0), _input_push(nominal)
+            )
             is_tied = _is_tied(nominal, jnp.maximum(knot, span.t0 + span.margin), moving).any()
         is_alone = (last == first + 1) & ~at_end
         is_ordinary = (is_alone & is_crossing) | (slides & (entries[1] - entries[0] < 2))
@@ -135,8 +144,9 @@ def _find_windows(nominal: Nominal, suspects: Array, push: Vector) -> tuple[_Win
 
 
 def _linear_response(nominal: Nominal, window: _Window, deviation: Vector) -> Vector:
-    """Φ(end, start)·δx."""
-    plant, table = nominal.plant, nominal.plant.table
+    """δx at the end, from δx at the start and the constant inputs, which follow it in `deviation`."""
+    plant, table, n = nominal.plant, nominal.plant.table, nominal.plant.sizes.x
+    inputs = jnp.append(0.0, deviation[n:])
 
     def across(k: Index, x: Vector) -> Vector:
         if plant.jumps is not None:
@@ -144,16 +154,16 @@ def _linear_response(nominal: Nominal, window: _Window, deviation: Vector) -> Ve
         start = jnp.maximum(pick(table.ts, k), window.start)
         width = jnp.minimum(pick(table.ts, k + 1), window.end) - start
 
-        def A(t: Scalar) -> Matrix:
-            return table.evaluated_once(k, t)[place(plant.sizes, "A")]
+        def rows(t: Scalar) -> Matrix:
+            return table.evaluated_once(k, t)[:n]
 
-        steps = _STEPS_PER_TIME * width * growth_rate(jnp.abs(A(start + width / 2)))
+        steps = _STEPS_PER_TIME * width * growth_rate(jnp.abs(rows(start + width / 2)[:, :n]))
         steps = jnp.clip(jnp.nan_to_num(steps), _FEWEST_STEPS, _MOST_STEPS).astype(int)
         h = width / steps
 
         def step(i: Index, x: Vector) -> Vector:
             def stage(slope: Vector, share: Scalar) -> tuple[Vector, Vector]:
-                slope = A(start + (i + share) * h) @ (x + share * h * slope)
+                slope = rows(start + (i + share) * h) @ jnp.append(x + share * h * slope, inputs)
                 return slope, slope
 
             slopes = lax.scan(stage, 0 * x, np.array([0.0, 0.5, 0.5, 1.0]))[1]
@@ -161,7 +171,7 @@ def _linear_response(nominal: Nominal, window: _Window, deviation: Vector) -> Ve
 
         return lax.fori_loop(0, steps, step, x)
 
-    return lax.fori_loop(jnp.maximum(window.first, 0), window.last + 1, across, deviation)
+    return lax.fori_loop(jnp.maximum(window.first, 0), window.last + 1, across, deviation[:n])
 
 
 class _Runs(NamedTuple):
@@ -194,24 +204,15 @@ def _run_window(
         return misfit, misfit[:2] > limit
 
     def run(runs: _Runs) -> _Runs:
-        start = Run.start(
-            model, window.start, x + pick(_PUSHES, runs.done) * deviation, window.first < 0, length
-        )
-        end = march(
-            model,
-            lambda t, y: outputs_of(model, t, model.point(y))[0],
-            timeline,
-            start,
-            window.end,
-            effort,
-        )
-        is_lost = runs.is_lost | (end.t < window.end)
-        return _Runs(
-            runs.done + 1,
-            store(runs.ends, runs.done, end.y),
-            jnp.maximum(runs.noise, end.noise),
-            is_lost,
-        )
+        pushed = model.point(x) + pick(_PUSHES, runs.done) * deviation
+
+        def field(t: Scalar, y: Vector) -> Vector:
+            return outputs_of(model, t, jnp.append(y, pushed[len(x) :]))[0]
+
+        start = Run.start(model, window.start, pushed[: len(x)], window.first < 0, length)
+        end = march(model, field, timeline, start, window.end, effort)
+        ends, noise = store(runs.ends, runs.done, end.y), jnp.maximum(runs.noise, end.noise)
+        return _Runs(runs.done + 1, ends, noise, runs.is_lost | (end.t < window.end))
 
     def unfinished(runs: _Runs) -> Flag:
         return ~runs.is_lost & (runs.done < jnp.where(misfits(runs)[1].any(), len(_PUSHES), 3))
@@ -249,8 +250,12 @@ def probe_windows(
         push = usual * jnp.where(window.slides, _SLIDING_PUSH, 1.0) * room
         each = normalised(nominal.arriving(window.first + 1), push) * sources[:, None]
         deviation = normalised(pseudo_random(len(sources), i) @ each, push + TINY)
+        is_w = np.arange(model.sizes.w + model.sizes.d) < model.sizes.w
+        inputs = room * _input_push(nominal) * jnp.where(is_w, sources[0], sources[1])
+        by_inputs_alone = ~deviation.any()
+        deviation = jnp.append(deviation, inputs * pseudo_random(len(inputs), i))
         is_wrong, is_astray, is_lost = _run_window(nominal, window, deviation, push, integrated)
-        changed = _is_tied(nominal, knot, push * (deviation != 0))
+        changed = _is_tied(nominal, knot, jnp.append(push, inputs) * (deviation != 0))
         if model.n_modes:
             before, after = (pick(log.modes, k) for k in (window.entries[0] - 1, window.entries[1]))
             changed |= model.near_side(before != after)
@@ -258,6 +263,7 @@ def probe_windows(
             (is_astray & (window.end < span.t1), Cause.other_branch),
             ((window.end >= span.t1) & (window.first >= 0), Cause.ends),
             (~changed.any(), Cause.derivative),
+            (by_inputs_alone, Cause.by_input),
             (window.first < 0, Cause.starts),
             default=Cause.coincide,
         )

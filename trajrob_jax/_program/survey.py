@@ -22,7 +22,7 @@ from .switches import HIDDEN, REWRITES, Guard
 
 # Nothing moves the result of these continuously.
 _STEPWISE = ("floor", "ceil", "round", "sign")
-# A further bit beside TIME and STATE, for a variable that was computed in a `while_loop`.
+# A further bit, for a variable that a `while_loop` computed from the time or the state.
 _FROM_WHILE = 4
 # These are smooth, though written with kinks.
 _SMOOTH_RULES = ("logaddexp", "logaddexp2")
@@ -168,7 +168,8 @@ class Survey:
             if op.name == "while":
                 self._flow(zip(body.inputs), op.bodies[0].inputs)
                 self._visit(op.bodies[0], context)
-                context |= self.depends(op.bodies[0].outputs[0]) | _FROM_WHILE
+                context |= self.depends(op.bodies[0].outputs[0])
+                context |= _FROM_WHILE if _union(self._any, reads(op)) else 0
             self._visit(body, context)
             # In a `while_loop`, what decides the number of passes reaches the whole carry.
             from_test = context if context & _FROM_WHILE else 0

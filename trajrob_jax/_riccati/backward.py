@@ -43,6 +43,8 @@ _LARGE_TABLE = 2**22
 _FREE_STEPS = 2**17
 # The first step, as a share of the time in which Y could escape.
 _FIRST_STEP = 0.1
+# Within so many of `Family.margin` from the end, a step of that length is taken whatever its error.
+_OPENING = 100
 # A step this share of `Family.margin` long no longer moves the time.
 STALLED = 1 / 64
 
@@ -171,7 +173,10 @@ def integrate_chunk(
         t, Y = state.t, state.Y
         at, stop = piece_before(family, t)
         span = pick(plant.span_start, at.interval)
-        stepper = state.stepper.limited(pick(plant.longest, span))
+        # An entry that leaves zero as a high power of time is resolved by no step, however short.
+        is_opening = family.end - t < _OPENING * family.margin
+        stepper = state.stepper.limited(pick(plant.longest, span), is_opening * family.margin)
+        is_forced = is_opening & (stepper.control.stride <= family.margin)
         t_next = -stepper.control.target(-t, -stop)  # The solver runs forward, in s = −t.
         first = bisect(table.ts, t_next, span, at.interval)
         M = pick(weights.M, at.segment)
@@ -185,7 +190,7 @@ def integrate_chunk(
 
         escaped = escapes(at, stop, Y, stepper.control.stride)
         accepted, step, stepper = stepper.attempt(
-            field, -t, -t_next, Y.ravel(), allowed, accuracy.tolerance, plant.stiff
+            field, -t, -t_next, Y.ravel(), allowed, accuracy.tolerance, plant.stiff, is_forced
         )
         accepted &= ~escaped
         stalled = ~(stepper.control.stride > STALLED * family.margin)

@@ -31,6 +31,7 @@ _USABLE_LOG_RATIO = 20
 # At the edge of the domain a cut's terms cancel, so an error of some share of them moves λ, and J,
 # by twice that. As much again is allowed for. Past the second, first order no longer holds.
 _EDGE_GAIN, _MOST_TABLE_SHARE = 4.0, 0.1
+_ROUNDING = 1e-13
 # A cut with less than this share of the mixture's cost changes no gradient by 1%.
 _LEAST_SHARE = 2e-4
 
@@ -139,7 +140,7 @@ def search(
     like = jax.eval_shape(lambda: method._init(family.cone, guess)[0])
     idle = State.first(guess, jax.tree.map(jnp.zeros_like, like), zero, memory.bundle, status, goal)
     end = lax.while_loop(is_due, attempt, (zero, idle))[1]
-    outcome = _report(goal, end, rtol)
+    outcome = _report(family, goal, end, rtol)
     learnt = Memory(system, end.best.multipliers, end.bundle).flat()
     return (
         jnp.where(outcome.status == Status.successful, learnt, flat_memory),
@@ -148,15 +149,22 @@ def search(
     )
 
 
-def _report(goal: Goal, end: State, rtol: Scalar) -> Outcome:
+def _is_inexact(family: Family) -> Flag:
+    """Whether the table's errors are more than rounding. If not, it is the answer that is as small."""
+    return (family.plant.errors > _ROUNDING * family.plant.magnitude.max()).any()
+
+
+def _report(family: Family, goal: Goal, end: State, rtol: Scalar) -> Outcome:
     """One that aimed below `rtol` and fell short has still succeeded, if it is within `rtol`."""
     found = jnp.isfinite(end.best.upper)
     upper = jnp.maximum(end.best.upper + end.edge_error, end.lower)
     close_enough = found & (upper <= end.lower * (1 + rtol) ** 2)
     # An open gap means that the proof has not weighed the error in where the domain's edge lies.
     is_open = found & ~close_enough & (end.status != Status.successful)
-    is_lost = is_open & (end.table_share > _MOST_TABLE_SHARE)
-    allowing = jnp.maximum(upper, end.best.upper * (1 + _EDGE_GAIN * end.table_share))
+    is_lost = lax.cond(
+        is_open & (end.table_share > _MOST_TABLE_SHARE), partial(_is_inexact, family), lambda: False
+    )
+    allowing = jnp.maximum(upper, end.best.upper * (1 + _EDGE_GAIN / 2 * end.table_share) ** 2)
     upper = jnp.where(is_lost, jnp.inf, jnp.where(is_open, allowing, upper))
     upper, found = jnp.where(found & goal.silent, 0.0, upper), found & ~is_lost
     return Outcome(

@@ -155,7 +155,7 @@ def run_continuous(loop: Loop, offset: Vector | None, ts: Vector | None, capacit
         y0,
         timeline,
         tolerance=jnp.asarray(_TOLERANCE),
-        floor=measure_floor(lambda t, y: pair.rate(t, y, None), y0, timeline),
+        floor=measure_floor(pair.held_at, y0, timeline),
         longest=longest,
         capacity=capacity,
         changes=min(capacity, LOG_ENTRIES // max(pair.n_modes, 1)),

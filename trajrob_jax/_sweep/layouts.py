@@ -13,7 +13,9 @@ import numpy as np
 
 # A field is its path in the result, its dtype and its shape.
 Field = list[Any]
-_ADDED = re.compile(r"(\.|_)fault\.(cause|caveats\.\w+)$|\.fragile\.(kinks|findings)\.\w+$")
+_ADDED = re.compile(
+    r"[._]fault\.(cause|caveats\.\w+)$|\.fragile\.(kinks|findings)\.\w+$|\._nominal_errors\[\d\]$"
+)
 _BEFORE_THE_LOST_FLAG = ".fragile.disturbance"
 LOST_FLAG = "lost"
 
