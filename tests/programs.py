@@ -274,7 +274,17 @@ def by_euler(program, ts, w, steps=2**18):
         falls = (x[0] >= program.impact[0]) & (new[0] < program.impact[0])
         return jnp.where(falls, after_impact(t, new, program), new)
 
-    return in_jax(program, T, lax.fori_loop(0, steps, advance, program.x0), 0.0)[2]
+    def last_steps(x, k):
+        return advance(k, x), in_jax(program, k * T / steps, x, 0.0)[2]
+
+    x, es = lax.scan(
+        last_steps,
+        lax.fori_loop(0, steps - 4096, advance, program.x0),
+        np.arange(steps - 4096, steps),
+    )
+    # An e that jumps across the surface that it slides on has only a mean.
+    chatters = jnp.abs(jnp.diff(es)).sum() > 10 * (jnp.ptp(es) + 0.01)
+    return jnp.where(chatters, es.mean(), in_jax(program, T, x, 0.0)[2])
 
 
 def responses(program, ts, signals):

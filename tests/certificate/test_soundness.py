@@ -37,7 +37,7 @@ class WithEvent(Zoo):
     """An `At` scales the first state by p[3] + 1. It never comes unless a test moves it."""
 
     def build(self, args):
-        event = tr.At(-5.0, lambda t, x, args: x.at[0].multiply(1 + args[1][3]))
+        event = tr.At(-5.0, lambda t, x, args: x * jnp.array([1 + args[1][3], 1]))
         return tr.Model(
             self.dynamics,
             np.zeros(2),

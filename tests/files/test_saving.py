@@ -127,7 +127,7 @@ def test_an_edited_file_and_a_newer_format_are_refused(tmp_path):
     arrays = dict(np.load(DATA / "format_1_solution.npz"))
     for message, change in (
         ("checksum", {"bound": 0.1}),
-        ("format 2, which is newer", {"trajrob_format": 2}),
+        ("format 3, which is newer", {"trajrob_format": 3}),
     ):
         np.savez(tmp_path / "f.npz", **{**arrays, **change})
         with pytest.raises(ValueError, match=message):

@@ -180,10 +180,6 @@ def test_blow_up_has_its_own_status():
     assert "At t = 1" in str(solution)
 
 
-def test_a_relay_that_chatters_has_its_own_status():
-    assert_no_bound(tr.worst_case(model("switch", 2.0, x0=(0, 1)), BLOCK), tr.RESULTS.sliding)
-
-
 def test_nan_jacobian_names_the_time_the_matrix_and_the_cure():
     solution = tr.worst_case(model("root", 2.0), BLOCK)
     assert_no_bound(solution, tr.RESULTS.nonfinite_jacobian)

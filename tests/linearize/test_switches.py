@@ -72,7 +72,6 @@ resting = Zoo(
     decided_by_w=lambda t, x, w, d, p: (jnp.where(t + w < 1, 1.0, 5.0), 1, x[0]),
     corner=lambda t, x, w, d, p: ([1 + 4.0 * ((x[0] > 1) & (x[1] > 1)) + w, 1], 1, x[0]),
     graze=lambda t, x, w, d, p: ([jnp.cos(t) + w, 1.0 * (x[0] > 1)], 1, x[1]),
-    stick=lambda t, x, w, d, p: (0.5 - jnp.sign(x[0]) + w, 1, x[0]),
     steep=lambda t, x, w, d, p: (p[1] + (p[1] - 1) * jnp.tanh((x[0] - 1) / p[0]) + w, 1, x[0]),
     hidden=lambda t, x, w, d, p: (by_while(x[0]) + w, 1, x[0]),
     drag=lambda t, x, w, d, p: (-jnp.linalg.norm(x) * x + jnp.array([w, 0]), 1, x[0]),
@@ -199,7 +198,6 @@ def test_a_tube_covers_both_sides_of_a_crossing():
         ("corner", "not_differentiable", 1),
         ("ends_on_it", "not_differentiable", 2),
         ("graze", "grazing", np.pi / 2),
-        ("stick", "sliding", 0),
     ],
 )
 def test_no_linearisation_is_refused_with_the_time_the_line_and_the_cure(name, result, time):

@@ -45,6 +45,8 @@ _TOLERANCE_SHARES = np.array([0.1, 0.02])
 _MAGNIFIED = 3.0
 # It falls no further than this, where rounding rules, nor than would fill this share of the room.
 _FINEST, _FULL = 1e-12, 0.5
+# Some 50 roundings.
+_ROUNDING = 1e-14
 # Two solutions that differ by this share of a state, and by far more than rounding, are both lost.
 _LOST, _LOST_OVER_ROUNDING = 1e-2, 1e6
 # By default there is room for this many states times steps, 20 MB in all, within these steps.
@@ -138,7 +140,9 @@ def _solve(
     def entries(t: Scalar, y: Vector) -> Vector:
         return jnp.concatenate([out.ravel() for out in outputs(t, y, modes_at(t))])
 
-    probes, nonfinite, fault_time = _probe(entries, timeline, ts, ys)
+    probes, nonfinite, fault_time = _probe(
+        entries, timeline, ts, ys, flow.slides(modes_at(ts[0])) is not None
+    )
     probe_fault = (status == Status.successful) & nonfinite.any()
 
     longest = timeline.length / _FEWEST_INTERVALS
@@ -173,7 +177,11 @@ def _solve(
 
 
 def _probe(
-    entries: Callable[[Scalar, Vector], Vector], timeline: Timeline, ts: Vector, ys: Array
+    entries: Callable[[Scalar, Vector], Vector],
+    timeline: Timeline,
+    ts: Vector,
+    ys: Array,
+    slides: bool,
 ) -> tuple[Probes, Array, Scalar]:
     """The probes, and which entries are the first not to be finite, and when."""
 
@@ -193,7 +201,12 @@ def _probe(
     (peak, nonfinite, when), found = lax.scan(
         visit, (zeros, zeros > 0, ts[0]), (ts, ys.swapaxes(0, 1))
     )
-    return Probes(ts, found[0], found[1], peak), nonfinite, when
+    values, noise = found
+    # An entry that cancels to rounding, as on a sliding stretch, shows that only now and then.
+    noise = jnp.maximum(
+        noise, jnp.where(noise < _ROUNDING * peak.max(), noise, 0.0).max(0) * slides
+    )
+    return Probes(ts, values, noise, peak), nonfinite, when
 
 
 class _Runs(NamedTuple):

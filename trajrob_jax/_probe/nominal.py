@@ -126,7 +126,8 @@ def _responses(plant: Plant, first: Matrix, size: Vector) -> Array:
         else:
             half = exponential(jnp.minimum(end - start, longest) / 2 * A).T
             carried, kicks = leaving @ half @ half, kicks @ half
-        arriving = jnp.nan_to_num(normalised(carried, size) + normalised(kicks, size))
+        # Unequal, so that the two never cancel and leave only their rounding.
+        arriving = jnp.nan_to_num(normalised(carried, size) + INSIDE[0] * normalised(kicks, size))
         return arriving, store(found, k, jnp.stack([leaving, arriving]))
 
     blank = jnp.zeros((len(table.coefficients), 2, SOURCES, n))
