@@ -23,7 +23,7 @@ from .timing import Timer, hardware
 
 SECTIONS = (
     "first", "arm", "sweeps", "batched", "questions", "gradients", "ladder", "events", "nonlinear",
-    "scaling",
+    "probe", "scaling",
 )  # fmt: skip
 
 
@@ -56,6 +56,12 @@ class Bench:
         measure("Ellipsoid()", solve(self.ltv, method=tr.Ellipsoid()))
         measure("Ellipsoid(radius=20)", solve(self.ltv, method=tr.Ellipsoid(radius=20)))
         measure("default, from the Model", solve(self.model))
+
+    def probe(self):
+        """A model with switches, first with and then without the runs at full size."""
+        for options in ({}, {"probe": False}):
+            ask = partial(tr.worst_case, plants.switched_servo(), tr.NormBounded(0.1), **options)
+            self.timer.compiled(f"a servo with saturation and friction {options or ''}", ask)
 
     def sweeps(self):
         for side in (32, 100):

@@ -70,11 +70,15 @@ OPERATIONS = {
     "abs": (1, lambda a, b, c: jnp.abs(a - c), lambda a, b, c: abs(a - c)),
     "max": (1, lambda a, b, c: jnp.maximum(a, b), lambda a, b, c: max(a, b)),
     "floor": (1, lambda a, b, c: jnp.floor(a + c) / 4, lambda a, b, c: math.floor(a + c) / 4),
-    "table": (1, lambda a, b, c: jnp.interp(a, KNOTS, VALUES), lambda a, b, c: float(np.interp(a, KNOTS, VALUES))),
+    "table": (
+        1,
+        lambda a, b, c: jnp.interp(a, KNOTS, VALUES),
+        lambda a, b, c: float(np.interp(a, KNOTS, VALUES)),
+    ),
     "rooted": (0.5, lambda a, b, c: rooted(a), lambda a, b, c: cardano(a)),
     "rule": (0.5, lambda a, b, c: true_rule(a), lambda a, b, c: math.tanh(a)),
     "false_rule": (0.2, lambda a, b, c: false_rule(a), lambda a, b, c: math.tanh(a)),
-}  # fmt: skip
+}
 PLAIN = [plain for _, _, plain in OPERATIONS.values()]
 
 
@@ -86,9 +90,11 @@ class Program(NamedTuple):
     # The two rates and e, as weights on (all results, 1).
     weights: np.ndarray
     x0: np.ndarray
-    # A `When` on x[0] falling through a level, which is out of reach if unused; and its two factors.
+    # A `When` on x[0] falling through a level, which is out of reach if unused; and its two
+    # factors.
     impact: np.ndarray
-    # The period and the offset of an `Every`, and the weights of its new x[1] on (x[0], x[1], |x[0]|).
+    # The period and the offset of an `Every`, and the weights of its new x[1] on (x[0], x[1],
+    # |x[0]|).
     samples: np.ndarray
 
 

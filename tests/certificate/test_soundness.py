@@ -51,12 +51,16 @@ class WithEvent(Zoo):
 
 flows = WithEvent(
     cancels=lambda t, x, w, d, p: ([d + w, d], 1, p[0] * (x[0] - x[1])),
-    spike=lambda t, x, w, d, p: (jnp.where((t > 0.5) & (t < 0.5 + p[0]), 5 / p[0], 0) * x[0], 1, x[0]),
+    spike=lambda t, x, w, d, p: (
+        jnp.where((t > 0.5) & (t < 0.5 + p[0]), 5 / p[0], 0) * x[0],
+        1,
+        x[0],
+    ),
     ripple=lambda t, x, w, d, p: (0.6 * jnp.cos(60 * t), 1, x[0] > p[0]),
     undefined=lambda t, x, w, d, p: (0, 1, jnp.where(jnp.isnan(jnp.sqrt(x[0])), 100, x[0])),
     infinite=lambda t, x, w, d, p: (0, 1, jnp.where(jnp.isfinite(jnp.log(x[0])), x[0], 100)),
     at_the_end=lambda t, x, w, d, p: (0, 1, jnp.where(t >= 1, p[0], 1) * x[0]),
-)  # fmt: skip
+)
 
 
 @pytest.mark.parametrize(("size", "gain"), [(1e4, 1.0), (1e6, -3.0)])
@@ -134,9 +138,13 @@ steps = DiscreteZoo(
     tenth=lambda k, x, w, d, p: (2 * with_slope(0.1)(x[0]), 1, x[0]),
     stopped=lambda k, x, w, d, p: (x[0] + lax.stop_gradient(one_from_a_loop() * x[0]), 1, x[0]),
     filled=lambda k, x, w, d, p: (2 * filled(x, -1.0) + 2, 1, x[0] ** 2),
-    wraps=lambda k, x, w, d, p: (x[0], 1, (x[0] > 0.5).astype(jnp.uint8) * jnp.uint8(200) + jnp.uint8(100)),
+    wraps=lambda k, x, w, d, p: (
+        x[0],
+        1,
+        (x[0] > 0.5).astype(jnp.uint8) * jnp.uint8(200) + jnp.uint8(100),
+    ),
     borrows=lambda k, x, w, d, p: (x[0], 1, jnp.uint8(0) - (x[0] > 0.5).astype(jnp.uint8)),
-)  # fmt: skip
+)
 
 
 @pytest.mark.parametrize(

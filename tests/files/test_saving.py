@@ -252,3 +252,29 @@ def test_a_checkpoint_of_the_first_release_opens_for_its_own_function_alone(name
         np.testing.assert_allclose(getattr(found, "bound", found), exact, rtol=1e-3)
     with pytest.raises(ValueError, match="another function"):
         released_sweep(tmp_path, name, changed=0.02)
+
+
+def test_a_checkpoint_of_format_1_goes_on_as_format_2(tmp_path):
+    path = tmp_path / "sweep"
+    path.write_bytes((DATA / "format_1_solutions.sweep").read_bytes()[:-1000])
+    plant, betas = scalar(Cv=1.0), np.linspace(0.1, 0.9, 24)
+
+    def resume():
+        return tr.sweep(
+            lambda beta: tr.worst_case(plant, tr.NormBounded(beta)), betas, checkpoint=path
+        )
+
+    with pytest.warns(UserWarning, match="written by another release"):
+        found = resume()
+    stored = path.read_bytes()
+    assert b'"format": 2' in stored and found.bound[0] == approx(feedback_bound(0.1), rel=1e-3)
+    np.testing.assert_array_equal(resume().bound, found.bound)
+    assert path.read_bytes() == stored
+
+
+@pytest.mark.quick
+def test_files_of_format_2_still_open():
+    """Of x⁺ = x + w with e = max(x − 0.01, 0); and of ẋ = (1, w) with e = ‖x − (2, 0)‖."""
+    solution, plant = (tr.io.load(DATA / f"format_2_{x}.npz") for x in ("solution", "ltv"))
+    assert solution.bound == 0 and "strays" in solution.caveats[0]
+    assert "e has a kink" in str(tr.worst_case(plant, tr.NormBounded(0.1), metric=tr.Terminal()))

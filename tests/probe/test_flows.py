@@ -126,17 +126,31 @@ flows = WideZoo(
     miss=lambda t, x, w, d, p: (1 + w, 1, jnp.abs(x[0] - 2)),
     dead_band=lambda t, x, w, d, p: (jnp.maximum(jnp.abs(w) - p[0], 0), 1, x[0]),
     two_lines=lambda t, x, w, d, p: (
-        [-1, w, 1.0 * (x[0] + p[0] * x[1] < 0) - 1.0 * (x[0] + p[1] * x[1] < 0)], 1, x[2],
+        [-1, w, 1.0 * (x[0] + p[0] * x[1] < 0) - 1.0 * (x[0] + p[1] * x[1] < 0)],
+        1,
+        x[2],
     ),
     joints=lambda t, x, w, d, p: ([gear(x[0]), gear(x[1], 1, p[0]) + w], 1, x[1]),
     on_a_break=lambda t, x, w, d, p: (gear(x[0]) + jnp.where(t < p[0], 0, 3) + w, 1, x[0]),
     turns_back=lambda t, x, w, d, p: ([jnp.where(t < 1, 1, -1) + w, x[0] > 1], 1, x[1]),
-    moving=lambda t, x, w, d, p: (jnp.where(x[0] < lax.stop_gradient(p[0] + p[1] * t), 1, 5) + w, 1, x[0]),
+    moving=lambda t, x, w, d, p: (
+        jnp.where(x[0] < lax.stop_gradient(p[0] + p[1] * t), 1, 5) + w,
+        1,
+        x[0],
+    ),
     until_the_end=lambda t, x, w, d, p: ([w, p[0] * w], 1, x[0] + jnp.where(t < 2, x[1], 0)),
-    masked=lambda t, x, w, d, p: (w, 1, jnp.minimum(x[0], jnp.where(x[1] < 9, jnp.full(2, p[0]), x[:2]).min())),
-    overflowing=lambda t, x, w, d, p: (jnp.where(jnp.isinf(jnp.where(x[0] > 50, 0, np.inf)), 3, 1) * w, 1, x[0]),
+    masked=lambda t, x, w, d, p: (
+        w,
+        1,
+        jnp.minimum(x[0], jnp.where(x[1] < 9, jnp.full(2, p[0]), x[:2]).min()),
+    ),
+    overflowing=lambda t, x, w, d, p: (
+        jnp.where(jnp.isinf(jnp.where(x[0] > 50, 0, np.inf)), 3, 1) * w,
+        1,
+        x[0],
+    ),
     at_limit=lambda t, x, w, d, p: (jnp.clip(p[0] + d, -1, 1), 1, x[0]),
-)  # fmt: skip
+)
 
 
 @pytest.mark.parametrize("name", ["distance", "by_a_power", "overshoot"])

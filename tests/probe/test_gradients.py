@@ -106,3 +106,24 @@ def test_a_margin_of_a_loop_at_rest(a, limit, seen):
     expected = central_differences(exact, np.array([a]), 1e-5)
     assert a != 1 or expected == approx([0.8113], rel=1e-3)
     assert jax.grad(scale)(a) == approx(expected[0], rel=1e-2)
+
+
+@jax.custom_jvp
+def forgetful(k, x):
+    return -k * x
+
+
+forgetful.defjvp(lambda given, moved: (forgetful(*given), -given[0] * moved[1]))
+
+
+def test_a_custom_derivative_that_leaves_a_parameter_out():
+    def gain(k):
+        model = tr.DiscreteModel(
+            lambda i, x, w, d, k: (forgetful(k, x) * x + w, 1.0, x), [1.0], 3, n_w=1, args=k
+        )
+        return tr.linearize(model).matrices(2)["A"][0, 0]
+
+    assert gain(0.5) == approx(2 * 0.5**4)
+    with pytest.raises(ValueError, match=r"test_gradients\.py:\d+ .*a term for each"):
+        jax.grad(gain)(0.5)
+    assert np.isnan(jax.jit(jax.grad(gain))(0.5))

@@ -42,30 +42,38 @@ hybrid = HybridZoo(
     by_a_clock=Hybrid(slowing, lambda t, x, p: jnp.where(x[2] < 1, 2, 0.5) - x[0], raise_flag),
     lands=Hybrid(
         lambda t, x, w, d, p: ([1 + w, x[0] > 0], 1, x[1]),
-        sample=lambda t, x, p: x.at[0].add(-p[0]), offset=1.0,
+        sample=lambda t, x, p: x.at[0].add(-p[0]),
+        offset=1.0,
     ),
     sampled_gear=Hybrid(
         lambda t, x, w, d, p: (jnp.where(x[0] < 1, 1, 5) + x[1] + w, 1, x[0]),
-        sample=lambda t, x, p: x.at[1].set(3 * t), period=1.0,
+        sample=lambda t, x, p: x.at[1].set(3 * t),
+        period=1.0,
     ),
     staircase=Hybrid(
         lambda t, x, w, d, p: ([x[1]], 1, x[0]),
-        sample=lambda t, x, p: x.at[1].set(5 * (jnp.sin(t) - p[0] * jnp.round((x[0] + x[2]) / p[0]))),
+        sample=lambda t, x, p: x.at[1].set(
+            5 * (jnp.sin(t) - p[0] * jnp.round((x[0] + x[2]) / p[0]))
+        ),
         period=0.1,
     ),
     quantised=Hybrid(
         lambda t, x, w, d, p: ([x[1] - 5 * d], 1, x[0]),
-        sample=lambda t, x, p: x.at[1].set(5 * (jnp.sin(t) - x[0] - x[2])), period=0.1,
+        sample=lambda t, x, p: x.at[1].set(5 * (jnp.sin(t) - x[0] - x[2])),
+        period=0.1,
     ),
     freezes=Hybrid(in_the_air, lambda t, x, p: x[0], lambda t, x, p: x.at[3].set(1.0)),
     stops_dead=Hybrid(in_the_air, lambda t, x, p: x[0], lambda t, x, p: [x[0], 0, x[2], 1]),
-    rectified=Hybrid(holding, sample=lambda t, x, p: x.at[1].set(jnp.maximum(x[0], 0)), period=0.25),
+    rectified=Hybrid(
+        holding, sample=lambda t, x, p: x.at[1].set(jnp.maximum(x[0], 0)), period=0.25
+    ),
     magnitude=Hybrid(holding, sample=lambda t, x, p: x.at[1].set(jnp.abs(x[0])), period=0.25),
     held_friction=Hybrid(
         lambda t, x, w, d, p: ([x[1], dry(x[2] + w, x[1])], 1, x[0]),
-        sample=lambda t, x, p: x.at[2].set(t), period=0.3,
+        sample=lambda t, x, p: x.at[2].set(t),
+        period=0.3,
     ),
-)  # fmt: skip
+)
 
 
 def bounced(restitution, speed=4.0):
@@ -161,11 +169,15 @@ sliding = WideZoo(
     clamped=lambda t, x, w, d, p: ([jnp.where(x[0] >= p[0], 0, 1 + w), x[0]], 1, x[1]),
     ratchet=lambda t, x, w, d, p: (jnp.where(x[0] >= 1, w, 1), 1, x[0]),
     brakes=lambda t, x, w, d, p: ([x[1], p[0] - p[1] * jnp.sign(x[1]) + w], 1, x[0]),
-    breaks_away=lambda t, x, w, d, p: ([x[1], dry(p[0] * jnp.maximum(t - p[1], 0) + w, x[1])], 1, x[0]),
+    breaks_away=lambda t, x, w, d, p: (
+        [x[1], dry(p[0] * jnp.maximum(t - p[1], 0) + w, x[1])],
+        1,
+        x[0],
+    ),
     two_joints=lambda t, x, w, d, p: ([x[1], dry(w, x[1]), x[3], dry(w, x[3])], 1, x[0] + x[2]),
     relay=lambda t, x, w, d, p: ([x[1], -p[0] * jnp.sign(x[0] + x[1]) + w], 1, x[0]),
     anti_windup=anti_windup,
-)  # fmt: skip
+)
 
 
 def by_fine_steps(name, p, x0, t1=2.0, steps=400_000, pulses=40):

@@ -13,13 +13,13 @@ _UNCHECKED = (
 )
 _UNEXCITED = (
     "{channels} acts only through the deviation, since what it multiplies is about zero on the "
-    "nominal. The bound ignores it, whatever its size. Return what it multiplies as v, and add w to "
-    "that: `force + w[0]` with v = `force`, in place of `force * (1 + w[0])` with v = 1."
+    "nominal. The bound ignores it, whatever its size. Return what it multiplies as v, and add w "
+    "to that: `force + w[0]` with v = `force`, in place of `force * (1 + w[0])` with v = 1."
 )
 _STRAYS = "At full size the model itself strays {how_far} the bound{where}. "
 _STAIRCASE = (
-    "A staircase has slope zero and still acts. Take it out as an error of up to half a step: a "
-    "`Quantizer` in an `UncertainModel`, or an entry of d with a `Box`."
+    "Quantizers and other staircases have slope zero, and still act. Write `value + d[i]` in place "
+    "of the staircase, and give that entry of d a `Box` of half a step."
 )
 _TOO_LARGE = (
     "The deviation is too large for the linearisation there. Use `certify` or `falsify`, or take "

@@ -93,7 +93,7 @@ def with_full_size(
     worst: Signals | None = None,
     ts: Vector | None = None,
 ) -> Solution:
-    """The solution with the caveats of the probe: along the `worst` signals, or for a tube at `ts`."""
+    """The solution with the probe's caveats: along the `worst` signals, or for a tube at `ts`."""
     given = model._read(), ltv, question, solution.bound, worst, ts
     found = _caveats(*(lax.stop_gradient(given) if is_traced(given) else given))
     details = solution._details

@@ -309,7 +309,8 @@ def _margin_jvp(primals: Any, tangents: Any) -> tuple[Margin, Margin]:
     """bound(scale, problem) = limit, differentiated implicitly."""
     problem, limit, method, rtol = primals
     found = _margin(*primals)
-    # Far below the limit, it is the loop itself that ends the margin, and the bound need not show it.
+    # Far below the limit, it is the loop itself that ends the margin, and the bound need not show
+    # it.
     at_the_edge = ~(found._bound > limit / 2)
     scaled = _scaled(_excited(problem, at_the_edge), found.scale)
     gradient: Any = run(scaled, method, _inner(rtol), unknown_start(scaled), differentiate=True)[1]

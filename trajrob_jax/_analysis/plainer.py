@@ -1,8 +1,8 @@
 """More knowledge of a block never gives a higher bound than less.
 
 Multipliers with dynamics include those without, so their optimum is never higher. But it may lie on
-a face of their cone, where the search can fail. A search that does not succeed is therefore followed
-by one with `poles=()`, and the lower bound of the two is kept. Both hold.
+a face of their cone, where the search can fail. A search that does not succeed is therefore
+followed by one with `poles=()`, and the lower bound of the two is kept. Both hold.
 """
 
 import dataclasses

@@ -76,7 +76,8 @@ class Solution(eqx.Module):
     @property
     def multipliers(self) -> Float[Array, "... m"]:
         """The λ that gives the bound: each block's in turn, then the disturbance's and
-        the initial set's. NaN if there is no bound, or if the search failed and `poles=()` gave it."""
+        the initial set's. NaN if there is no bound, or if the search failed and `poles=()` gave
+        it."""
         return self._guarded("multipliers")
 
     @property
@@ -102,7 +103,7 @@ class Solution(eqx.Module):
         """
         if checks.is_traced(self._details.fault.caveats):
             raise TypeError(
-                "`caveats` are text. Return the whole solution, and read them outside `jit` and `vmap`."
+                "`caveats` are text. Return the solution, and read them outside `jit` and `vmap`."
             )
         return sentences(self._details.fault.caveats)
 

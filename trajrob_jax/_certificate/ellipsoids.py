@@ -70,7 +70,10 @@ class Ellipsoid(NamedTuple):
         return _STEP_ROUNDING * (roots @ jnp.abs(rows).T) ** 2
 
     def inflated(self, error: "Ellipsoid") -> "Ellipsoid":
-        """So as to cover these errors in its entries, and their rounding. That of P is by Gershgorin's theorem."""
+        """So as to cover these errors in its entries, and their rounding.
+
+        That of P is by Gershgorin's theorem.
+        """
         error = jax.tree.map(lambda one, x: one + _STEP_ROUNDING * jnp.abs(x), error, self)
         roots = jnp.sqrt(jnp.abs(diagonal(self.P)) + diagonal(error.P))
         sizes = roots * jnp.sqrt(jnp.abs(self.s)) + jnp.abs(self.c)

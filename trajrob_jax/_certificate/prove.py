@@ -227,7 +227,10 @@ def prove(
     linear: Linear,
     nominal: tuple[Trajectory, Trajectory | None],
 ) -> Proof:
-    """`nominal` is the trajectory and any reference. Later rounds try multipliers near the best so far."""
+    """`nominal` is the trajectory and any reference.
+
+    Later rounds try multipliers near the best so far.
+    """
     choice = Lanes(family, question, linear.multipliers, linear.guess)
 
     def advance(state: _Rounds) -> _Rounds:

@@ -81,7 +81,7 @@ class _Backward(FittedODE):
 
 
 def _narrow_features(plant: Plant) -> Array:
-    """The knots that begin the steepest intervals, in spans that the probes of `follow` could miss."""
+    """The knots that begin the steepest intervals of spans that `follow` could miss."""
     (ts, terms), starts = (
         lax.stop_gradient((plant.table.ts, plant.table.coefficients)),
         plant.span_start,

@@ -19,7 +19,8 @@ from .family import Family, System
 
 # An entry below this share of its typical size is the rounding of one that is zero there.
 _ROUNDING = 1e-13
-# An end within this share of the horizon of a kink is at that kink, as both sides of a tube's time are.
+# An end within this share of the horizon of a kink is at that kink, as both sides of a tube's time
+# are.
 _AT_A_KINK = 1e-7
 
 

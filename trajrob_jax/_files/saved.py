@@ -1,7 +1,8 @@
 """Which arrays stand for an `LTV`, a `Solution` and a `Certificate`.
 
 Every name here is a part of the format, and is spelled out so that no change to a class can
-move it. `docs/files.md` describes them. Format 2 only adds arrays to format 1, and each has a default.
+move it. `docs/files.md` describes them. Format 2 only adds arrays to format 1, and each has a
+default.
 """
 
 import dataclasses
@@ -56,7 +57,7 @@ def _device(array: Any) -> Any:
 
 
 def _names(codes: Any, kind: Any = Status) -> np.ndarray:
-    """Statuses and causes are stored by name, so that a release can add one anywhere in their order."""
+    """Statuses and causes are stored by name, so that a release can add one anywhere."""
     return np.array([code.name for code in kind if code >= 0])[np.asarray(codes)]
 
 
@@ -135,14 +136,14 @@ def _of_fragility(fragile: Fragility) -> dict[str, Any]:
 
 
 def _fragility(arrays: Arrays, t1: np.ndarray) -> Fragility:
-    flags = arrays["fragile"]
+    flags: Any = arrays["fragile"]
     initial, disturbance, at_the_end = flags[..., :-2], flags[..., -2], flags[..., -1]
     if "kinks.times" in arrays:
         kinks = _ungroup(arrays, "kinks", Kinks, _KINKS)
         return Fragility(initial, disturbance, kinks, _finding(arrays, "fragile"))
     # Format 1 has a kink at t1 at most, and one time and one line for all that it found.
     first = np.arange(MOST_KINKS) == 0
-    kinks = Kinks(t1[..., None] * first, at_the_end[..., None] * first.astype(np.int64))
+    kinks = Kinks(_device(t1[..., None] * first), at_the_end[..., None] * first.astype(np.int64))
     axis = disturbance.ndim
     told = jax.tree.map(lambda x: np.stack([x] * 3, axis), _finding(arrays, "fault"))
     failed = np.stack([initial.any(-1), disturbance, at_the_end], axis)

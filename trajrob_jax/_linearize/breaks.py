@@ -113,12 +113,13 @@ def _needed_knots_jvp(primals: Any, _: Any) -> Any:
 
 
 def _spans_of(program: Program) -> list[tuple[np.ndarray, Vector]]:
-    """For each constant cubic table: which modes are its intervals, and the span of each interval."""
+    """For each constant cubic table: which modes are its intervals, and the span of each."""
     found, values, spans = survey(program.code), Values(program), []
     for site, op in enumerate(found.ops):
         is_mine = found.site[TIME] == site
         if op.params.get("smooth") and is_mine.any() and all(x in values for x in op.inputs[:3]):
-            signal = Piecewise(*(jnp.asarray(values[x]) for x in op.inputs[:3]))
+            ts, terms, count = (jnp.asarray(values[x]) for x in op.inputs[:3])
+            signal = Piecewise(ts, terms, count)
             spans.append((is_mine, jnp.cumsum(_needed_knots(signal)) * 1.0))
     return spans
 

@@ -11,7 +11,6 @@ becomes the plant's status.
 """
 
 import dataclasses
-import math
 from typing import Any
 
 import jax
@@ -21,14 +20,12 @@ from jax import lax
 from jax.interpreters import partial_eval
 from jaxtyping import Array
 
-from .._base.results import Cause, Status, first_status
+from .._base.results import Status
 from .._base.types import Index, Matrix, Scalar, Vector
 from .._compiler.kernel import differentiable
 from .._compiler.members import as_unit, with_derivative
-from .._ltv.findings import Fault, Finding
 from .._ltv.ltv import LTV
 from .._ltv.plant import Jumps, Plant, make_plant
-from .._ltv.sizes import first_nonfinite, table_shape
 from .._model.traced import TracedModel
 from .._numerics.dense import pick, select, store
 from .._numerics.piecewise import Piecewise
@@ -36,12 +33,12 @@ from .._ode.fit import ORDER
 from .._ode.follow import Capacities, FittedSolution, follow
 from .._ode.timeline import Timeline
 from .._probe.probe import probed
-from .._program.code import STATE, TIME, Program
+from .._program.code import TIME, Program
 from .._program.run import count_modes, signals_of
-from .._program.survey import survey
 from .breaks import find_breaks, untied
-from .jumps import Crossings, examine, jump_matrices, smooth_jump_matrices
-from .nominal import Nominal, defect_of, table_at
+from .faults import fault_of_the_nominal, with_crossings, with_defect
+from .jumps import examine, jump_matrices, smooth_jump_matrices
+from .nominal import Nominal, table_at
 
 # Switches in time may take up this share of the intervals.
 _SHARE_FOR_SWITCHES = 8
@@ -49,18 +46,6 @@ _SHARE_FOR_SWITCHES = 8
 _ROUNDING = 1e-12
 # A row of e jumps at t1 if it differs from its left limit by this share, and so many errors.
 _JUMP, _JUMP_ERRORS = 1e-6, 4
-# A nominal that ran out of steps is stiff if each of them spans this many of its fastest times.
-_STIFF_STEP = 0.5
-# The arguments of an angle are at its origin below this share of the state. It then ends in these.
-_ORIGIN = 1e-6
-_AT_A_SINGULAR_POINT = np.array(
-    [
-        Status.nonfinite_jacobian,
-        Status.too_many_intervals,
-        Status.unresolved_switch,
-        Status.trajectory_out_of_steps,
-    ]
-)
 # The touches of a guard that are probed. An orbit may have one on each turn.
 _MOST_TOUCHES = 4096
 
@@ -83,9 +68,9 @@ def linearize_continuous(
     state, errors = given[0] if given else y, fitted.errors[1]
     # The checks have no derivative, and see these.
     frozen, followed, still = lax.stop_gradient((flow, followed, state))
-    fault = _fault(frozen, followed, breaks.overflow)
+    fault = fault_of_the_nominal(frozen, followed, breaks.overflow)
     if about is not None:
-        fault = _with_defect(fault, frozen.model, still, *lax.stop_gradient((rate, table)))
+        fault = with_defect(fault, frozen.model, still, *lax.stop_gradient((rate, table)))
 
     crossings = jumps = None
     peak = jnp.abs(still.coefficients[:, 0]).max(0)
@@ -114,7 +99,7 @@ def linearize_continuous(
         table, errors, fault, model.sizes, stiff=model.stiff, jumps=jumps, initial_v=initial_v
     )
     if crossings is not None:
-        plant = _with_crossings(plant, crossings)
+        plant = with_crossings(plant, crossings)
     nominal_errors = followed.fitted.errors[-1 if given else 0], followed.fitted.errors[2]
     return LTV(_probed(plant, frozen, followed, still), state, output, nominal_errors)
 
@@ -175,81 +160,6 @@ def _output_slopes(t: Scalar, model: TracedModel, x: Vector, modes: Vector) -> M
 def _reads_first_input(closed: Any) -> bool:
     """Whether the program's output depends on its first input, which is the time."""
     return partial_eval.dce_jaxpr(closed.jaxpr, [True])[1][0]
-
-
-def _fault(flow: Nominal, followed: FittedSolution, overflow: Scalar) -> Fault:
-    """Why and when the trajectory or the fit ended, if not at t1."""
-    model, fitted, offset = flow.model, followed.fitted, len(flow.y0)
-    shape = table_shape(model.sizes)
-    nonfinite = fitted.nonfinite[offset : offset + math.prod(shape)].reshape(shape)
-    crowded = overflow < jnp.inf
-    time = jnp.where(
-        crowded, overflow, jnp.where(fitted.status == Status.successful, jnp.nan, fitted.reached)
-    )
-    status = first_status(
-        (~model.is_valid(), Status.invalid_input),
-        (crowded, Status.too_many_events),
-        default=fitted.status,
-    )
-    fault = Fault.none()._replace(
-        status=status, time=time, matrix=first_nonfinite(nonfinite, model.sizes)
-    )
-    return as_unit(
-        lambda: lax.cond(
-            status == Status.successful, lambda: fault, lambda: _with_cause(fault, flow, followed)
-        )
-    )
-
-
-def _with_cause(fault: Fault, flow: Nominal, followed: FittedSolution) -> Fault:
-    """Tell apart the causes that one status has."""
-    model, path, status = flow.model, followed.path, fault.status
-
-    cause = first_status(
-        (status == Status.tolerance_not_met, Cause.unstable),
-        (
-            (status == Status.trajectory_out_of_steps)
-            & (model.stiff | (followed.pace < _STIFF_STEP)),
-            Cause.long,
-        ),
-        default=Cause.unspecified,
-    )
-    fault = fault._replace(cause=cause)
-    if not model.n_modes:
-        return fault
-    t, found = jnp.nan_to_num(fault.time), survey(model.flow.code)
-    held = path.log.modes_at(t)
-    if (sliding := model.slides(held)) is not None:
-        source = pick(model.sources, jnp.argmax(sliding))
-        fault = fault._replace(source=jnp.where(status == Status.sliding, source, fault.source))
-    is_angle = np.array([found.ops[site].name == "atan2" for site in found.site[STATE]], bool)
-    if not is_angle.any():
-        return fault
-    x = jnp.where(t > model.t0, flow.state(t, path.solution(t)), flow.state(t, flow.y0))
-    sizes = model.plain.evaluate(t, model.point(x))[1].size[: len(is_angle)]
-    at_origin = is_angle & (sizes <= _ORIGIN * (1 + jnp.abs(x).max()))
-    origin = Finding.of(status, Cause.origin, t, pick(model.sources, jnp.argmax(at_origin)))
-    return select(
-        at_origin.any() & (status == _AT_A_SINGULAR_POINT).any(), fault.with_finding(origin), fault
-    )
-
-
-def _with_defect(fault: Fault, model: TracedModel, *fitted: Piecewise) -> Fault:
-    """The fault, or `not_a_trajectory` if `about` does not solve the dynamics."""
-    defect, time = as_unit(lambda: defect_of(model, *fitted))
-    wrong = fault._replace(
-        status=first_status(default=Status.not_a_trajectory), time=time, defect=defect
-    )
-    return select((fault.status == Status.successful) & (defect > 0), wrong, fault)
-
-
-def _with_crossings(plant: Plant, crossings: Crossings) -> Plant:
-    """A crossing that is not clean comes before the plant's own fault, which it may have caused."""
-    fault, by_d = plant.fault, crossings.by_disturbance
-    fault = select(fault.status == Status.invalid_input, fault, fault.with_finding(crossings.fault))
-    findings = jax.tree.map(lambda rows, row: store(rows, 1, row), plant.fragile.findings, by_d)
-    fragile = plant.fragile._replace(disturbance=by_d.failed, findings=findings)
-    return dataclasses.replace(plant, fault=fault, fragile=fragile)
 
 
 def _probed(plant: Plant, flow: Nominal, followed: FittedSolution, fitted: Piecewise) -> Plant:

@@ -96,7 +96,8 @@ def _crossing(model: TracedModel, knot: Knot, x: Vector) -> _Crossing:
 class Crossings(NamedTuple):
     """What the crossings of a nominal come to."""
 
-    # For each entry of the log: J, and whether a change of the parameters can add to the reset in it.
+    # For each entry of the log: J, and whether a change of the parameters can add to the reset in
+    # it.
     matrices: Array
     jumps: Array
     # The largest of any J − I, from the uncertainty in the time of its crossing.

@@ -20,6 +20,7 @@ from .._model.traced import TracedModel, read_function
 from .._ode.fit import ORDER
 from .._ode.follow import LEAST_INTERVALS, Capacities
 from .._ode.trajectory import PATH_TERMS
+from .._probe.parameters import with_checked_derivative
 from .breaks import count_knots
 from .continuous import linearize_continuous
 from .sliding import along_its_guards
@@ -83,7 +84,7 @@ def linearize(
         )
     if traced_model.steps:
         require_table_within_limit(sizes, traced_model.steps + 1)
-        return linearize_discrete(traced_model)
+        return with_checked_derivative(linearize_discrete(traced_model), traced_model)
     pack = partial(model._traced.packing.pack, "`about(t)` returned a state")
     given = None if about is None else read_function("about", about, convert=pack).program
     knots = count_knots(traced_model, [] if given is None else [given])
@@ -103,11 +104,13 @@ def linearize(
     ration = capacity.current_ration() if checks.is_traced((traced_model, given)) else None
 
     def with_room(capacities: Capacities) -> LTV:
-        if given is not None:
-            return linearize_continuous(traced_model, given, tolerance, capacities)
-        return along_its_guards(
-            traced_model, lambda model: linearize_continuous(model, None, tolerance, capacities)
+        def linearise(model: TracedModel) -> LTV:
+            return linearize_continuous(model, given, tolerance, capacities)
+
+        ltv = (
+            along_its_guards(traced_model, linearise) if given is None else linearise(traced_model)
         )
+        return with_checked_derivative(ltv, traced_model)
 
     if ration is None or max_intervals is not None:
         return with_room(capacities)

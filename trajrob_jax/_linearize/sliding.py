@@ -6,12 +6,12 @@ with the mixture of the two that keeps it there (Filippov, 1988, section 4):
     ẋ = f + Σₖ αₖ·(fₖ − f),     with the αₖ for which ġₖ = 0 on each such surface k.
 
 f is the near side, from which the nominal came, and fₖ has the far side of surface k. v and e are
-mixed alike. This field is smooth, so its Jacobian is the table, and entering it is a crossing with a
-singular J. A surface is left where its α reaches 0 or 1, so min(α, 1 − α) is its slack meanwhile.
+mixed alike. This field is smooth, so its Jacobian is the table, and entering it is a crossing with
+a singular J. A surface is left where its α reaches 0 or 1, so min(α, 1 − α) is its slack meanwhile.
 
-With several surfaces that is the only mixture as long as their effects add. Otherwise the surface is
-not entered, and `jumps` refuses the crossing. A far side that merely runs along the guard, as that
-of a clamped integrator does, needs none of this.
+With several surfaces that is the only mixture as long as their effects add. Otherwise the surface
+is not entered, and `jumps` refuses the crossing. A far side that merely runs along the guard, as
+that of a clamped integrator does, needs none of this.
 """
 
 import dataclasses
@@ -186,7 +186,7 @@ class SlidingModel(TracedModel):
         return jax.jacfwd(twice, has_aux=True)(x)[::-1]
 
     def armed(self, t: Scalar, before: Vector, after: Vector, modes: Vector) -> Vector:
-        """A state at rest on a guard whose upper side pushes back takes that side, and so sticks."""
+        """A state at rest on a guard whose upper side pushes back takes that side, to stick."""
         plain = self.plain
         near = plain.armed(t, before, after, self.near_side(modes))
         tied = (near == 0) & (np.arange(len(near)) < count_modes(self.flow))

@@ -32,8 +32,8 @@ class Finding(NamedTuple):
     def of(
         cls, status: ArrayLike, cause: ArrayLike, time: ArrayLike, source: ArrayLike
     ) -> "Finding":
-        codes = (jnp.asarray(code, jnp.int32) for code in (status, cause))
-        return cls(*codes, jnp.asarray(time, float), jnp.asarray(source))
+        status, cause = jnp.asarray(status, jnp.int32), jnp.asarray(cause, jnp.int32)
+        return cls(status, cause, jnp.asarray(time, float), jnp.asarray(source))
 
     @classmethod
     def none(cls) -> "Finding":
@@ -110,7 +110,10 @@ class Fault(NamedTuple):
 
 
 class Kinks(NamedTuple):
-    """The times at which e has no derivative, though it has one before. A terminal weight there has no bound."""
+    """The times at which e has no derivative, though it has one before.
+
+    A terminal weight there has no bound.
+    """
 
     # NaN stands for every time, once there is no room for more.
     times: Float[Array, " kinks"]

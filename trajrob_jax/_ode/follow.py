@@ -31,9 +31,10 @@ from .._compiler.tracing import no_tangent, split_moving
 from .._numerics.dense import growth_rate, pick, select, store
 from .fit import Fit, JumpCheck, Probes, fit
 from .floor import Floor, measure_floor, scattered_times
+from .switched import SwitchedODE
 from .tangent import CHUNK, mesh_tangent, tangents_of
 from .timeline import Timeline
-from .trajectory import SwitchedODE, Trajectory, integrate
+from .trajectory import Trajectory, integrate
 
 # Together these see any feature that is at least a thousandth of the horizon wide.
 _PROBES = 1280

@@ -27,8 +27,8 @@ from .._numerics.dense import invert, pick
 from .._numerics.piecewise import horner
 from .crossings import Log
 from .fit import FITTING, NODES, ORDER, Fit
+from .switched import SwitchedODE
 from .timeline import Timeline
-from .trajectory import SwitchedODE
 
 # Intervals that are handled at once. Reverse mode keeps one state for each chunk, and chunks that
 # the mesh does not use are skipped.

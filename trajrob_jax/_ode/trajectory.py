@@ -12,15 +12,12 @@ A step may have the error
 in which no absolute tolerance appears. Nothing here estimates the global error: `follow` does.
 """
 
-import abc
 from functools import partial
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from .._base.results import Status, first_status
 from .._base.types import Flag, Index, Matrix, Scalar, Vector
@@ -29,7 +26,8 @@ from .._numerics.piecewise import Piecewise, fitting_matrix, horner
 from .._program.run import Switches
 from .crossings import NODES, Log, cross, locate, watch
 from .floor import Floor
-from .stepping import Field, Step, StepControl, Stepper
+from .stepping import Step, StepControl, Stepper
+from .switched import SwitchedODE
 from .timeline import Timeline
 
 # The coefficients that are kept for each state and step.
@@ -47,84 +45,14 @@ _TIGHTEST = 1e-14
 _LOCAL_ERRORS = 10
 # A flow slides without a margin if that stays within its band for this share of the horizon.
 _SHORTEST_REST = 1e-5
-# A crossing within the first number of gaps comes at once. Beyond the second number of such, and two
-# for each guard, the flow chatters and will never get on.
+# A crossing within the first number of gaps comes at once. Beyond the second number of such, and
+# two for each guard, the flow chatters and will never get on.
 _AT_ONCE, _CHATTER = 1000, 64
 # After a reset, a guard takes the side that it has reached so many gaps later. A crossing may be
 # found a gap late, and a bounce may be far slower than the fall.
 _GAPS_TO_LEAVE = 100
 # The first step, as a share of the longest; and the attempts for each step that there is room for.
 _FIRST_STEP, _ATTEMPTS_PER_STEP = 0.01, 3
-
-
-class SwitchedODE(eqx.Module):
-    """An ODE with modes, which are held between crossings of their guards, and with resets.
-
-    `past` is the solution so far, for a delay.
-    """
-
-    @property
-    def n_modes(self) -> int:
-        return 0
-
-    @property
-    def has_events(self) -> bool:
-        return False
-
-    @property
-    def reads_past(self) -> bool:
-        return False
-
-    @abc.abstractmethod
-    def rate(
-        self, t: Scalar, y: Vector, modes: Vector | None, past: Piecewise | None = None
-    ) -> Vector:
-        """With no `modes`, each switch decides for itself."""
-
-    def guards(
-        self,
-        t: Scalar,
-        y: Vector,
-        modes: Vector,
-        hysteresis: Vector | None,
-        past: Piecewise | None = None,
-    ) -> Switches:
-        """The switches at this point, with `modes` held as `decide` says."""
-        return Switches.joined([])
-
-    def held_at(self, t: Scalar, y: Vector) -> Field:
-        """The field, with the modes that this point has."""
-        if not self.n_modes:
-            return lambda t, y: self.rate(t, y, None)
-        unknown = jnp.full(self.n_modes, jnp.nan, float)
-        modes = self.guards(t, y, unknown, jnp.zeros(self.n_modes)).modes
-        return lambda t, y: self.rate(t, y, modes)
-
-    def at_time(self, t: Scalar, y: Vector) -> Vector:
-        """The state after the events that are due at t."""
-        return y
-
-    def at_crossing(self, t: Scalar, y: Vector, before: Vector, after: Vector) -> Vector:
-        """The state after the events that this change of modes fires."""
-        return y
-
-    def placed(self, t: Scalar, before: Vector, after: Vector, modes: Vector) -> Vector:
-        """The modes at a break, once the state has gone from `before` to `after`."""
-        return modes
-
-    def slides(self, modes: Vector) -> Array | None:
-        """Which guards the flow slides on; `None` if it never can. See `_linearize/sliding`."""
-        return None
-
-    def released(self, modes: Vector) -> Vector:
-        """The modes without any sliding."""
-        return modes
-
-    def captured(
-        self, t: Scalar, y: Vector, before: Vector, after: Vector, guard: Index, error: Vector
-    ) -> tuple[Vector, Vector]:
-        """The state and the modes after a crossing, from which the flow may slide."""
-        return y, after
 
 
 class Trajectory(NamedTuple):

@@ -1,7 +1,7 @@
 """The probe at full size: how far the user's model strays under sources as large as were asked for.
 
-A staircase has slope zero and still acts, and a kink may lie just beside the nominal. So a bound can
-be right to first order and of no use. The plain model is run under a few admissible inputs:
+A staircase has slope zero and still acts, and a kink may lie just beside the nominal. So a bound
+can be right to first order and of no use. The plain model is run under a few admissible inputs:
 
     seeded   w = ±G·v for a constant gain G that the blocks allow, and ± a δd and a δx(t0) on the
              edges of their sets

@@ -1,4 +1,4 @@
-"""The probe at single instants: the user's function against the value and the slopes that were used.
+"""The probe at single instants: the user's function against the value and the slopes in use.
 
 It needs no integration, so it can always be run, however unstable or stiff the model is. It finds a
 rest on a kink or a jump, a touch, a derivative that is not true, and a branch that the rewritten
@@ -8,17 +8,13 @@ Two instants are tried in each interval of the mesh, and both must fail: at one 
 simply be being crossed.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from .._base.results import Cause, Status, first_status
-from .._base.types import TINY, Flag, Index, Matrix, Scalar, Vector
+from .._base.types import Flag, Index, Matrix, Scalar, Vector
 from .._ltv.findings import Finding
 from .._numerics.dense import pick, select
 from .._ode.crossings import pseudo_random
@@ -28,133 +24,18 @@ from .._program.run import Switches, run
 from .._program.survey import survey
 from .blame import Blame, assign_blame
 from .culprits import Culprits
-from .differences import DECADES, Misfit, compare
+from .look import Look, look_at
 from .nominal import INSIDE, Nominal, Sources
 from .plain import outputs_of
 
 # The least push, as a share of the size of a state; of one in discrete time, which has no error of
 # integration; and of an input.
 _PUSH, _DISCRETE_PUSH, _INPUT_PUSH = 1e-9, 1e-11, 1e-10
-# A guard that no deviation moves is looked at from this many pushes inside its mode.
-_INSIDE = 30
-# A deviation moves a guard unless its terms cancel to this share.
-_UNMOVED = 1e-6
 # An interval below this share of the horizon is a part of a crossing, and one that ends within the
 # second may be the nominal leaving a kink that it started on. `windows` judges those.
 NARROW, _EARLY = 1e-6, 1e-2
-# The two programs differ if their values do by this many pushes.
-_VALUES = 1e3
-_MOST_GROUPS = 8
 # The time of a kink in e is known only roughly, so the two least pushes are left out there.
 _ROUGH_DECADE = 2
-
-# (point, modes to hold) to the values and the switches there.
-Rewritten = Callable[[Vector, Vector | None], tuple[Vector, Switches]]
-
-
-class _Look(NamedTuple):
-    """What was found at one instant."""
-
-    misfit: Misfit
-    # Whether a push of w or δd alone fails.
-    by_inputs: Flag
-    cause: Index
-    source: Array
-
-    @classmethod
-    def passed(cls, outputs: int) -> "_Look":
-        no, nothing = jnp.zeros(outputs, bool), Finding.none()
-        return cls(Misfit(no, no, no, no), jnp.array(False), nothing.cause, nothing.source)
-
-
-def _groups(n_x: int, n_inputs: int, seed: Index) -> Array:
-    """Which entries each push moves: all; then each state, and each input, by itself.
-
-    A large push of one entry would hide the kink of another. Many entries share a few seeded groups.
-    """
-    counts = min(n_x, _MOST_GROUPS), min(n_inputs, _MOST_GROUPS)
-
-    def owners(entries: int, groups: int) -> Array:
-        index = np.arange(entries)
-        return (index + index // _MOST_GROUPS * seed) % max(groups, 1)
-
-    own = jnp.append(owners(n_x, counts[0]), counts[0] + owners(n_inputs, counts[1]))
-    rows = np.arange(-1, sum(counts))[:, None]
-    return (rows == own) | (rows < 0)
-
-
-def _clear_of_unmoved_guards(
-    switches: Switches, normals: Matrix, push: Vector, deviation: Vector, slides: Array
-) -> Vector:
-    """A shift of the point into the modes of the guards that it lies on for good.
-
-    Rounding leaves a clamped state on either side of its guard, and a real deviation runs along it.
-    """
-    unmoved = jnp.abs(normals @ deviation) <= _UNMOVED * jnp.abs(normals) @ jnp.abs(deviation)
-    scaled = normals * push
-    wanted = jnp.maximum(_INSIDE * jnp.abs(scaled).sum(1) - switches.slack, 0.0)
-    shares = jnp.where(unmoved | slides, wanted / ((scaled**2).sum(1) + TINY), 0.0)
-    # A guard that is far on its wrong side is no matter of rounding.
-    shares = jnp.where(wanted < 2 * _INSIDE * jnp.abs(scaled).sum(1), shares, 0.0)
-    return push * (shares @ scaled)
-
-
-def _look(
-    plain: Callable[[Vector], Vector],
-    rewritten: Rewritten,
-    culprits: Culprits,
-    point: Vector,
-    modes: Vector | None,
-    *,
-    push: Vector,
-    deviation: Vector,
-    n_x: int,
-    seed: Index,
-    slides: Array | bool = False,
-    last_decade: Index | int = 0,
-) -> _Look:
-    """Only the entries that `deviation` has are pushed."""
-
-    def claimed(point: Vector) -> tuple[tuple[Vector, Vector], tuple[Vector, Switches]]:
-        values, switches = rewritten(point, modes)
-        return (values, switches.slack), (values, switches)
-
-    (slopes, normals), (value, switches) = jax.jacfwd(claimed, has_aux=True)(point)
-    has_inside = (switches.modes != 0) & ~culprits.is_singular
-    normals = jnp.where(jnp.isfinite(normals) & has_inside[:, None], normals, 0.0)
-    shift = _clear_of_unmoved_guards(switches, normals, push, deviation, jnp.asarray(slides))
-    point, value = point + shift, value + slopes @ shift
-    claimed_value, value = value, plain(point)
-    strays = jnp.abs(value - claimed_value) > _VALUES * (
-        jnp.abs(slopes) @ push + _PUSH * jnp.abs(value)
-    )
-    push = push * (deviation != 0) * pseudo_random(len(point), seed)
-    groups = _groups(n_x, len(point) - n_x, seed)
-    misfit = lax.map(
-        lambda own: compare(plain, point, value, slopes, own, culprits.rounding, last_decade),
-        push * groups,
-    )
-    by_inputs = misfit.fails[1 + min(n_x, _MOST_GROUPS) :].any()
-    fails, grows, reshapes, stops_early = (rows.any(0) for rows in misfit)
-    misfit = Misfit(fails | strays, grows | strays, reshapes | strays, stops_early)
-
-    def explain() -> _Look:
-        factors = 10.0 ** np.array([[1.0], [1], [DECADES - 1], [DECADES - 1]]) * [
-            [1],
-            [-1],
-            [1],
-            [-1],
-        ]
-        factors = factors * jnp.where(np.arange(4) < 2, 10.0**last_decade, 1.0)[:, None]
-        free = lax.map(lambda moved: rewritten(moved, None)[1].modes, point + factors * push)
-        near, far = (free != switches.modes).reshape(2, 2, -1).any(1)
-        fails = misfit.fails | (misfit.stops_early & culprits.iterates & ~far.any())
-        return _Look(
-            misfit._replace(fails=fails), by_inputs, *culprits.of(near, misfit.grows.any())
-        )
-
-    suspect = misfit.fails.any() | (misfit.stops_early.any() & culprits.iterates)
-    return lax.cond(suspect, explain, lambda: _Look.passed(len(value)))
 
 
 def _look_at_flow(
@@ -164,7 +45,7 @@ def _look_at_flow(
     sources: Sources,
     seed: Index,
     last_decade: Index | int,
-) -> _Look:
+) -> Look:
     """The outputs are ẋ, v and e; and for each `When`, whether it is on its other side."""
     model, (n, n_w, n_d, _, _) = nominal.model.plain, nominal.model.sizes
     point, modes, slides = model.point(nominal.state(t)), None, None
@@ -189,13 +70,21 @@ def _look_at_flow(
     on_inputs = jnp.full(n_w + n_d, _INPUT_PUSH * jnp.abs(jnp.append(v, d)).max(initial=1.0))
     on_state = nominal.error + (_DISCRETE_PUSH if model.steps else _PUSH) * nominal.size
     inputs = on_inputs * jnp.where(np.arange(n_w + n_d) < n_w, sources[0], sources[1])
-    return _look(
-        plain, rewritten, Culprits.among(model.watched, model.guarded), point, modes,
+    return look_at(
+        plain,
+        rewritten,
+        Culprits.among(model.watched, model.guarded),
+        point,
+        modes,
         push=jnp.append(on_state, on_inputs),
-        deviation=jnp.append(_mixed(deviations, sources) * _PUSH, inputs * pseudo_random(n_w + n_d, seed)),
-        n_x=n, seed=seed, last_decade=last_decade,
+        deviation=jnp.append(
+            _mixed(deviations, sources) * _PUSH, inputs * pseudo_random(n_w + n_d, seed)
+        ),
+        n_x=n,
+        seed=seed,
+        last_decade=last_decade,
         slides=False if slides is None else nominal.model.near_side(slides),
-    )  # fmt: skip
+    )
 
 
 def _mixed(deviations: Matrix, sources: Sources) -> Vector:
@@ -205,7 +94,7 @@ def _mixed(deviations: Matrix, sources: Sources) -> Vector:
     return jnp.tensordot(weights, rows, 2)
 
 
-def _finding(fails: Flag, look: _Look, t: Scalar) -> Finding:
+def _finding(fails: Flag, look: Look, t: Scalar) -> Finding:
     found = Finding.of(Status.not_differentiable, look.cause, t, look.source)
     return select(fails, found, Finding.none())
 
@@ -247,7 +136,7 @@ def probe_flow(nominal: Nominal, touches: Vector, has_windows: bool) -> tuple[Bl
         is_momentary = is_narrow | ~is_interval
         deviations = pick(nominal.responses, k) * jnp.stack([True, single != 0])[:, None, None]
 
-        def look_again(state: tuple[Index, _Look]) -> tuple[Index, _Look]:
+        def look_again(state: tuple[Index, Look]) -> tuple[Index, Look]:
             tries = state[0]
             t = jnp.where(is_interval, start + pick(INSIDE, tries) * (end - start), alone)
             rough = jnp.where(is_narrow | is_touch, _ROUGH_DECADE, 0)
@@ -255,11 +144,11 @@ def probe_flow(nominal: Nominal, touches: Vector, has_windows: bool) -> tuple[Bl
                 nominal, t, deviations, sources, 2 * place + tries, rough
             )
 
-        def is_due(state: tuple[Index, _Look]) -> Flag:
+        def is_due(state: tuple[Index, Look]) -> Flag:
             tries, look = state
             return (tries == 0) | ((tries == 1) & ~is_momentary & look.misfit.fails.any())
 
-        look = lax.while_loop(is_due, look_again, (jnp.zeros((), int), _Look.passed(len(is_e))))[1]
+        look = lax.while_loop(is_due, look_again, (jnp.zeros((), int), Look.passed(len(is_e))))[1]
         fails, grows, reshapes, _ = look.misfit
         may_leave = is_interval & (end - span.t0 < _EARLY * span.length) & ~look.by_inputs
         may_leave &= has_windows | ~sources[2:].any()
@@ -300,12 +189,17 @@ def probe_updates(nominal: Nominal, blame: Blame) -> Blame:
             return x
 
         def look() -> Finding:
-            found = _look(
-                plain, lambda x, _: model.updated(events, due, x), Culprits.among(programs),
-                jnp.where(k > 0, nominal.state(knot.t - model.span.margin), model.x0), None,
+            found = look_at(
+                plain,
+                lambda x, _: model.updated(events, due, x),
+                Culprits.among(programs),
+                jnp.where(k > 0, nominal.state(knot.t - model.span.margin), model.x0),
+                None,
                 push=nominal.error + _PUSH * nominal.size,
-                deviation=_mixed(nominal.arriving(k), sources), n_x=model.sizes.x, seed=k,
-            )  # fmt: skip
+                deviation=_mixed(nominal.arriving(k), sources),
+                n_x=model.sizes.x,
+                seed=k,
+            )
             return _at_the_start(_finding(found.misfit.fails.any(), found, knot.t), k == 0)
 
         return lax.cond(

@@ -120,7 +120,7 @@ def _responses(plant: Plant, first: Matrix, size: Vector) -> Array:
         start, end = pick(table.ts, k), pick(table.ts, k + 1)
         rows = table.evaluated_once(k, start + INSIDE[0] * (end - start))[:n]
         rows = jnp.where(jnp.abs(rows) > _ROUNDING * plant.magnitude[:n], rows, 0.0)
-        A, kicks = rows[:, :n], (inputs * pseudo_random(n_w + n_d, k)) @ rows[:, n + 1 :].T
+        A, kicks = rows[:, :n], (pseudo_random(n_w + n_d, k) * inputs) @ rows[:, n + 1 :].T
         if plant.discrete:
             carried = leaving @ A.T
         else:

@@ -1,9 +1,9 @@
 """The model as the user wrote it, in an integrator that knows nothing of its switches.
 
 No guard is located and no mode is held here. Each switch decides for itself at each stage, so a
-step across a jump fails its error test and shrinks, as in any stock solver. A step in which a `When`
-changes sign is shortened until the time is known. Only the single step, and the times of the timed
-events, are shared with `linearize`.
+step across a jump fails its error test and shrinks, as in any stock solver. A step in which a
+`When` changes sign is shortened until the time is known. Only the single step, and the times of the
+timed events, are shared with `linearize`.
 
 On a sliding stretch such a solver chatters without end. So the shortest step, which is taken
 whatever its error, grows once a run has used up its share of attempts.
@@ -124,8 +124,14 @@ def march(
         target = stepper.control.target(t, jnp.minimum(stop, end))
         accepted, step, stepper = stepper.attempt(
             lambda time, y: field(timeline.inside(time, now.knot, stop), y),
-            t, target, now.y, lambda _: effort.allowed, jnp.asarray(_ITERATION_TOLERANCE), stiff, is_forced,
-        )  # fmt: skip
+            t,
+            target,
+            now.y,
+            lambda _: effort.allowed,
+            jnp.asarray(_ITERATION_TOLERANCE),
+            stiff,
+            is_forced,
+        )
         noise = jnp.where(is_forced, jnp.maximum(now.noise, jnp.abs(step.end - now.y)), now.noise)
         on_break = target >= stop
         moved = Run(

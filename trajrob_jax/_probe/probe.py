@@ -30,7 +30,7 @@ _E = 2
 
 
 def is_smooth(model: TracedModel) -> bool:
-    """Whether the model is smooth by list, where it keeps clear of the points of its singular operations."""
+    """Whether the model is smooth by list, wherever it keeps clear of any singular points."""
     programs = [model.flow, *(event.update for event in model.events)]
     listed = all(survey(program.code).is_smooth for program in programs)
     return listed and not model.guarded and not survey(model.flow.code).has_singular_points(_E)

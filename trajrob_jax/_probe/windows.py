@@ -9,7 +9,8 @@ end, and
 
 which holds every J in between. A difference that does not shrink with ε means that there is no
 linearisation. One check so covers ties, an update that lands on a guard, and an event that was
-missed. The windows are short, so a nominal that is unstable, chaotic or given as `about` is no harder.
+missed. The windows are short, so a nominal that is unstable, chaotic or given as `about` is no
+harder.
 
 Every window in which things coincide is run. A lone crossing of a known guard has the saltation
 matrix by a theorem, so only the first few of those are, and ever fewer after them.
@@ -37,8 +38,8 @@ from .plain import Effort, Run, march, outputs_of
 
 # A window reaches this share into a calm interval, and at most the second of the horizon.
 _REACH, _LONGEST = 0.3, 1e-3
-# The push, as a share of how far a state ranges, and of its size. The first moves a crossing by about
-# that share of the horizon, and shrinks with a window that is shorter than the third.
+# The push, as a share of how far a state ranges, and of its size. The first moves a crossing by
+# about that share of the horizon, and shrinks with a window that is shorter than the third.
 _PUSH, _PUSH_OF_SIZE, _ROOMY = 1e-7, 1e-9, 1e-4
 # Chatter drowns so small a push. Where the nominal slides it is this much larger.
 _SLIDING_PUSH = 300
@@ -49,11 +50,13 @@ _RTOL, _STEP_ERROR = 1e-4, 1e-7
 _LARGER, _SHRINKS = 4.0, 1.4
 # The plain model has left the nominal if it ends this many pushes away.
 _ASTRAY = 1e3
-# The attempts of a run for each knot before it is taken to chatter, and the steps that it then takes.
+# The attempts of a run for each knot before it is taken to chatter, and the steps that it then
+# takes.
 _PATIENCE, _FIXED_STEPS = 400, 1000
 # So many ordinary windows are run, and after them those whose number is a power of two.
 _FIRST_FEW = 4
-# Classical Runge-Kutta steps for the LTV: the fewest on an interval, for each fastest time, and the most.
+# Classical Runge-Kutta steps for the LTV: the fewest on an interval, for each fastest time, and the
+# most.
 _FEWEST_STEPS, _STEPS_PER_TIME, _MOST_STEPS = 24, 10, 10_000
 
 
@@ -110,9 +113,8 @@ def _find_windows(nominal: Nominal, suspects: Array, push: Vector) -> tuple[_Win
         start = jnp.where(first < 0, span.t0, knot - reach(jnp.maximum(first, 0)))
         end = jnp.where(at_end, span.t1, pick(table.ts, last) + reach(last))
         entries = jnp.stack([log.entry_at(start) + 1, log.entry_at(end)])
-        slides = jnp.array(False)
-        if model.slides(log.modes_at(start)) is not None:
-            slides = jnp.stack([model.slides(log.modes_at(t)) for t in (start, end)]).any()
+        at_the_ends = (model.slides(log.modes_at(t)) for t in (start, end))
+        slides = jnp.array([False, *(x.any() for x in at_the_ends if x is not None)]).any()
         is_crossing = jnp.array(False)
         is_tied = is_crossing
         if model.n_modes:
@@ -144,7 +146,7 @@ def _find_windows(nominal: Nominal, suspects: Array, push: Vector) -> tuple[_Win
 
 
 def _linear_response(nominal: Nominal, window: _Window, deviation: Vector) -> Vector:
-    """δx at the end, from δx at the start and the constant inputs, which follow it in `deviation`."""
+    """δx at the end. `deviation` is δx at the start, and then the constant inputs."""
     plant, table, n = nominal.plant, nominal.plant.table, nominal.plant.sizes.x
     inputs = jnp.append(0.0, deviation[n:])
 
@@ -166,7 +168,7 @@ def _linear_response(nominal: Nominal, window: _Window, deviation: Vector) -> Ve
                 slope = rows(start + (i + share) * h) @ jnp.append(x + share * h * slope, inputs)
                 return slope, slope
 
-            slopes = lax.scan(stage, 0 * x, np.array([0.0, 0.5, 0.5, 1.0]))[1]
+            slopes = lax.scan(stage, 0 * x, jnp.array([0.0, 0.5, 0.5, 1.0]))[1]
             return x + h * np.array([1, 2, 2, 1]) / 6 @ slopes
 
         return lax.fori_loop(0, steps, step, x)

@@ -210,7 +210,8 @@ class Survey:
                 self.lookups[op.inputs[:3]] = None
                 return
         harmless = (
-            # A cubic table has no kinks. In time, its knots still keep a step from missing a sample.
+            # A cubic table has no kinks. In time, its knots still keep a step from missing a
+            # sample.
             (op.params.get("smooth") and (depends & STATE or depends & _FROM_WHILE))
             or (
                 op.name == "convert_element_type" and jnp.issubdtype(shapes[key].dtype, jnp.inexact)

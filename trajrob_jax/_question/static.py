@@ -256,9 +256,9 @@ class IQC(Block):
     def _covering(self, least: Scalar, most: Scalar) -> Self:
         """At a factor f the form is f²·q(v) + 2f·s(v, w) + r(w).
 
-        Dividing by f shows that the form at `most` holds for every f in the range, once the negative
-        part of q is scaled by `least`/`most`, and the positive part of r by its inverse. A form that has
-        such a part is multiplied by the ratio as a whole, which keeps it finite.
+        Dividing by f shows that the form at `most` holds for every f in the range, once the
+        negative part of q is scaled by `least`/`most`, and the positive part of r by its inverse. A
+        form that has such a part is multiplied by the ratio as a whole, which keeps it finite.
         """
         scaled, ratio = self._scaled(most), least / most
         on_v = np.arange(scaled.filter.D.shape[1]) < self.n_v

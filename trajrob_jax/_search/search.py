@@ -150,7 +150,10 @@ def search(
 
 
 def _is_inexact(family: Family) -> Flag:
-    """Whether the table's errors are more than rounding. If not, it is the answer that is as small."""
+    """Whether the table's errors are more than rounding.
+
+    If not, it is the answer that is as small.
+    """
     return (family.plant.errors > _ROUNDING * family.plant.magnitude.max()).any()
 
 

@@ -21,7 +21,8 @@ from .._numerics.piecewise import Piecewise
 from .._ode.crossings import Log
 from .._ode.floor import measure_floor
 from .._ode.follow import LOG_ENTRIES
-from .._ode.trajectory import BLOWN_UP, SwitchedODE, integrate
+from .._ode.switched import SwitchedODE
+from .._ode.trajectory import BLOWN_UP, integrate
 from .._program.run import Switches
 from .loop import Loop, Snapshot
 
