@@ -21,6 +21,7 @@ def load(
     interpolation: Kind = "cubic",
     time_axis: TimeAxis | None = None,
     stiff: bool = False,
+    reversed_axes: bool | None = None,
 ) -> Any:
     """Read what `save` wrote, or the `LTV` in a `.npz`, `.mat` or HDF5 file of another tool.
 
@@ -32,6 +33,8 @@ def load(
         path: The file. HDF5 and version 7.3 `.mat` files need the "hdf5" extra.
         interpolation: As for `LTV.from_samples`; so is `stiff`.
         time_axis: `"first"` or `"last"`, for a file whose shapes leave that open.
+        reversed_axes: Whether a plain HDF5 file has the axes of its arrays in reverse, as from
+            MATLAB's `h5write` or from Julia. By default its shapes decide.
 
     Returns:
         An `LTV`, a `Solution` or a `Certificate`.
@@ -48,7 +51,7 @@ def load(
             return saved.from_arrays(own, bool(stiff))
         arrays = readers.read(Path(path))
         times, _ = as_stamps(np.squeeze(arrays.pop("ts").array))
-        matrices = arrange(arrays, len(times), time_axis, held=interpolation == "hold")
+        matrices = arrange(arrays, len(times), time_axis, interpolation == "hold", reversed_axes)
         return LTV.from_samples(times, **matrices, interpolation=interpolation, stiff=stiff)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error.__cause__
@@ -66,4 +69,8 @@ def save(path: str | os.PathLike[str], thing: saved.Saved) -> None:
         )
     if checks.is_traced(thing):
         raise TypeError("`save` needs concrete values: call it outside `jit`, `vmap` and `grad`.")
+    if Path(path).suffix.lower() == ".mat":
+        raise ValueError(
+            f"{path}: `save` writes a `.npz`, which MATLAB could not open. Name it so."
+        )
     archive.write(Path(path), saved.as_arrays(thing))

@@ -152,7 +152,10 @@ def pose_nonlinear(
         sizes, False, uncertainty, metric=metric, disturbance=disturbance, initial=initial
     )
     require_prefixes(question, "A certificate")
-    checks.require_within("states for a certificate", sizes.x, MAX_STATES)
+    filter_states = sum(block._layout.filter_states for block in question.blocks)
+    checks.require_within(
+        "states for a certificate, with the filters'", sizes.x + filter_states, MAX_STATES
+    )
     if model._read().guarded:
         raise ValueError(
             "A model with `When` events cannot be certified: the trajectories in a tube meet the "

@@ -41,6 +41,7 @@ def run(options: argparse.Namespace) -> bool:
         interpolation=options.interpolation,
         time_axis=options.time_axis,
         stiff=options.stiff,
+        reversed_axes=options.reversed_axes,
     )
     if not isinstance(system, LTV):  # A saved result is printed again.
         return _report(system, options)
@@ -48,6 +49,8 @@ def run(options: argparse.Namespace) -> bool:
         raise ValueError("Nothing is uncertain. Give a block, such as `--norm-bounded 0.2`.")
     if options.save and not Path(options.save).absolute().parent.is_dir():
         raise ValueError(f"The folder of {options.save} does not exist.")
+    if options.save and Path(options.save).suffix.lower() == ".mat":
+        raise ValueError("`--save` writes a `.npz`, which MATLAB could not open. Name it so.")
     if options.save and Path(options.save).exists() and Path(options.save).samefile(options.file):
         raise ValueError("`--save` would write over the model. Give it another name.")
     solution = worst_case(

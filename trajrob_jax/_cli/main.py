@@ -9,7 +9,7 @@ from typing import Any
 
 from .. import __version__
 
-BOUND, NO_BOUND, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+BOUND, NO_BOUND, BAD_INPUT, FAILED, INTERRUPTED = 0, 1, 2, 3, 130
 
 # For each option: its numbers, and what it stands for.
 BLOCKS = {
@@ -74,7 +74,7 @@ def _parser() -> argparse.ArgumentParser:
         "arrays. It may also be from `io.save` or `--save`: an LTV, with jumps or in discrete time "
         "too, is analysed, and a Solution or a Certificate is printed.",
         usage="%(prog)s FILE [blocks] [options]",
-        epilog="Exit codes: 0 a bound, 1 no bound, 2 bad input.",
+        epilog="Exit codes: 0 a bound, 1 no bound, 2 bad input, 3 another failure.",
     )
     # Before Python 3.14, argparse takes a number such as -1e-3 for an option.
     analyze._negative_number_matcher = re.compile(r"^-\.?\d")
@@ -108,6 +108,11 @@ def _parser() -> argparse.ArgumentParser:
     analyze.add_argument("--interpolation", choices=("cubic", "linear", "hold"), default="cubic")
     analyze.add_argument(
         "--time-axis", choices=("first", "last"), help="if the shapes leave it open"
+    )
+    analyze.add_argument(
+        "--reversed-axes",
+        action=argparse.BooleanOptionalAction,
+        help="for HDF5 from h5write or Julia, if the shapes leave it open",
     )
     analyze.add_argument("--stiff", action="store_true", help="for very fast poles")
     analyze.add_argument("--save", metavar="NPZ", help="also write the solution, for `io.load`")
@@ -144,6 +149,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, TypeError, OSError, ImportError) as error:
         print(f"trajrob: error: {error}", file=sys.stderr)
         return BAD_INPUT
+    except (MemoryError, RuntimeError) as error:  # XLA's errors are of the second kind.
+        is_memory = isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error)
+        cause = "out of memory. Try fewer samples, blocks or segments." if is_memory else error
+        print(f"trajrob: error: {cause}", file=sys.stderr)
+        return FAILED
     except KeyboardInterrupt:
         return INTERRUPTED
     return BOUND if found else NO_BOUND

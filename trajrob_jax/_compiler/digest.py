@@ -7,6 +7,7 @@ the constants. It keys compilations, the store of lowered programs, and checkpoi
 
 import dataclasses
 import enum
+import functools
 import hashlib
 import re
 from collections.abc import Callable
@@ -62,6 +63,9 @@ def _hashed(text: str) -> str:
 
 
 def _approximately(value: Any) -> str:
+    if isinstance(value, functools.partial):
+        parts = value.func, *value.args, *sorted(value.keywords.items())
+        return " ".join(map(_approximately, parts))
     if code := getattr(value, "__code__", None):
         value = code.co_name, code.co_code, code.co_consts, code.co_names
     elif callable(value) and not isinstance(value, type):

@@ -6,6 +6,7 @@ checksum, which covers its key, is right; anything else is rebuilt.
 """
 
 import hashlib
+import itertools
 import sys
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -23,6 +24,10 @@ from .digest import DEPENDENCIES
 _PACKAGE = Path(__file__).parent.parent
 # JAX's options with these words in their names cannot change a program. The rest are in the key.
 _IRRELEVANT = ("cache", "log", "explain", "traceback", "dump", "profil", "optimiz", "num_cpu")
+# An entry is code that will be run, so nobody else may write one.
+_OWNER_ONLY = 0o700
+# Some thousands of programs.
+_MOST_BYTES = 2**30
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
@@ -77,6 +82,17 @@ def read(path: Path) -> Stored | None:
         return None
 
 
+def _prune(folder: Path) -> None:
+    """Remove the oldest entries until the rest are within the limit."""
+    entries = sorted(
+        ((path.stat(), path) for path in folder.iterdir()), key=lambda x: -x[0].st_mtime
+    )
+    totals = itertools.accumulate(stat.st_size for stat, _ in entries)
+    for total, (_, path) in zip(totals, entries, strict=True):
+        if total > _MOST_BYTES:
+            path.unlink(missing_ok=True)
+
+
 def write(path: Path, fn: Callable[..., Any], inputs: Sequence[Any], tree: Any) -> Stored | None:
     """Lower `fn` for the CPU and keep it. `None` if JAX cannot export it."""
     try:
@@ -85,7 +101,9 @@ def write(path: Path, fn: Callable[..., Any], inputs: Sequence[Any], tree: Any) 
         return None
     content = equinox_internals.dumps((bytes(exported.serialize()), tree))
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+        path.parent.mkdir(_OWNER_ONLY, parents=True, exist_ok=True)
+        path.parent.chmod(_OWNER_ONLY)
+        _prune(path.parent)
         with replacing(path) as file:
             file.write(_checksum(path, content) + content)
     except OSError:  # A cache that cannot be written only costs time.

@@ -1,6 +1,7 @@
 """A piece of work that is traced, lowered and compiled at most once."""
 
 import gc
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
@@ -20,16 +21,29 @@ from .tracing import equations
 _LONG = 1500
 
 
+class _Pauses:
+    """The collector belongs to the whole process, so only the last thread to finish restores it."""
+
+    lock = threading.Lock()
+    count = 0
+    was_enabled = False
+
+
 @contextmanager
 def without_collection() -> Iterator[None]:
     """Tracing and lowering make many objects that all stay alive. Scanning them is wasted time."""
-    enabled = gc.isenabled()
-    gc.disable()
+    with _Pauses.lock:
+        if not _Pauses.count:
+            _Pauses.was_enabled = gc.isenabled()
+            gc.disable()
+        _Pauses.count += 1
     try:
         yield
     finally:
-        if enabled:
-            gc.enable()
+        with _Pauses.lock:
+            _Pauses.count -= 1
+            if not _Pauses.count and _Pauses.was_enabled:
+                gc.enable()
 
 
 class Level(NamedTuple):

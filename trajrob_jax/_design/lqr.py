@@ -22,6 +22,7 @@ from .._ltv.ltv import LTV
 from .._ltv.plant import Plant
 from .._ltv.sizes import Sizes, place
 from .._numerics.piecewise import Piecewise
+from .._ode.fit import ORDER
 from .._ode.follow import LEAST_INTERVALS
 from .riccati_flow import RICCATI_ADVICE, backward_gains
 
@@ -64,6 +65,8 @@ def lqr(
         _as_weight("terminal", terminal, sizes.x, definite=False),
     )
     intervals = checks.as_count("max_intervals", max_intervals, minimum=LEAST_INTERVALS)
+    entries = intervals * ORDER * sizes.x * (sizes.x + sizes.d)
+    checks.require_within("coefficients for `max_intervals`", entries, 4 * checks.MAX_TABLE_ENTRIES)
     ltv = system if isinstance(system, LTV) else linearize(system, about=about)
     gain, status, fault = _lqr(ltv._plant, *weights, intervals)
     if not checks.is_traced(status) and status != Status.successful:

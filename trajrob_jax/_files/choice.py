@@ -9,6 +9,7 @@ silence.
 import re
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -19,6 +20,9 @@ REQUIRED = ("ts", "A", "Bw", "Cv", "Ce", "vbar")
 # In the order of preference.
 _TIMES = ("ts", "t", "time", "tout", "times", "tvec", "tgrid", "tspan")
 _TARGETS = {name.lower(): name for name in LAYOUT} | dict.fromkeys(_TIMES, "ts")
+_SAMPLE_TIMES = ("ts", "dt", "sampletime", "tsample")
+# A discrete model may be a little unstable. A continuous one with such poles is unstable outright.
+_LARGEST_DISCRETE_POLE = 1.5
 Scope = tuple[str, ...]
 
 
@@ -134,8 +138,56 @@ def _look_for_strays(variables: Sequence[Variable], home: Scope, absent: list[st
             )
 
 
+def _unwrapped(variables: Sequence[Variable]) -> list[Variable]:
+    """Simulink's "Structure With Time" keeps a matrix `A` as `A.signals.values`, with `A.time`."""
+    logs = {
+        variable.path[:-2]
+        for variable in variables
+        if variable.path[-2:] == ("signals", "values")
+        and len(variable.path) > 2
+        and _plain(variable.path[-3]) in _TARGETS
+    }
+    found = []
+    for variable in variables:
+        path = variable.path
+        if path[:-2] in logs and path[-2:] == ("signals", "values"):
+            found.append(variable._replace(path=path[:-2]))
+        elif path[:-1] in logs and path[-1] == "time":
+            found.append(variable._replace(path=(*path[:-2], "time")))
+        elif not any(path[: len(log)] == log for log in logs):
+            found.append(variable)
+    return found
+
+
+def _warn_if_discrete(variables: Sequence[Variable], A: np.ndarray) -> None:
+    """A sample time beside an A that is near the identity, as that of a discrete model is."""
+    squares = [A.transpose(axes) for axes in ((0, 1, 2), (2, 0, 1)) if A.ndim == 3] or [
+        np.atleast_2d(A)
+    ]
+    matrices = next((x for x in squares if x.shape[-1] == x.shape[-2]), A.reshape(-1, 1, 1))
+    if not matrices.size or not np.isfinite(matrices).all():
+        return
+    for variable in variables:
+        if _plain(variable.path[-1]) not in _SAMPLE_TIMES:
+            continue
+        with suppress(FileError):
+            period = variable.load().array
+            if period.size != 1 or period.item() == 0:
+                continue
+            poles = np.linalg.eigvals(matrices.reshape(-1, *matrices.shape[-2:])[0] * 1.0)
+            if np.abs(poles).max() < _LARGEST_DISCRETE_POLE and poles.real.sum() > 0:
+                warnings.warn(
+                    f"`{variable.label}` and the poles of `A` suggest a model in discrete time, "
+                    "but it is read as continuous. Convert it with `d2c`, or write it as a "
+                    "`DiscreteModel`.",
+                    stacklevel=4,
+                )
+                return
+
+
 def choose(variables: Sequence[Variable]) -> dict[str, Loaded]:
     """The arrays of the model, by their names in `LTV.from_samples`."""
+    variables = _unwrapped(variables)
     home = _home(variables)
     near = [variable for variable in variables if _distance(variable, home) is not None]
     candidates = {name: [x for x in near if _target(x) == name] for name in (*LAYOUT, "ts")}
@@ -156,5 +208,6 @@ def choose(variables: Sequence[Variable]) -> dict[str, Loaded]:
             "needed. For a step Ts and N samples, save `ts = (0:N-1) * Ts`."
         )
     _look_for_strays(variables, home, [name for name in LAYOUT if name not in chosen])
+    _warn_if_discrete(near, chosen["A"].array)
     # MATLAB writes a matrix that is left out as [].
     return {name: one for name, one in chosen.items() if one.array.size or name in REQUIRED}

@@ -34,6 +34,8 @@ except ImportError:
         '"hdf5" extra. Or save the file with `-v7`.'
     ) from None
 
+# The fields of Octave's range. Its limit is reached if it is within this share of an increment.
+_RANGE, _RANGE_ROUNDING = ("base", "limit", "increment"), 1e-9
 _PLAIN_CLASSES = ("double", "single", "logical", "char", "cell", "struct", "canonical empty", "")
 
 
@@ -76,7 +78,16 @@ def _load(name: str, reversed_axes: bool, node: Any) -> Loaded:
         return stack(
             name, np.asarray(node[()]), lambda cell: _array(name, reversed_axes, node.file[cell])
         )
-    return Loaded(_array(name, reversed_axes, node))
+    is_marked = reversed_axes or bool(_class_of(node))
+    return Loaded(_array(name, reversed_axes, node), may_be_reversed=not is_marked)
+
+
+def _load_range(name: str, node: Any) -> Loaded:
+    """Octave keeps `0:0.1:5` as its base, its limit and its increment."""
+    base, limit, step = (float(np.ravel(node[()][field])[0]) for field in _RANGE)
+    count = math.floor((limit - base) / step + _RANGE_ROUNDING) + 1 if step else 0
+    require_small(name, (count,))
+    return Loaded(base + step * np.arange(count))
 
 
 def variables(group: Any, reversed_axes: bool, scope: tuple[str, ...] = ()) -> Iterator[Variable]:
@@ -96,6 +107,8 @@ def variables(group: Any, reversed_axes: bool, scope: tuple[str, ...] = ()) -> I
         fields = getattr(getattr(node, "dtype", None), "names", None)
         if _is_object(node):
             yield matlab_object(path, _class_of(node))
+        elif fields == _RANGE:
+            yield Variable(path, partial(_load_range, ".".join(path), node))
         elif fields and "imag" not in fields and _is_small_record(node):
             yield from of_records(path, np.asarray(node[()]))
         elif not isinstance(node, h5py.Datatype):

@@ -4,6 +4,7 @@ Each array has a few possible readings. Those that agree on the sizes of the sys
 ranked by how plain they are, and a tie between different data is refused.
 """
 
+import warnings
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
@@ -72,14 +73,52 @@ def _consistent(
 
 
 def arrange(
-    loaded: dict[str, Loaded], count: int, axis: TimeAxis | None, held: bool
+    loaded: dict[str, Loaded], count: int, axis: TimeAxis | None, held: bool, reverse: bool | None
 ) -> dict[str, np.ndarray]:
-    """The arrays for `LTV.from_samples`, at `count` times. `held` ones may lack the last."""
+    """The arrays for `LTV.from_samples`, at `count` times. `held` ones may lack the last.
+
+    Unless the caller says whether to `reverse` the axes of plain HDF5, the shapes do.
+    """
+    flipped = {
+        name: one._replace(array=one.array.T) if one.may_be_reversed else one
+        for name, one in loaded.items()
+    }
+    if reverse is not None or not any(one.may_be_reversed for one in loaded.values()):
+        return _arranged(flipped if reverse else loaded, count, axis, held)[1]
+    found, errors = [], []
+    for option in (loaded, flipped):
+        try:
+            found.append(_arranged(option, count, axis, held))
+        except FileError as error:
+            errors.append(error)
+            # A file that is ambiguous as written is no clearer for being turned round.
+            if option is loaded and "ambiguous" in str(error):
+                raise
+    if not found:
+        raise errors[0]
+    (stretch, best), *others = sorted(found, key=lambda option: option[0])
+    for other_stretch, other in others:
+        if other_stretch == stretch and not all(
+            np.array_equal(best[name], other[name]) for name in best
+        ):
+            warnings.warn(
+                "The shapes do not tell whether this HDF5 file has its axes reversed, as MATLAB's "
+                "`h5write` and Julia leave them. It is read as written. Say which with "
+                "`reversed_axes` (`--reversed-axes`).",
+                stacklevel=3,
+            )
+    return best
+
+
+def _arranged(
+    loaded: dict[str, Loaded], count: int, axis: TimeAxis | None, held: bool
+) -> tuple[int, dict[str, np.ndarray]]:
+    """How far-fetched the plainest reading is, and its arrays."""
     arrays = {name: one.array for name, one in loaded.items()}
     unsqueezed = axis is not None or any(a.ndim == 3 and 1 in a.shape for a in arrays.values())
 
     def readings_of(name: str, times: int) -> list[_Reading]:
-        array, stacked = loaded[name]
+        array, stacked, _ = loaded[name]
         found = _readings(name, array.shape, times, "first" if stacked else axis, unsqueezed)
         return [one for one in found if one.time or not (stacked or times < count)]
 
@@ -113,4 +152,4 @@ def arrange(
                     f"{arrays[name].shape} could be time, or none. Say which with `time_axis` "
                     "(`--time-axis`), or save another number of samples."
                 )
-    return {**result, "vbar": result["vbar"][..., 0]}
+    return least[0], {**result, "vbar": result["vbar"][..., 0]}

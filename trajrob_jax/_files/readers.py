@@ -15,8 +15,10 @@ MAX_FILE_BYTES = 2**31
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
-# HDF5's signature comes first, or after a user block of one of these sizes.
-_HDF5_OFFSETS = (0, 512, 1024, 2048, 4096)
+# HDF5's signature comes first, or after a user block of 512 bytes or any power of two beyond.
+_HDF5_OFFSETS = (0, *(2**power for power in range(9, 31)))
+# Enough of a file's start to tell any other kind.
+_HEAD = 4096
 
 
 @contextmanager
@@ -26,6 +28,8 @@ def parsing() -> Iterator[None]:
         yield
     except (FileError, ImportError, MemoryError, Warning):
         raise
+    except BlockingIOError as error:
+        raise FileError("The file is in use, and locked. Close it in the other program.") from error
     except Exception as error:
         raise FileError(f"The file is truncated or damaged ({error}). Save it again.") from error
 
@@ -34,7 +38,10 @@ def read(path: Path) -> dict[str, Loaded]:
     """The kind of file is told by its first bytes, and not by its name."""
     checks.require_within(f"bytes in {path}", path.stat().st_size, MAX_FILE_BYTES)
     with path.open("rb") as file:
-        head = file.read(_HDF5_OFFSETS[-1] + len(_HDF5))
+        head = file.read(_HEAD)
+        is_hdf5 = any(
+            file.seek(at) == at and file.read(len(_HDF5)) == _HDF5 for at in _HDF5_OFFSETS
+        )
     if not head:
         raise FileError("The file is empty.")
     with parsing():
@@ -42,7 +49,7 @@ def read(path: Path) -> dict[str, Loaded]:
             with zipfile.ZipFile(path) as archive:
                 return choose(list(npz.variables(archive)))
         matlab = head.startswith(b"MATLAB 7.3")
-        if matlab or any(head[at : at + 8] == _HDF5 for at in _HDF5_OFFSETS):
+        if matlab or is_hdf5:
             from . import hdf5
 
             with hdf5.h5py.File(path, "r") as root:

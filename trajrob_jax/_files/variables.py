@@ -28,6 +28,8 @@ class Loaded(NamedTuple):
     array: np.ndarray
     # Whether it was a sequence of matrices, so that its first axis is known to be time.
     stacked: bool = False
+    # Whether its axes may be in reverse, as MATLAB's `h5write` and Julia leave them with no mark.
+    may_be_reversed: bool = False
 
 
 class Variable(NamedTuple):

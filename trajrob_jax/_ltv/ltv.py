@@ -16,7 +16,7 @@ from .._compiler.members import as_unit
 from .._numerics.piecewise import Piecewise
 from .._numerics.spans import stops
 from .findings import Fault
-from .interpolate import KINDS, Kind, as_stamps, through_samples, with_last_held
+from .interpolate import KINDS, Kind, as_stamps, through_samples, warn_if_wild, with_last_held
 from .plant import Plant, make_plant
 from .sizes import LAYOUT, Sizes, place, require_table_within_limit, table_shape
 
@@ -78,7 +78,9 @@ class LTV(eqx.Module):
         sizes = _sizes_of(samples, len(times))
         sizes.require_within_limits(stiff)
         require_table_within_limit(sizes, 4 * len(times))  # The terms of a cubic.
-        return _from_samples(times, kept, samples, sizes, interpolation, bool(stiff))
+        system = _from_samples(times, kept, samples, sizes, interpolation, bool(stiff))
+        warn_if_wild(times, system._plant.table)
+        return system
 
     @property
     def t0(self) -> Scalar:

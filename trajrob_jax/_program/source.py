@@ -19,6 +19,10 @@ _NOT_THE_USERS = (
 )
 
 
+# Every line that this process has encoded.
+_ENCODED = {bytes(_LENGTH)}
+
+
 def line_of(tracebacks: tuple[Any, ...]) -> str:
     """The innermost frame that is neither an installed library's nor this one's."""
     for traceback in filter(None, tracebacks):
@@ -48,9 +52,15 @@ def is_source(array: np.ndarray) -> bool:
     return array.dtype == np.uint8 and array.shape[-1:] == (_LENGTH,)
 
 
+def holds_lines(array: np.ndarray) -> bool:
+    """Whether it is encoded lines indeed, and not the user's data of the same form."""
+    return is_source(array) and all(row.tobytes() in _ENCODED for row in array.reshape(-1, _LENGTH))
+
+
 def encode(lines: list[str]) -> np.ndarray:
-    padded = b"".join(line.encode()[:_LENGTH].ljust(_LENGTH, b"\0") for line in lines)
-    return np.frombuffer(padded, np.uint8).reshape(len(lines), _LENGTH)
+    rows = [line.encode()[:_LENGTH].ljust(_LENGTH, b"\0") for line in lines]
+    _ENCODED.update(rows)
+    return np.frombuffer(b"".join(rows), np.uint8).reshape(len(lines), _LENGTH)
 
 
 def decode(characters: Any) -> str:

@@ -124,6 +124,7 @@ def as_filter(name: str, system: Any, *, stable: bool = True) -> Filter:
     arrays = [checks.as_finite(f"{name}.{n}", x) for n, x in zip("ABCD", system, strict=True)]
     A, B, C, D = ((jnp if checks.is_traced(x) else np).atleast_2d(x) for x in arrays)
     states, (outputs, inputs) = (len(A) if A.size else 0), D.shape[:2]
+    checks.require_within(f"states in `{name}`", states, checks.MAX_STATES)
     shapes = (states, states), (states, inputs), (outputs, states), (outputs, inputs)
     # A vector or a scalar may stand for a matrix of as many entries.
     for letter, given, shape in zip("ABCD", arrays, shapes, strict=True):

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
+from .._base import checks
 from .._base.types import Vector
 from .block import Constraint, Context, Layout
 from .dynamic import as_poles, count_terms
@@ -41,6 +42,8 @@ class Slope(Between):
     def __init__(self, lower: ArrayLike, upper: ArrayLike, size: int = 1, poles: Any = None):
         super().__init__(lower, upper, size)
         self.poles = as_poles(poles)
+        multipliers = (2 * count_terms(self.poles) - 1) * self.size
+        checks.require_within("multipliers", multipliers, checks.MAX_MULTIPLIERS)
 
     @property
     def _layout(self) -> Layout:

@@ -28,7 +28,7 @@ from .._base.hashing import hash_arrays
 from .._compat.jax_internals import Closed
 from .._compiler.digest import digest_of
 from .._compiler.store import release
-from .._program.source import is_source
+from .._program.source import holds_lines
 from .layouts import Field, byte_layout, first_layout, upgraded
 
 VERSION = 2
@@ -40,7 +40,7 @@ Recheck = Callable[[np.ndarray, list[np.ndarray]], bool]
 
 def _is_incidental(part: Any) -> bool:
     """A line of source text, or an equation that only prints, changes no result."""
-    return not part.outvars if isinstance(part, JaxprEqn) else is_source(part)
+    return not part.outvars if isinstance(part, JaxprEqn) else holds_lines(part)
 
 
 def header_of(closed: Closed, values: Sequence[np.ndarray], outputs: PyTree) -> dict[str, Any]:

@@ -29,6 +29,10 @@ from .schedule import Job, runs_of, solve_in_batches, solve_in_turn
 _RATIONS = (512, 4096)
 
 
+# A chunk is padded to its size, so a larger one would only run out of memory.
+_LARGEST_CHUNK = 2**24
+
+
 class SweepInterrupted(KeyboardInterrupt):
     """Raised by `sweep` on Ctrl-C, with the members that had finished.
 
@@ -78,6 +82,7 @@ def sweep(
     total = _count_members(values)
     if chunk_size is not None:
         chunk_size = checks.as_count("chunk_size", chunk_size)
+        checks.require_within("members in `chunk_size`", chunk_size, _LARGEST_CHUNK)
     if batched is None:
         batched = current_platform() != "cpu"
     if not isinstance(batched, bool | np.bool_):
