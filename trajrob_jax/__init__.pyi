@@ -4,11 +4,11 @@ from . import io as io
 from . import plot as plot
 from ._analysis.bounds import induced_gain as induced_gain
 from ._analysis.bounds import worst_case as worst_case
+from ._analysis.bracket import Margin as Margin
 from ._analysis.certify import Certificate as Certificate
 from ._analysis.certify import certify as certify
 from ._analysis.evaluate import Evaluation as Evaluation
 from ._analysis.evaluate import evaluate as evaluate
-from ._analysis.margin import Margin as Margin
 from ._analysis.margin import margin as margin
 from ._analysis.solution import Solution as Solution
 from ._analysis.tube import tube as tube
@@ -30,15 +30,19 @@ from ._model.discrete import DiscreteModel as DiscreteModel
 from ._model.events import At as At
 from ._model.events import Every as Every
 from ._model.events import When as When
+from ._model.leaves import Disturbance as Disturbance
+from ._model.leaves import Quantizer as Quantizer
+from ._model.leaves import Uncertain as Uncertain
 from ._model.model import Model as Model
 from ._question.dynamic import Delay as Delay
 from ._question.dynamic import LTIDynamics as LTIDynamics
 from ._question.dynamic import Parameter as Parameter
 from ._question.problem import L2 as L2
-from ._question.problem import Box as Box
+from ._question.problem import Peak as Peak
 from ._question.problem import Terminal as Terminal
 from ._question.problem import Weighted as Weighted
 from ._question.slope import Slope as Slope
+from ._question.sources import Box as Box
 from ._question.static import IQC as IQC
 from ._question.static import NormBounded as NormBounded
 from ._question.static import Sector as Sector
@@ -49,5 +53,6 @@ from ._simulation.simulate import Simulation as Simulation
 from ._simulation.simulate import simulate as simulate
 from ._sweep.sweep import SweepInterrupted as SweepInterrupted
 from ._sweep.sweep import sweep as sweep
+from ._uncertain.model import UncertainModel as UncertainModel
 
 __version__: str

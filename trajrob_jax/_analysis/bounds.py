@@ -2,6 +2,7 @@
 
 import dataclasses
 from functools import partial
+from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike
@@ -11,8 +12,10 @@ from .._base.types import Scalar, Vector
 from .._compiler.kernel import compile_in_parallel
 from .._linearize.linearize import System, as_ltv, sizes_of
 from .._question.block import Uncertainty
-from .._question.problem import L2, Extent, Metric, Question, count_multipliers, pose
+from .._question.problem import L2, Extent, Metric, Peak, Question, count_multipliers, pose
 from .._search.methods import CuttingPlane, Method
+from .._uncertain.model import UncertainModel
+from .asking import ask, pose_any
 from .caveats import warn_of
 from .full_size import count_samples, needs_probe, with_full_size
 from .plainer import or_plainer
@@ -21,10 +24,10 @@ from .solve import Extras, Problem, as_method, run, solve, unknown_start
 
 
 def worst_case(
-    system: System,
-    uncertainty: Uncertainty,
+    system: System | UncertainModel,
+    uncertainty: Uncertainty | None = None,
     *,
-    metric: Metric = L2(),
+    metric: Metric | Peak = L2(),
     disturbance: Extent = None,
     initial: Extent = None,
     segments: int = 1,
@@ -35,14 +38,16 @@ def worst_case(
     history: bool = False,
     start: Solution | None = None,
     probe: bool = True,
+    relinearize: bool = False,
 ) -> Solution:
     """Bound how far the output e of the linearised system can stray from its nominal value.
 
     Args:
-        system: A `Model` or a `DiscreteModel`, which is linearised first, or an `LTV`.
+        system: An `UncertainModel`, which takes no `uncertainty`, `disturbance` or `initial`; a
+            `Model` or a `DiscreteModel`; or an `LTV`.
         uncertainty: A block, or a list of blocks along the diagonal of Δ in the order of v
             and w. `[]` is none.
-        metric: `L2()`, `Terminal()` or `Weighted(...)`.
+        metric: `L2()`, `Terminal()`, `Weighted(...)` or `Peak(...)`.
         disturbance: Also cover every input with ‖d − d̄‖₂ ≤ `disturbance`; or in a `Box`.
         initial: Also cover δx(t0) = `initial`·z for all ‖z‖ ≤ 1. A scalar is a radius.
             It may also be a `Box`.
@@ -56,17 +61,30 @@ def worst_case(
         start: An earlier solution with as many multipliers, to begin the search from. It
             changes the time that the search takes, and not what its answer promises.
         probe: Run a model that is not smooth at the full size of the uncertainty, and add a
-            caveat if it strays beyond the bound. It never changes the bound.
+            caveat if it strays beyond the bound. Outside `jit`, also try both ends of each
+            `Uncertain`. It never changes the bound.
+        relinearize: Take the largest answer over the corners of the `Uncertain` values, each
+            about its own trajectory, with e still measured from the nominal.
 
     Returns:
         A `Solution`. Its bound has a derivative in everything continuous above; that is zero
         where the bound is zero or `inf`.
     """
-    question = pose(
-        *sizes_of(system), uncertainty,
-        metric=metric, disturbance=disturbance, initial=initial, segments=segments,
+    posed = pose_any(
+        system, uncertainty, metric=metric, disturbance=disturbance, initial=initial,
+        segments=segments, relinearize=relinearize,
     )  # fmt: skip
     extras = _as_extras(signals, sensitivity, history)
+    if posed.directory is not None or posed.kind == "peak":
+        first = None if start is None or relinearize else _as_start(start, posed.question)
+        options: Any = {
+            "relinearize": relinearize,
+            "probe": probe,
+            "extras": extras,
+            "start": first,
+        }
+        return ask(posed, as_method(method), checks.as_rtol(rtol), **options)
+    system, question = posed.system, posed.question
     if probe and needs_probe(system):
         extras = extras._replace(rough_signals=count_samples(system))  # type: ignore[arg-type]
     return _answer(system, question, method, rtol, extras, start)

@@ -18,8 +18,8 @@ _UNEXCITED = (
 )
 _STRAYS = "At full size the model itself strays {how_far} the bound{where}. "
 _STAIRCASE = (
-    "Quantizers and other staircases have slope zero, and still act. Write `value + d[i]` in place "
-    "of the staircase, and give that entry of d a `Box` of half a step."
+    "A staircase has slope zero, and still acts. Put a `Quantizer` in its place, in the `args` of "
+    "an `UncertainModel`. In a `Model`, write `value + d[i]`, with a `Box` of half a step on d."
 )
 _TOO_LARGE = (
     "The deviation is too large for the linearisation there. Use `certify` or `falsify`, or take "

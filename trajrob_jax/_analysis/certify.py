@@ -31,18 +31,11 @@ from .._ltv.ltv import LTV
 from .._model.traced import TracedModel
 from .._numerics.dense import select
 from .._question.block import Uncertainty
-from .._question.problem import (
-    L2,
-    Box,
-    Extent,
-    Metric,
-    Question,
-    pose,
-    require_prefixes,
-)
+from .._question.problem import L2, Extent, Metric, Question, pose, require_prefixes
+from .._question.sources import Box
+from .ends import require_on_horizon
 from .solution import Solution, batch_summary, explain, rounded_up
 from .solve import Problem, proven
-from .tube import require_on_horizon
 
 # An enclosure keeps n² curvatures for each value of the program.
 MAX_STATES = 48

@@ -125,7 +125,7 @@ def _run(family: Family, setup: SearchSetup, point: Vector) -> tuple[Evaluation,
     evaluation = Evaluation(
         jnp.where(cut.feasible, cut.value, jnp.inf), cut.feasible, as_result(status), slope
     )
-    mixture = Mixture(jax.tree.map(lambda x: x[None], query), jnp.ones(1), point)
+    mixture = Mixture(jax.tree.map(lambda x: x[None], query), jnp.ones(1), point, jnp.zeros(0))
     return evaluation, mixture, cut.feasible.astype(float)
 
 

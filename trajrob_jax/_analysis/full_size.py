@@ -21,7 +21,8 @@ from .._model.traced import TracedModel
 from .._ode.crossings import pseudo_random
 from .._probe.full_size import Inputs, full_size
 from .._probe.probe import is_smooth
-from .._question.problem import Box, Question, initial_shape
+from .._question.problem import Question
+from .._question.sources import Disturbances, initial_shape, is_cube
 from .._riccati.signals import Signals
 from .solution import Solution
 
@@ -49,15 +50,17 @@ def _inputs(plant: Plant, question: Question, worst: Signals | None) -> Inputs:
         direction = pseudo_random(size, 4)
         return jnp.sign(direction) if is_box else direction / (jnp.linalg.norm(direction) + TINY)
 
-    extent, disturbance = question.disturbance, jnp.zeros(n_d)
-    if isinstance(extent, Box):
-        disturbance = extent.half_widths * on_the_edge(n_d, True)
-    elif extent is not None:
-        disturbance = (
-            extent / jnp.sqrt(plant.t1 - plant.t0 + plant.discrete) * on_the_edge(n_d, False)
-        )
+    given, duration = (
+        Disturbances.of(question.disturbance, n_d),
+        plant.t1 - plant.t0 + plant.discrete,
+    )
+    disturbance = jnp.zeros(n_d)
+    if question.disturbance is not None:
+        groups = (on_the_edge(length, False) / jnp.sqrt(duration) for length in given.lengths)
+        directions = jnp.concatenate([on_the_edge(given.peaks, True), *groups])
+        disturbance = given.sizes @ given.covers * directions
     shape = initial_shape(question.initial, n)
-    initial = shape @ on_the_edge(shape.shape[1], isinstance(question.initial, Box))
+    initial = shape @ on_the_edge(shape.shape[1], is_cube(question.initial))
     if worst is None:
         return Inputs(gain, disturbance, initial, jnp.zeros((2, n_w + n_d)), jnp.zeros(n))
     samples = jnp.nan_to_num(jnp.hstack([worst.w, worst.dd]))

@@ -8,7 +8,6 @@ followed by one with `poles=()`, and the lower bound of the two is kept. Both ho
 import dataclasses
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -16,12 +15,9 @@ from jax import lax
 from .._base.checks import is_traced
 from .._base.results import Status
 from .._base.types import Scalar
+from .._numerics.dense import select
 from .._question.problem import Question
-from .solution import Solution
-
-
-def _status(solution: Solution) -> jax.Array:
-    return jax.tree.leaves(solution.result)[0]
+from .solution import Solution, status_of
 
 
 def or_plainer(
@@ -34,7 +30,7 @@ def or_plainer(
     blocks = tuple(block._plainer() for block in question.blocks)
     if all(new is old for new, old in zip(blocks, question.blocks, strict=True)):
         return solution
-    numpy = jnp if is_traced(status := _status(solution)) else np
+    numpy = jnp if is_traced(status := status_of(solution)) else np
     status = numpy.asarray(status)
     is_open = ((status > Status.infeasible) & (status <= Status.integration_failed)).any()
     if numpy is np and not is_open:
@@ -50,4 +46,8 @@ def or_plainer(
         gap=jnp.where(is_lower, gap, details.gap),
         multipliers=jnp.where(is_lower[..., None], jnp.nan, details.multipliers),
     )
+    if details.account is not None:
+        details = details._replace(
+            account=select(is_lower, plain._details.account, details.account)
+        )
     return dataclasses.replace(solution, bound=bound, _details=details)

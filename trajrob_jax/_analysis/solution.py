@@ -1,13 +1,16 @@
 """The answer to a question, and how it prints."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._base import checks
+from .._base.names import Names, by_name
 from .._base.results import RESULTS, Cause, Status, advice, as_result, first_status, statuses_of
 from .._compiler.tracing import without_derivative
 from .._ltv.findings import Caveats, Fault
@@ -17,6 +20,16 @@ from .._question.problem import Question
 from .._riccati.signals import Signals
 from .._search.driver import History
 from .._search.search import Outcome
+from .account import (
+    Account,
+    Asked,
+    as_html,
+    as_lines,
+    misled_sentences,
+    place_of_peak,
+    shares_of,
+    table,
+)
 from .caveats import sentences
 
 _ALIGNED = (
@@ -36,6 +49,7 @@ class Details(NamedTuple):
     fault: Fault
     # For the probe at full size, which then removes them.
     rough_signals: Signals | None = None
+    account: Account | None = None
 
 
 class Solution(eqx.Module):
@@ -54,6 +68,7 @@ class Solution(eqx.Module):
     _details: Details
     # What was asked, without the blocks; `None` for a tube.
     _question: Question | None
+    _asked: Asked | None = eqx.field(static=True, default=None)
 
     @classmethod
     def _of(cls, outcome: Outcome, fault: Fault) -> "Solution":
@@ -76,8 +91,7 @@ class Solution(eqx.Module):
     @property
     def multipliers(self) -> Float[Array, "... m"]:
         """The λ that gives the bound: each block's in turn, then the disturbance's and
-        the initial set's. NaN if there is no bound, or if the search failed and `poles=()` gave
-        it."""
+        the initial set's. NaN if there is no bound, if it needed no search, or if the search failed and `poles=()` gave it."""
         return self._guarded("multipliers")
 
     @property
@@ -105,7 +119,59 @@ class Solution(eqx.Module):
             raise TypeError(
                 "`caveats` are text. Return the solution, and read them outside `jit` and `vmap`."
             )
-        return sentences(self._details.fault.caveats)
+        return sentences(self._details.fault.caveats) + self._misled()
+
+    @property
+    def shares(self) -> dict[str, Float[Array, "..."]]:
+        """For each source of an `UncertainModel`, ∂log(bound)/∂log(size), scaled to sum to 1.
+
+        The largest comes first, except inside `jit`. They are NaN where the bound is 0 or `inf`.
+        """
+        names, account = self._named("shares")
+        if checks.is_traced((account, self.bound)):
+            found = shares_of(names, account, jax.lax.stop_gradient(self.bound), jnp)
+            return without_derivative("shares", found, self.bound)
+        return {
+            name: jnp.asarray(x) for name, x in shares_of(names, account, self.bound, np).items()
+        }
+
+    @property
+    def worst(self) -> dict[str, Array]:
+        """For each `Uncertain`, its value in the worst case. `simulate` takes this dict."""
+        names, account = self._named("worst")
+        return by_name(names.parameters, without_derivative("worst", account.worst, self.bound))
+
+    @property
+    def outputs(self) -> dict[str, Array]:
+        """The `bound` of an `UncertainModel`'s tube, by the names of its outputs."""
+        names, _ = self._named("outputs")
+        if self._question is not None:
+            raise ValueError("Only the solution of `tube` has a bound for each output.")
+        return by_name(names.outputs, self.bound)
+
+    @property
+    def time(self) -> Float[Array, "..."]:
+        """When a `Peak` is reached."""
+        account = self._details.account
+        if account is None or account.time is None:
+            raise ValueError("This solution has no time. Ask for it with `metric=Peak()`.")
+        return without_derivative("time", account.time, self.bound)
+
+    def _named(self, what: str) -> tuple[Names, Account]:
+        if self._asked is None or self._asked.names is None or self._details.account is None:
+            raise ValueError(
+                f"Only the solution for an `UncertainModel` has `{what}`, which go by name. For a "
+                "plain model, see `sensitivity` and `signals`."
+            )
+        return self._asked.names, self._details.account
+
+    def _misled(self) -> tuple[str, ...]:
+        return misled_sentences(self._asked and self._asked.names, self._details.account)
+
+    def _with_account(self, **changes: Any) -> "Solution":
+        assert self._details.account is not None
+        details = self._details._replace(account=self._details.account._replace(**changes))
+        return dataclasses.replace(self, _details=details)
 
     def _guarded(self, name: str) -> PyTree:
         value = getattr(self._details, name)
@@ -113,30 +179,46 @@ class Solution(eqx.Module):
             raise ValueError(f"This solution has no {name}. Ask for it with `{name}=` in the call.")
         return without_derivative(name, value, self.bound)
 
+    def _summary(self) -> tuple[str, list[tuple[str, str]], list[tuple[str, ...]], list[str]]:
+        """The title, the facts, the table of the sources, and the notes."""
+        bound, statuses, details = np.asarray(self.bound), statuses_of(self.result), self._details
+        asked, account = self._asked or Asked("norm"), details.account
+        about = "linearised at the corners" if asked.relinearize else "for the linearised model"
+        notes = explain(statuses, details.fault) + [f"Caveat: {x}" for x in self._misled()]
+        rows = table(asked.names, account, self.bound) if asked.names and account else []
+        if bound.ndim:
+            return (
+                f"Solution of shape {bound.shape} ({about})",
+                batch_facts(bound, statuses),
+                rows,
+                notes,
+            )
+        facts = [("bound", rounded_up(float(bound))), ("result", Status(int(statuses)).name)]
+        if np.isfinite(bound):
+            is_searched = self.stats["num_evaluations"] > 0 or not self._asked
+            best = "the best that these IQCs can give" if is_searched else "the exact answer"
+            facts.append(("gap", f"{float(details.gap):.2g} (to {best})"))
+            if account and asked.kind == "peak":
+                facts.append(("peak", place_of_peak(asked, account)))
+            if not self._asked:
+                facts.append(("multipliers", _short(details.multipliers)))
+            if details.sensitivity is not None:
+                parts = f"{_short(details.sensitivity)} (each block's part of the bound)"
+                facts.append(("sensitivity", parts))
+        facts += [] if self._asked else [("steps", str(int(self.stats["num_steps"])))]
+        return f"Solution ({about})", facts, rows, notes
+
     def __repr__(self) -> str:
         if checks.is_traced(self) or not hasattr(self.bound, "__array__"):
             return "Solution(traced)"
-        bound, statuses, details = np.asarray(self.bound), statuses_of(self.result), self._details
-        if bound.ndim:
-            title = f"Solution of shape {bound.shape} (for the linearised model)"
-            return batch_summary(title, bound, statuses, details.fault)
-        lines = [
-            f"bound        {rounded_up(float(bound))}",
-            f"result       {Status(int(statuses)).name}",
-        ]
-        if np.isfinite(bound):
-            lines.append(
-                f"gap          {float(details.gap):.2g} (to the best that these IQCs can give)"
-            )
-            lines.append(f"multipliers  {_short(details.multipliers)}")
-            if details.sensitivity is not None:
-                lines.append(
-                    f"sensitivity  {_short(details.sensitivity)} (each block's part of the bound)"
-                )
-        lines.append(f"steps        {int(self.stats['num_steps'])}")
-        return "\n  ".join(
-            ["Solution (for the linearised model)", *lines, *explain(statuses, details.fault)]
-        )
+        title, facts, rows, notes = self._summary()
+        width = 13 if self.bound.ndim == 0 and not self._asked else 8
+        lines = [f"{name + ' ':{width}}{text}" for name, text in facts]
+        return "\n  ".join([title, *lines, *as_lines(rows), *notes])
+
+    def _repr_html_(self) -> str | None:
+        is_shown = not checks.is_traced(self) and hasattr(self.bound, "__array__")
+        return as_html(*self._summary()) if is_shown else None
 
 
 def rounded_up(value: float, digits: int = 6) -> str:
@@ -195,11 +277,33 @@ def _short(values: Array) -> str:
     return np.array2string(np.asarray(values), formatter={"float": "{:.4g}".format}, threshold=8)
 
 
-def batch_summary(title: str, bound: np.ndarray, statuses: np.ndarray, fault: Fault) -> str:
-    """The range of the bounds, a count of each result, and the advice for each failure."""
+def batch_facts(bound: np.ndarray, statuses: np.ndarray) -> list[tuple[str, str]]:
+    """The range of the bounds, and a count of each result."""
     counts = zip(*np.unique(statuses, return_counts=True), strict=True)
-    lines = ["result  " + ", ".join(f"{count} {Status(status).name}" for status, count in counts)]
+    facts = [("result", ", ".join(f"{count} {Status(status).name}" for status, count in counts))]
     finite = bound[np.isfinite(bound)]
     if finite.size:
-        lines.insert(0, f"bound   {rounded_up(finite.min())} to {rounded_up(finite.max())}")
+        facts.insert(0, ("bound", f"{rounded_up(finite.min())} to {rounded_up(finite.max())}"))
+    return facts
+
+
+def batch_summary(title: str, bound: np.ndarray, statuses: np.ndarray, fault: Fault) -> str:
+    lines = (f"{name:8}{text}" for name, text in batch_facts(bound, statuses))
     return "\n  ".join([title, *lines, *explain(statuses, fault)])
+
+
+@jax.jit
+def raised(solution: Solution, amount: ArrayLike, factor: ArrayLike = 1.0) -> Solution:
+    """(bound + amount)·factor, for an amount that is exact."""
+    is_finite, details = jnp.isfinite(solution.bound), solution._details
+    own = jnp.where(is_finite, solution.bound, 0.0)
+    amount, factor = jnp.where(is_finite, amount, 0.0), jnp.where(is_finite, factor, 1.0)
+    bound = jnp.where(is_finite, (own + amount) * factor, jnp.inf)
+    lower = own / (1 + details.gap) + amount
+    gap = jnp.where(is_finite & (amount > 0), (own + amount) / lower - 1, details.gap)
+    details = details._replace(gap=jax.lax.stop_gradient(gap))
+    return dataclasses.replace(solution, bound=bound, _details=details)
+
+
+def status_of(solution: Solution) -> Array:
+    return jax.tree.leaves(solution.result)[0]

@@ -28,12 +28,13 @@ from .._family.lowering import lower
 from .._family.scales import Scales
 from .._family.structure import fault_of
 from .._ltv.plant import Plant
-from .._question.problem import Focus, Question, count_multipliers
+from .._question.problem import Focus, Question, count_multipliers, scaled
 from .._riccati.sensitivity import FamilyData, Mixture, gradient_of
 from .._riccati.signals import worst_signals
 from .._search.memory import blank_memory
 from .._search.methods import CuttingPlane, Method
 from .._search.search import SearchSetup, search
+from .account import Account
 from .solution import Solution
 
 
@@ -43,25 +44,16 @@ class Problem(NamedTuple):
     plant: Plant
     question: Question
     focus: Focus | None = None
-    # A factor on the size of each block.
+    # A factor on the size of each block, and perhaps on the other sizes. See `scaled`.
     factors: Vector | None = None
     # With it, the blocks also cover every factor down to this one.
     least_factor: Scalar | None = None
 
     def posed(self) -> Question:
-        """The question at its `factors`. Without blocks, they are on the other sets."""
-        question, factors, least = self.question, self.factors, self.least_factor
-        if factors is None:
-            return question
-        if len(factors) > len(question.blocks):
-            sets = question.disturbance, question.initial
-            disturbance, initial = jax.tree.map(lambda size: factors[0] * size, sets)
-            return dataclasses.replace(question, disturbance=disturbance, initial=initial)
-        blocks = tuple(
-            block._scaled(factors[i]) if least is None else block._covering(least, factors[i])
-            for i, block in enumerate(question.blocks)
-        )
-        return dataclasses.replace(question, blocks=blocks)
+        """The question at its `factors`."""
+        if self.factors is None:
+            return self.question
+        return scaled(self.question, self.factors, self.least_factor)
 
     def family(self) -> Family:
         return lower(self.plant, self.posed(), self.focus)
@@ -75,6 +67,7 @@ class Extras(NamedTuple):
     history: bool = False
     # The number of samples of signals that are only for the probe, and need no sharper search.
     rough_signals: int | None = None
+    account: bool = False
 
 
 def as_method(method: Method | None) -> Method:
@@ -184,14 +177,18 @@ def run(
 ) -> tuple[Solution, Problem | None]:
     """The solution, and the gradient of its bound if that is needed."""
     family, setup = set_up(problem, start)
-    sharpen = np.bool_(differentiate or extras.sensitivity or bool(extras.signals))
+    differentiate = differentiate or extras.sensitivity or extras.account
+    sharpen = np.bool_(differentiate or bool(extras.signals))
     arguments = family, setup, method, rtol, sharpen, extras.history
     _, solution, mixture, factor = _search(blank_memory(family), *arguments)  # type: ignore[arg-type]
     details = solution._details
     gradient = None
-    if differentiate or extras.sensitivity:
+    if differentiate:
         gradient = problem_gradient(problem, family, setup.scales, mixture, factor)
         details = details._replace(sensitivity=gradient.factors if extras.sensitivity else None)
+    if extras.account and gradient is not None:
+        account = Account(gradient.factors, mixture.zeta, problem.question.profile)  # type: ignore[arg-type]
+        details = details._replace(account=account)
     if extras.signals:
         details = details._replace(signals=_signals(family, setup.scales, mixture, extras.signals))
     if count := extras.rough_signals:

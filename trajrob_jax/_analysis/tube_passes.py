@@ -1,15 +1,13 @@
 """The entries of a tube that shared forward passes settle. The others are left `running`."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from .._base import checks
 from .._base.results import Status
 from .._base.types import Scalar, Vector
 from .._base.workers import Workers, count_cores
@@ -20,19 +18,9 @@ from .._ltv.plant import Plant
 from .._question.problem import Focus
 from .._search.ratio import Proposal, confirm, propose
 from .._search.search import SearchSetup
+from .ends import Ends, foci
 from .solution import Solution
 from .solve import Problem, set_up, unknown_start
-
-# For each time, the two ends to solve for; or one, and NaN.
-Ends = Float[Array, "times 2"]
-
-
-def foci(ends: Ends, outputs: int) -> Focus:
-    """Output by output, then time by time, then side by side."""
-    numpy: Any = jnp if checks.is_traced(ends) else np
-    return Focus(
-        numpy.tile(ends.ravel(), outputs), numpy.repeat(np.eye(outputs), ends.size, axis=0)
-    )
 
 
 def from_passes(problem: Problem, ends: Ends, rtol: Scalar) -> Solution:

@@ -7,7 +7,8 @@ import numpy as np
 
 from .._base.types import Matrix, Vector
 from .._family.family import Family
-from .._question.problem import Box, Question
+from .._question.problem import Question
+from .._question.sources import Disturbances, count_disturbances, count_initial_multipliers
 from .ellipsoids import Ellipsoid, Lane
 
 
@@ -60,9 +61,9 @@ class Lanes:
 
     def __init__(self, family: Family, question: Question, optimum: Vector, guess: Vector):
         self._family, self._question = family, question
-        extents = (x for x in (question.disturbance, question.initial) if x is not None)
-        counts = [block._layout.m for block in question.blocks]
-        counts += [len(x.half_widths) if isinstance(x, Box) else 1 for x in extents]
+        peaks, norms = count_disturbances(question.disturbance)
+        sets = peaks, *[1] * norms, count_initial_multipliers(question.initial)
+        counts = [block._layout.m for block in question.blocks] + [n for n in sets if n]
         self._term = np.repeat(np.arange(len(counts)), counts)
         varied = np.unique(self._term)[: _MOST_TERMS * (len(set(self._term)) > 1)]
         singled = np.array([*[-1] * len(_RECIPES), *np.repeat(varied, len(_TILTED))])
@@ -83,9 +84,10 @@ class Lanes:
         family, question, recipes = self._family, self._question, self._recipes
         # A bound at each instant is a budget that is paid out as time passes.
         steady, rates = np.zeros(family.m, bool), jnp.zeros(family.m)
-        if isinstance(question.disturbance, Box):
+        disturbances = Disturbances.of(question.disturbance, family.plant.sizes.d)
+        if disturbances.peaks:
             steady = self._term == len(question.blocks)
-            rates = question.disturbance.half_widths**2 @ np.eye(family.m)[steady]
+            rates = disturbances.sizes[: disturbances.peaks] ** 2 @ np.eye(family.m)[steady]
         M, L = jnp.tensordot(multipliers, family.forms, 1), family.initial
         own = (
             recipes.metric_factor,

@@ -17,7 +17,8 @@ from .._enclosure.kinks import choose
 from .._family.family import Family
 from .._model.traced import TracedModel
 from .._numerics.dense import solve_general, take_columns
-from .._question.problem import Box, Question
+from .._question.problem import Question
+from .._question.sources import Disturbances, count_disturbances
 
 
 class Passage(NamedTuple):
@@ -103,7 +104,7 @@ def peak_gains(question: Question, discrete: bool) -> tuple[list[Array], np.ndar
 
 
 def has_bounded_inputs(question: Question, discrete: bool) -> bool:
-    steady = question.disturbance is None or discrete or isinstance(question.disturbance, Box)
+    steady = discrete or not count_disturbances(question.disturbance)[1]
     return steady and bool(peak_gains(question, discrete)[1].all())
 
 
@@ -112,9 +113,10 @@ def _input_bounds(
 ) -> tuple[Vector, Vector]:
     """Bounds on (w, δd) and on v. `past` bounds the sum of v² over the earlier steps."""
     (n_x, n_w, n_d, n_v, _), extent = model.sizes, question.disturbance
-    d = jnp.full(n_d, 0.0 if extent is None else jnp.inf)
-    if isinstance(extent, Box) or (extent is not None and model.steps):
-        d = jnp.zeros(n_d) + (extent.half_widths if isinstance(extent, Box) else extent)
+    d = jnp.zeros(n_d)
+    if extent is not None:  # In discrete time, a norm bounds each step too.
+        given = Disturbances.of(extent, n_d)
+        d = jnp.where(given.is_peak | bool(model.steps), given.sizes @ given.covers, jnp.inf)
     parts, holds, remembers = peak_gains(question, bool(model.steps))
     unknown = jnp.append(jnp.full(n_w, jnp.inf), d)
     places = np.array([column - n_x - 1 for column in family.inputs if column >= 0], int)

@@ -11,7 +11,8 @@ import numpy as np
 from jax import lax
 
 from .._base.types import Flag, Index, Matrix, Vector
-from .._question.problem import Box, Question, initial_shape
+from .._question.problem import Question
+from .._question.sources import Box, initial_shape
 
 
 def count_windows(states: int) -> int:

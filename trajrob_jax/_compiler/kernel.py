@@ -170,6 +170,29 @@ def loop(unfinished: Callable[[T], Any], advance: Callable[[T], T], state: T, tr
     return state
 
 
+def best_of(
+    trial: Callable[[Any], T],
+    judge: Callable[[Any, T, T], tuple[Any, T, Any]],
+    plan: Any,
+    traced: bool,
+) -> tuple[Any, T]:
+    """Make trials until `judge(plan, best, found)` gives a next plan, a best, and False.
+
+    The first `best` is zeros. Under a trace, the trial is still compiled only once.
+    """
+
+    def advance(state: tuple[Any, Any, Any]) -> tuple[Any, T, Any]:
+        found = trial(state[0])
+        return judge(state[0], zeros(found) if state[1] is None else state[1], found)
+
+    def zeros(tree: Any) -> Any:
+        return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), tree)
+
+    blank = zeros(jax.eval_shape(trial, plan)) if traced else None
+    with without_upgrades():
+        return loop(lambda state: state[2], advance, (plan, blank, np.True_), traced)[:2]
+
+
 def scan(fn: Callable[[Any, Any], Any], carry: Any, values: Any, traced: bool) -> Any:
     """`lax.scan`; or unless `traced` a loop in Python, which reuses compiled kernels."""
     if traced:

@@ -12,6 +12,8 @@ from jax.extend.core import Jaxpr, JaxprEqn, Primitive, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
+from .._base.checks import is_traced
+
 
 def split_moving(tree: PyTree, tangents: PyTree, keep: Any = True) -> tuple[Any, tuple[Any, Any]]:
     """The leaves that have a tangent, those tangents, and what puts other values in their place.
@@ -32,6 +34,27 @@ def split_moving(tree: PyTree, tangents: PyTree, keep: Any = True) -> tuple[Any,
 
     masked = [jnp.where(keep, moved[i], 0.0) for i in moving]
     return with_moving, ([leaves[i] for i in moving], masked)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def differentiated_as(fn: Callable[[Any], Array], value: Array, given: PyTree) -> Array:
+    """The `value` that a loop found, with the derivative of `fn(given)`, which needs no loop."""
+    return value
+
+
+@partial(differentiated_as.defjvp, symbolic_zeros=True)
+def _differentiated_as_jvp(fn: Callable[[Any], Array], primals: Any, tangents: Any) -> Any:
+    value, given = primals
+    with_moving, (values, moved) = split_moving(given, tangents[1])
+    if not moved:
+        return value, no_tangent(value)
+    slope = jax.jvp(lambda moving: fn(with_moving(moving)), (values,), (moved,))[1]
+    return value, jnp.where(jnp.isfinite(value), slope, 0.0)
+
+
+def held_still(tree: PyTree) -> PyTree:
+    """`stop_gradient`, which costs nothing on concrete values."""
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
 def no_tangent(tree: PyTree) -> PyTree:

@@ -3,12 +3,14 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+import numpy as np
+from jaxtyping import PyTree
 
 from .._base.types import TINY, Matrix, Scalar, Vector
 from .._ltv.interpolate import through_samples
 from .._model.traced import TracedModel
-from .._question.problem import Box, Question, initial_shape
+from .._question.problem import Question
+from .._question.sources import Box, Disturbances, Disturbed, Initial, Ranges, initial_shape
 from .._riccati.signals import Signals
 from .._simulation.deltas import Delta
 from .._simulation.loop import Loop
@@ -77,35 +79,40 @@ class SearchSpace(NamedTuple):
         )
 
 
-def _disturbances(extent: Scalar | Box | None, lq: Signals, discrete: bool) -> Members:
-    """Straight lines between the knots, inside the box or with at most the energy."""
+def _disturbances(extent: Disturbed, lq: Signals, discrete: bool) -> Members:
+    """Straight lines between the knots, each entry within its peak and each group in its norm."""
     if extent is None:
         return _ABSENT
-    if isinstance(extent, Box):
-        return Members(
-            jnp.sign(lq.dd), jnp.ones_like(lq.dd), clip,
-            lambda values: through_samples(lq.ts, extent.half_widths * values, "linear"),
-        )  # fmt: skip
+    given = Disturbances.of(extent, lq.dd.shape[1])
+    covers, is_peak = given.covers, given.is_peak
 
-    def root_mean_square(values: Matrix) -> Scalar:
+    def root_mean_square(values: Matrix) -> Vector:
+        """That of the group of each entry."""
         left, right = values[:-1], values[1:]
-        total = jnp.sum(values**2) if discrete else jnp.sum(left**2 + left * right + right**2) / 3
-        return jnp.sqrt(total / len(left))
+        squares = values**2 if discrete else (left**2 + left * right + right**2) / 3
+        return jnp.sqrt(squares.sum(0) @ covers.T @ covers / len(left))
 
-    level = extent / jnp.sqrt(lq.ts[-1] - lq.ts[0])
+    def project(values: Matrix) -> Matrix:
+        return jnp.where(is_peak, clip(values), values / jnp.maximum(root_mean_square(values), 1.0))
+
+    levels = given.sizes @ covers / jnp.where(is_peak, 1.0, jnp.sqrt(lq.ts[-1] - lq.ts[0]))
     return Members(
-        lq.dd / (root_mean_square(lq.dd) + TINY),
+        jnp.where(is_peak, jnp.sign(lq.dd), lq.dd / (root_mean_square(lq.dd) + TINY)),
         jnp.ones_like(lq.dd),
-        lambda values: values / jnp.maximum(root_mean_square(values), 1.0),
-        lambda values: through_samples(lq.ts, level * values, "linear"),
-        joint_axes=2,
+        project,
+        lambda values: through_samples(lq.ts, levels * values, "linear"),
+        joint_axes=0 if given.peaks else 2,
     )
 
 
-def _offsets(initial: Array | Box | None, lq: Signals) -> Members:
+def _offsets(initial: Initial, lq: Signals) -> Members:
     """The ζ of δx(t0) = L·ζ, in the unit cube or the unit ball."""
     if initial is None:
         return _ABSENT
+    if isinstance(initial, Ranges):
+        entries = np.eye(lq.dx.shape[1])[[*initial.entries]]
+        start = jnp.sign(entries @ lq.dx[0])
+        return Members(start, jnp.ones_like(start), clip, lambda z: initial.at(z) @ entries)
     shape, box = initial_shape(initial, lq.dx.shape[1]), isinstance(initial, Box)
     return Members(
         jnp.linalg.pinv(shape) @ lq.dx[0],

@@ -58,7 +58,7 @@ class Family(eqx.Module):
     input_gains: Vector
     # M(t, λ) = Σ λᵢ·profiles[i, segment of t]·forms[i].
     forms: Float[Array, "m z z"]
-    # 1 where a multiplier acts on a segment of time.
+    # How much each multiplier acts on each segment of time; mostly 1 or 0.
     profiles: Float[Array, "m segments"]
     boundaries: Float[Array, " segments+1"]
     # What a unit of each multiplier adds to J by itself: the squared size of its set.

@@ -22,13 +22,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._base.types import Matrix, Scalar, Vector
+from .._base.types import Matrix, Vector
 from .._ltv.plant import Plant
-from .._ltv.sizes import Sizes
 from .._question.block import Constraint, Context, Layout, all_finite
 from .._question.dynamic import DEFAULT_POLE_COUNT
 from .._question.filters import Filter, side_by_side
-from .._question.problem import Box, Focus, Question, count_multipliers, initial_shape, pieces_of
+from .._question.problem import Focus, Question, count_multipliers, pieces_of
+from .._question.sources import Disturbances, Initial, Ranges, initial_shape, is_cube
 from .cone import Cone
 from .family import Family
 from .structure import feeds_final_output
@@ -82,31 +82,37 @@ def _terms(plant: Plant, question: Question) -> Iterator[_Term]:
                 layout, constraint._replace(valid=constraint.valid & all_finite(block)), v, column
             )
         v, column = v + layout.n_v, column + layout.n_w
-    if question.disturbance is not None:
-        yield _disturbance(question.disturbance, sizes)
+    disturbances, column = Disturbances.of(question.disturbance, sizes.d), sizes.x + 1 + sizes.w
+    if peaks := disturbances.peaks:
+        yield _disturbance(disturbances.sizes[:peaks], peaks, column)
+    column += peaks
+    for i, length in enumerate(disturbances.lengths, peaks):
+        yield _disturbance(disturbances.sizes[i], length, column)
+        column += length
     if question.initial is not None:
         yield _initial(question.initial, sizes.x)
 
 
-def _disturbance(extent: Scalar | Box, sizes: Sizes) -> _Term:
-    identity = np.eye(sizes.d)
-    if isinstance(extent, Box):
-        size = extent.half_widths
-        layout = Layout.scalars(0, sizes.d, "pointwise", identity > 0)
+def _disturbance(size: Array, length: int, column: int) -> _Term:
+    """With a peak for each entry, or one norm for all."""
+    identity = np.eye(length)
+    if size.ndim:
+        layout = Layout.scalars(0, length, "pointwise", identity > 0)
     else:
-        size = extent
-        layout = Layout.scalars(0, sizes.d, "horizon", np.ones((1, sizes.d), bool))
+        layout = Layout.scalars(0, length, "horizon", np.ones((1, length), bool))
     forms = jnp.asarray(-identity * layout.restrains[:, None])
     valid = jnp.all((size >= 0) & jnp.isfinite(size))
     constraint = Constraint(Filter.gain(identity), forms, size > 0, valid)
-    return _Term(layout, constraint, 0, sizes.x + 1 + sizes.w, size**2)
+    return _Term(layout, constraint, 0, column, size**2)
 
 
-def _initial(extent: Array | Box, states: int) -> _Term:
-    shape, box = initial_shape(extent, states), isinstance(extent, Box)
-    is_matrix = not isinstance(extent, Box) and extent.ndim > 0
-    valid = jnp.isfinite(shape).all() & ((shape >= 0).all() | is_matrix)
-    restrains = np.eye(states, dtype=bool) if box else np.ones((1, shape.shape[1]), bool)
+def _initial(extent: Initial, states: int) -> _Term:
+    shape = initial_shape(extent, states)
+    sizes = extent.half_widths if isinstance(extent, Ranges) else shape
+    is_matrix = getattr(extent, "ndim", 0) > 0
+    valid = jnp.isfinite(shape).all() & ((sizes >= 0).all() | is_matrix)
+    columns = shape.shape[1]
+    restrains = np.eye(columns, dtype=bool) if is_cube(extent) else np.ones((1, columns), bool)
     nothing = Filter.gain(np.zeros((0, 0)))
     constraint = Constraint(nothing, jnp.zeros((len(restrains), 0, 0)), valid, valid)
     return _Term(Layout.scalars(0, 0, "horizon", restrains), constraint, 0, 0, 1.0)
@@ -159,11 +165,22 @@ def _multipliers(layouts: list[Layout], segments: int, m: int) -> _Multipliers:
     return _Multipliers(profiles, constraints, diagonals, np.concatenate(directions))
 
 
-def _boundaries(plant: Plant, focus: Focus, count: int) -> Vector:
-    """Those of equal segments up to the end. In discrete time a segment holds whole steps."""
-    fractions = jnp.linspace(0, 1, count + 1)
-    boundaries = (1 - fractions) * plant.t0 + fractions * focus.end
+def _boundaries(plant: Plant, question: Question, focus: Focus) -> Vector:
+    """Those of the segments up to the end. In discrete time a segment holds whole steps."""
+    profile = question.profile
+    shares = jnp.linspace(0, 1, question.segments + 1) if profile is None else profile.shares
+    boundaries = (1 - shares) * plant.t0 + shares * focus.end
     return jnp.round(boundaries) if plant.discrete else boundaries
+
+
+def _profiles(question: Question, pieces: np.ndarray) -> Matrix:
+    """`Family.profiles`, from 1 on each multiplier's piece. The peaks follow the blocks."""
+    if question.profile is None:
+        return jnp.asarray(pieces)
+    weights, segments = question.profile.weights, question.segments
+    first = count_multipliers(dataclasses.replace(question, disturbance=None, initial=None))
+    finer = jnp.asarray(pieces[:, np.arange(weights.shape[1]) * segments // weights.shape[1]])
+    return finer.at[first : first + segments * len(weights)].mul(jnp.tile(weights, (segments, 1)))
 
 
 def _durations(family: Family) -> Vector:
@@ -194,13 +211,12 @@ def _forms(terms: list[_Term], segments: int) -> Array:
     return _joined(terms, segments, padded, n_z, n_z)
 
 
-def _budgets(term: _Term, durations: Vector) -> Vector:
-    """A term's part of `Family.offsets`."""
-    layout = term.layout
-    lasting = (
-        durations if layout.holds == "pointwise" else np.ones(pieces_of(layout, len(durations)))
-    )
-    return jnp.outer(lasting, jnp.broadcast_to(term.offset, (layout.m,))).ravel()
+def _budgets(terms: list[_Term], segments: int, family: Family) -> Vector:
+    """`Family.offsets`."""
+    amounts = [jnp.broadcast_to(term.offset, (term.layout.m,)) for term in terms]
+    rates = [jnp.full(term.layout.m, term.layout.holds == "pointwise") for term in terms]
+    lasting = jnp.where(_joined(terms, segments, rates), family.profiles @ _durations(family), 1.0)
+    return lasting * _joined(terms, segments, amounts)
 
 
 def lower(plant: Plant, question: Question, focus: Focus | None = None) -> Family:
@@ -233,8 +249,8 @@ def lower(plant: Plant, question: Question, focus: Focus | None = None) -> Famil
         from_rest=from_rest,
         input_gains=jnp.concatenate([jnp.zeros(0), *gains], dtype=float),
         forms=_forms(terms, segments),
-        profiles=jnp.asarray(multipliers.profiles),
-        boundaries=_boundaries(plant, focus, segments),
+        profiles=_profiles(question, multipliers.profiles),
+        boundaries=_boundaries(plant, question, focus),
         offsets=jnp.zeros(m),
         initial=initial,
         initial_weights=jnp.asarray(on_zeta),
@@ -251,6 +267,4 @@ def lower(plant: Plant, question: Question, focus: Focus | None = None) -> Famil
         inputs=tuple(column for term in terms for column in term.columns),
         z_blocks=tuple(term.constraint.forms.shape[1] for term in terms),
     )
-    durations = _durations(family)
-    offsets = jnp.concatenate([jnp.zeros(0), *(_budgets(term, durations) for term in terms)])
-    return dataclasses.replace(family, offsets=offsets)
+    return dataclasses.replace(family, offsets=_budgets(terms, segments, family))

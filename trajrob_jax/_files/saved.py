@@ -23,7 +23,8 @@ from .._ltv.plant import Jumps, Plant, make_plant
 from .._ltv.sizes import LAYOUT, Sizes
 from .._numerics.piecewise import Piecewise
 from .._program.source import decode, encode
-from .._question.problem import Box, Question
+from .._question.problem import Question
+from .._question.sources import Box
 from .._riccati.signals import Signals
 from .._search.driver import History
 from .archive import Arrays

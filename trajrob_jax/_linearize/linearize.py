@@ -21,6 +21,8 @@ from .._ode.fit import ORDER
 from .._ode.follow import LEAST_INTERVALS, Capacities
 from .._ode.trajectory import PATH_TERMS
 from .._probe.parameters import with_checked_derivative
+from .._program.code import Program
+from .._uncertain.model import UncertainModel
 from .breaks import count_knots
 from .continuous import linearize_continuous
 from .sliding import along_its_guards
@@ -43,7 +45,7 @@ System = Nonlinear | LTV
 
 
 def linearize(
-    model: Nonlinear,
+    model: Nonlinear | UncertainModel,
     *,
     about: Signal | None = None,
     rtol: ArrayLike = DEFAULT_RTOL,
@@ -54,7 +56,8 @@ def linearize(
 
     Args:
         model: The nonlinear system. A `DiscreteModel` is differentiated exactly, and needs
-            none of the other arguments.
+            none of the other arguments. Of an `UncertainModel` this keeps no sizes, and the state is
+            followed by the parameters.
         about: The state as a function of time, to use without integrating. This is for
             plants that are unstable in open loop. It must nearly solve the dynamics.
         rtol: The relative accuracy of each matrix entry. The error that remains is
@@ -67,6 +70,8 @@ def linearize(
         The linear system, with the nominal signals. A numerical failure goes into its
         `result`, and from there into the result of any analysis.
     """
+    if isinstance(model, UncertainModel):
+        model = model._lowered().model
     if not isinstance(model, Nonlinear):
         raise TypeError(
             f"`model` must be a `Model` or a `DiscreteModel`, got {type(model).__name__}."
@@ -76,17 +81,28 @@ def linearize(
     tolerance = checks.as_scalar("rtol", rtol)
     checks.require("rtol", tolerance, lambda x: (x >= _LEAST_RTOL) & (x < 1), "between 1e-11 and 1")
     traced_model = model._read()
-    sizes = traced_model.sizes
     if about is not None and (traced_model.steps or traced_model.guarded):
         raise ValueError(
             "`about` cannot be used with a `DiscreteModel` or with `When` events, which need the "
             "model's own trajectory. Leave it out, and start from its first state."
         )
+    pack = partial(model._traced.packing.pack, "`about(t)` returned a state")
+    given = None if about is None else read_function("about", about, convert=pack).program
+    return linearize_traced(traced_model, tolerance, given, max_intervals, max_steps)
+
+
+def linearize_traced(
+    traced_model: TracedModel,
+    tolerance: Scalar,
+    given: Program | None = None,
+    max_intervals: int | None = None,
+    max_steps: int | None = None,
+) -> LTV:
+    """`given` is the program of `about`."""
+    sizes = traced_model.sizes
     if traced_model.steps:
         require_table_within_limit(sizes, traced_model.steps + 1)
         return with_checked_derivative(linearize_discrete(traced_model), traced_model)
-    pack = partial(model._traced.packing.pack, "`about(t)` returned a state")
-    given = None if about is None else read_function("about", about, convert=pack).program
     knots = count_knots(traced_model, [] if given is None else [given])
     if max_intervals is None:
         intervals = _default_intervals(traced_model, knots)
@@ -135,11 +151,18 @@ def as_ltv(system: System, rtol: Scalar | None = None) -> LTV:
     """Linearise a model accurately enough for a bound within `rtol`."""
     if isinstance(system, LTV):
         return system
-    if rtol is None:
-        return linearize(system)
+    return linearize(system) if rtol is None else linearize(system, rtol=tolerance_for(rtol))
+
+
+def tolerance_for(rtol: Scalar) -> Scalar:
+    """That of a linearisation, for a bound within `rtol`."""
     numpy: Any = jnp if checks.is_traced(rtol) else np
     wanted = numpy.nan_to_num(_SHARE_OF_RTOL * numpy.asarray(rtol))
-    return linearize(system, rtol=numpy.clip(wanted, _LEAST_RTOL, DEFAULT_RTOL))
+    return checks.as_real("rtol", numpy.clip(wanted, _LEAST_RTOL, DEFAULT_RTOL))
+
+
+def is_discrete(system: System) -> bool:
+    return system._plant.discrete if isinstance(system, LTV) else isinstance(system, DiscreteModel)
 
 
 def sizes_of(system: System) -> tuple[Sizes, bool]:

@@ -133,3 +133,10 @@ class When(eqx.Module):
 
 
 Event = Every | At | When
+
+
+def as_events(given: Any) -> tuple[Event, ...]:
+    events = tuple(given) if isinstance(given, list | tuple) else (given,)
+    if not all(isinstance(event, Event) for event in events):
+        raise TypeError("`events` must be a list of `Every`, `At` and `When`.")
+    return events

@@ -4,13 +4,16 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 from jaxtyping import ArrayLike, PyTree
 
 from .._base import checks
+from .._base.names import dotted
 from .._base.types import Scalar, Signal, Vector
 from .._ltv.sizes import Sizes
 from .._program.code import Program
-from .events import Event, When
+from .events import Event, When, as_events
+from .leaves import Leaf
 from .state import Packing, at_least_vector, readings_of
 from .traced import Origin, TracedModel, arrays_of, read_event, read_flow
 
@@ -28,6 +31,11 @@ class Programs(eqx.Module):
     def of(cls, parts: PyTree, packing: Packing, n_w: int, discrete: bool) -> "Programs":
         """`parts` are the dynamics, d, `args` and the events."""
         Sizes(packing.size, n_w, 0, 0, 0).require_within_limits(stiff=False)
+        for path, leaf in jax.tree.leaves_with_path(parts[2], lambda x: isinstance(x, Leaf)):
+            if isinstance(leaf, Leaf):
+                raise TypeError(
+                    f"`{dotted(path, 'args')}` is uncertain by name, which needs an `UncertainModel`."
+                )
         flow, sizes = read_flow("step" if discrete else "dynamics", parts, packing, n_w, discrete)
         events = tuple(read_event(i, parts, packing) for i in range(len(parts[-1])))
         return cls(flow, events, Origin(parts), packing, sizes)
@@ -118,9 +126,7 @@ class Model(eqx.Module):
                 f"`d` must be a function of time, got {type(d).__name__}. For samples, use "
                 "`interpolate(ts, values)`."
             )
-        events = tuple(events) if isinstance(events, list | tuple) else (events,)  # type: ignore[assignment]
-        if not all(isinstance(event, Event) for event in events):
-            raise TypeError("`events` must be a list of `Every`, `At` and `When`.")
+        events = as_events(events)
         self.t0, self.t1 = checks.as_scalar("t0", t0), checks.as_scalar("t1", t1)
         if not checks.is_traced(self.t0):
             start = float(self.t0)

@@ -5,7 +5,8 @@ each custom derivative is written out beside its function, and every float becom
 after this depends on how a release of JAX writes a program, and new numbers compile nothing.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -34,6 +35,20 @@ _NOT_JAX = (
 )
 
 
+@contextmanager
+def explaining_placeholders(name: str) -> Iterator[None]:
+    """Around the tracing of a user's function that may not be written in JAX."""
+    try:
+        yield
+    except _NOT_JAX as error:
+        raise TypeError(
+            f"`{name}` needs the value of t or x in Python, but JAX calls it with placeholders. "
+            "Use `jnp.sin` and the like in place of `np.sin` and `math.sin`, `jnp.where` in place "
+            "of `if`, `min` and `max`, and `trajrob_jax.interpolate` in place of a SciPy spline "
+            "or `np.interp`. The line is in the traceback above."
+        ) from error
+
+
 @jax_internals.without_upgrades()
 def trace(
     name: str,
@@ -48,15 +63,8 @@ def trace(
     where the function `defined_by` begins.
     """
     shapes = [jax.ShapeDtypeStruct(shape, np.float64) for _, shape in inputs]
-    try:
+    with explaining_placeholders(name):
         closed, _ = jax_internals.make_program(lambda *given: list(fn(*given)), arguments, *shapes)
-    except _NOT_JAX as error:
-        raise TypeError(
-            f"`{name}` needs the value of t or x in Python, but JAX calls it with placeholders. "
-            "Use `jnp.sin` and the like in place of `np.sin` and `math.sin`, `jnp.where` in place "
-            "of `if`, `min` and `max`, and `trajrob_jax.interpolate` in place of a SciPy spline "
-            "or `np.interp`. The line is in the traceback above."
-        ) from error
     reader = _Reader()
     given = [reader.new(variable.aval) for variable in closed.jaxpr.invars]
     body = reader.body(closed, given, given[len(arguments) :])

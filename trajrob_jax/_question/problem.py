@@ -1,8 +1,10 @@
 """A question about a plant, checked, before it is lowered to an LQ family."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
@@ -11,6 +13,17 @@ from .._base import checks
 from .._base.types import Scalar, Vector
 from .._ltv.sizes import Sizes
 from .block import Block, Layout, Uncertainty, as_blocks
+from .sources import (
+    Box,
+    Disturbances,
+    Disturbed,
+    Initial,
+    Profile,
+    Ranges,
+    as_sizes,
+    count_disturbances,
+    count_initial_multipliers,
+)
 
 
 class L2(eqx.Module):
@@ -35,29 +48,21 @@ class Weighted(eqx.Module):
     def __init__(self, running: ArrayLike | None = None, terminal: ArrayLike | None = None):
         if running is None and terminal is None:
             raise ValueError("`Weighted` needs `running` weights, `terminal` weights or both.")
-        self.running = _as_sizes("running", 0.0 if running is None else running)
-        self.terminal = _as_sizes("terminal", 0.0 if terminal is None else terminal)
+        self.running = as_sizes("running", 0.0 if running is None else running)
+        self.terminal = as_sizes("terminal", 0.0 if terminal is None else terminal)
 
 
-class Box(eqx.Module):
-    """A bound on each entry: of δx(t0) as `initial`, or of δd at every instant as `disturbance`.
+class Peak(eqx.Module):
+    """The largest |δe| of any output at any time: the top of the `tube`.
 
     Args:
-        half_widths: One for each entry, or one for all.
+        limit: With it, the largest (|ē| + |δe|)/limit, so that below 1 the limit is kept. It has an
+            entry for each output or one for all, or is a dict by the names of an `UncertainModel`'s
+            outputs; or it is a function of time that returns one of those. An output whose limit is
+            `inf`, or which the dict leaves out, does not count.
     """
 
-    half_widths: Array
-
-    def __init__(self, half_widths: ArrayLike):
-        self.half_widths = _as_sizes("half_widths", half_widths)
-
-
-def _as_sizes(name: str, value: ArrayLike) -> Array:
-    array = checks.as_finite(name, value)
-    if array.ndim > 1:
-        raise ValueError(f"`{name}` must be a scalar or a vector, got shape {array.shape}.")
-    checks.require(name, array, lambda x: x >= 0, "zero or positive")
-    return array
+    limit: Any = None
 
 
 Metric = L2 | Terminal | Weighted
@@ -69,14 +74,15 @@ class Question(eqx.Module):
     """What is uncertain and what is measured, with every argument checked and given its shape."""
 
     blocks: tuple[Block, ...]
-    disturbance: Scalar | Box | None
-    initial: Array | Box | None
+    disturbance: Disturbed
+    initial: Initial
     # Weights on the squares of the entries of e.
     running: Vector
     terminal: Vector
     # 1, or 0 for v̄ = 0, as in an induced gain.
     forcing: Scalar
     segments: int = eqx.field(static=True)
+    profile: Profile | None = None
 
 
 class Focus(NamedTuple):
@@ -92,12 +98,10 @@ def pieces_of(layout: Layout, segments: int) -> int:
 
 
 def count_multipliers(question: Question) -> int:
-    def count(extent: Extent, pieces: int) -> int:
-        return pieces * len(extent.half_widths) if isinstance(extent, Box) else extent is not None
-
     layouts = [block._layout for block in question.blocks]
     own = sum(layout.m * pieces_of(layout, question.segments) for layout in layouts)
-    return own + count(question.disturbance, question.segments) + count(question.initial, 1)
+    peaks, norms = count_disturbances(question.disturbance)
+    return own + peaks * question.segments + norms + count_initial_multipliers(question.initial)
 
 
 def pose(
@@ -125,6 +129,10 @@ def pose(
         checks.as_real("forcing", forced),
         checks.as_count("segments", segments),
     )
+    return within_limits(question, sizes, stiff)
+
+
+def within_limits(question: Question, sizes: Sizes, stiff: bool) -> Question:
     checks.require_within("`segments`", question.segments, checks.MAX_MULTIPLIERS)
     checks.require_within("multipliers", count_multipliers(question), checks.MAX_MULTIPLIERS)
     filter_states = sum(block._layout.filter_states for block in question.blocks)
@@ -143,6 +151,11 @@ def require_prefixes(question: Question, what: str) -> None:
 
 def output_weights(metric: Metric, outputs: int) -> tuple[Vector, Vector]:
     """The running and the terminal weight on the square of each entry of e."""
+    if isinstance(metric, Peak):
+        raise TypeError(
+            "Only `worst_case` and `margin` take a `Peak`. Here, look at each time instead: with "
+            "`Certificate.tube`, or with the `de` of a run."
+        )
     if not isinstance(metric, Metric):
         raise TypeError(
             f"`metric` must be `L2()` or `Terminal()`, or `Weighted(...)`, got {metric!r}."
@@ -187,10 +200,27 @@ def _as_initial(initial: Extent, states: int) -> Array | Box | None:
     return shape
 
 
-def initial_shape(initial: Array | Box | None, states: int) -> Array:
-    """L, where δx(t0) = L·ζ for ζ in the unit ball, or the unit cube for a `Box`."""
-    if isinstance(initial, Box):
-        return jnp.diag(initial.half_widths)
-    if initial is None:
-        return jnp.zeros((states, 0))
-    return initial if initial.ndim else initial * np.eye(states)
+def count_sizes(question: Question) -> int:
+    """One for each block, for each size of a disturbance, and for each range or else the initial set."""
+    initial = question.initial
+    own = len(initial.entries) if isinstance(initial, Ranges) else initial is not None
+    return len(question.blocks) + sum(count_disturbances(question.disturbance)) + own
+
+
+def scaled(question: Question, factors: Vector, least: ArrayLike | None = None) -> Question:
+    """With a factor on each block; and on each further size, or one on all, if there are more.
+
+    With `least`, the blocks also cover every factor down to that.
+    """
+    lowest = None if least is None else jnp.broadcast_to(least, factors.shape)
+    blocks = tuple(
+        block._scaled(factors[i]) if lowest is None else block._covering(lowest[i], factors[i])
+        for i, block in enumerate(question.blocks)
+    )
+    disturbance, initial, rest = question.disturbance, question.initial, factors[len(blocks) :]
+    if len(rest):
+        first = rest[: len(disturbance.sizes)] if isinstance(disturbance, Disturbances) else rest[0]
+        last = rest[-len(initial.entries) :] if isinstance(initial, Ranges) else rest[-1]
+        disturbance = jax.tree.map(lambda size: first * size, disturbance)
+        initial = jax.tree.map(lambda size: last * size, initial)
+    return dataclasses.replace(question, blocks=blocks, disturbance=disturbance, initial=initial)

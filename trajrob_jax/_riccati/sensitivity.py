@@ -40,6 +40,8 @@ class Mixture(NamedTuple):
     weights: Vector
     # The weighted mean of the feasible queries: the best estimate of the optimal λ.
     optimum: Vector
+    # The ζ of the initial state that they mostly start from.
+    zeta: Vector
 
 
 class FamilyData(NamedTuple):
@@ -51,6 +53,7 @@ class FamilyData(NamedTuple):
     from_v: Matrix
     from_rest: Matrix
     forms: Array
+    profiles: Matrix
     boundaries: Vector
     offsets: Vector
     initial: Matrix
@@ -153,6 +156,8 @@ def _add_cut(
     shares = weight * multipliers
     return total._replace(
         forms=total.forms + jnp.tensordot(shares[:, None] * family.profiles, seen.moments, 1),
+        profiles=total.profiles
+        + shares[:, None] * jnp.tensordot(family.forms, seen.moments, [(1, 2)] * 2),
         boundaries=accumulate(
             total.boundaries, len(weights.M), jnp.where(cut.impulsive, 0.0, weight * rate)
         ),

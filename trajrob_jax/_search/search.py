@@ -18,7 +18,9 @@ from .._base.types import Flag, Index, Scalar, Vector
 from .._family.family import Family
 from .._family.scales import Scales, starting_point
 from .._family.structure import initial_status, is_silent
+from .._numerics.dense import top_eigenpair
 from .._riccati.sensitivity import Mixture
+from .bundle import Bundle
 from .driver import Goal, History, State, advance, first_tolerance, has_vanished, metric_factor_for
 from .memory import Memory, fingerprint, recall
 from .methods import CuttingPlane, Method
@@ -193,6 +195,14 @@ def _mixture(end: State) -> Mixture:
     weights = jnp.where(duals * sizes > _LEAST_SHARE * best.value, duals, 0.0)
     total = weights @ bundle.feasible
     weights = jnp.where(total > 0, weights / total, 0.0)
-    return Mixture(
-        bundle.queries, weights, (weights * bundle.feasible) @ bundle.queries.multipliers
-    )
+    optimum = (weights * bundle.feasible) @ bundle.queries.multipliers
+    return Mixture(bundle.queries, weights, optimum, _leading_start(bundle, weights))
+
+
+def _leading_start(bundle: Bundle, weights: Vector) -> Vector:
+    """A separating signal has no sign, so this is the principal axis, turned toward the mean."""
+    zetas = bundle.zetas
+    if not zetas.shape[1]:
+        return jnp.zeros(0)
+    axis = top_eigenpair(zetas.T @ (weights[:, None] * zetas), jnp.ones(zetas.shape[1]))[1]
+    return jnp.where((weights * bundle.feasible) @ zetas @ axis < 0, -axis, axis)

@@ -1,0 +1,137 @@
+"""The sizes of the sources, as the blocks, the disturbances and the initial set of a question."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .._base import checks
+from .._base.names import Names, Parts, dotted
+from .._base.types import Vector
+from .._model.leaves import Disturbance, Quantizer, Uncertain
+from .._model.state import Packing
+from .._question.sources import Disturbances, Ranges
+from .stand_ins import is_array_like, is_source
+from .wiring import Slot, Wiring
+
+
+def _is_scalars(value: Any) -> bool:
+    return type(value) is tuple and is_array_like([*value])
+
+
+def packings_of(x0: PyTree) -> list[Packing]:
+    """The ways to read x0, in the order to try them. A tuple of scalars may be one array."""
+    nominal = jax.tree.map(
+        lambda x: x.nominal if isinstance(x, Uncertain) else x, x0, is_leaf=is_source
+    )
+    found = []
+    for is_leaf in (is_array_like, lambda x: is_array_like(x) or _is_scalars(x)):
+        leaves, tree = jax.tree.flatten(nominal, is_leaf)
+        found.append(Packing(tree, tuple(checks.as_finite("x0", x).shape for x in leaves)))
+    if not found[0].size:
+        raise ValueError("`x0` must hold at least one number.")
+    return found[: 1 + (found[0] != found[1])]
+
+
+def uncertain_states(x0: PyTree) -> list[tuple[str, Slot]]:
+    """The name and the entries of each `Uncertain` in x0. Its `leaf` counts the leaves of x0."""
+    found, start = [], 0
+    for i, (path, leaf) in enumerate(jax.tree.leaves_with_path(x0, is_source)):
+        name = dotted(path, "x0")
+        if is_source(leaf) and not isinstance(leaf, Uncertain):
+            raise TypeError(f"`{name}` is a `{type(leaf).__name__}`, which belongs in `args`.")
+        shape = np.shape(leaf.nominal if is_source(leaf) else leaf)
+        found += [(name, Slot(i, shape, start))] if is_source(leaf) else []
+        start += math.prod(shape)
+    return found
+
+
+class Directory(NamedTuple):
+    """What is known of the sources before any number is."""
+
+    names: Names
+    # For each block, each size of a disturbance, and each entry of the initial set: its source.
+    owners: tuple[int, ...]
+    # The entries of x that are uncertain. The parameters come first, and then the latches.
+    entries: tuple[int, ...]
+
+    @classmethod
+    def of(cls, wiring: Wiring, x0: PyTree, outputs: Parts) -> "Directory":
+        own, states = wiring.layout.names, uncertain_states(x0)
+        sources = [own[i] for i, kind in enumerate(wiring.layout.kinds) if kind] + [
+            n for n, _ in states
+        ]
+        for kind, names in (("uncertain leaves", sources), ("outputs", [n for n, _ in outputs])):
+            if twice := [name for name in names if names.count(name) > 1]:
+                raise ValueError(f"Two {kind} are both named `{twice[0]}`. Rename one.")
+        parameters = [(own[slot.leaf], slot) for slot in wiring.parameters] + states
+        initial = parameters + [
+            (own[slot.leaf], slot) for slots in wiring.latches for slot in slots
+        ]
+        owners = [
+            *(own[slot.leaf] for slot in wiring.blocks),
+            *(own[slot.leaf] for slot in wiring.peaks + wiring.fillers for _ in slot.entries),
+            *(own[slot.leaf] for slot in wiring.norms),
+            *(name for name, slot in initial for _ in slot.entries),
+        ]
+        return cls(
+            Names(tuple(sources), tuple((name, slot.shape) for name, slot in parameters), outputs),
+            tuple(map(sources.index, owners)),
+            tuple(i for _, slot in initial for i in slot.entries),
+        )
+
+    @property
+    def parameters(self) -> int:
+        """How many of the `entries` are those of an `Uncertain`."""
+        return sum(math.prod(shape) for _, shape in self.names.parameters)
+
+    @property
+    def ownership(self) -> np.ndarray:
+        """1 where a source, by row, has a size."""
+        return np.eye(len(self.names.sources))[:, [*self.owners]]
+
+
+def _peak(leaf: Disturbance | Quantizer, name: str, shape: tuple[int, ...]) -> Vector:
+
+    size: Any = leaf.step / 2 if isinstance(leaf, Quantizer) else leaf.peak
+    try:
+        return jnp.broadcast_to(size, shape).ravel()
+    except ValueError:
+        raise ValueError(
+            f"`{name}` was called on a value of shape {shape}, but its `step` has shape {size.shape}."
+        ) from None
+
+
+def _joined(parts: list[Array]) -> Vector:
+    return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(part) for part in parts)], dtype=float)
+
+
+def numbers(
+    wiring: Wiring, directory: Directory, sources: list[Any], states: list[Any]
+) -> tuple[Vector, Disturbances | None, Ranges | None]:
+    """The nominal x0 of the plain model, and the sets, from the leaves of `args` and of x0."""
+
+    def peaks_of(slots: tuple[Slot, ...]) -> list[Array]:
+        return [_peak(sources[s.leaf], wiring.layout.names[s.leaf], s.shape) for s in slots]
+
+    parameters = [sources[slot.leaf] for slot in wiring.parameters]
+    x0 = _joined([x.nominal if isinstance(x, Uncertain) else x for x in states + parameters])
+    peaks, latches = _joined(peaks_of(wiring.peaks + wiring.fillers)), peaks_of(wiring.fillers)
+    sizes = _joined([peaks, *(sources[slot.leaf].energy for slot in wiring.norms)])
+    lengths = tuple(len(slot.entries) for slot in wiring.norms)
+    parameters += [x for x in states if isinstance(x, Uncertain)]
+    ranges = [one._range() for one in parameters]
+    shifts = _joined([shift for _, shift in ranges] + [0 * latch for latch in latches])
+    initial = Ranges(
+        _joined([width for width, _ in ranges] + latches),
+        shifts if any(one.between is not None for one in parameters) else None,
+        directory.entries,
+    )
+    return (
+        jnp.pad(x0, (0, wiring.n_x - len(x0))),
+        Disturbances(sizes, len(peaks), lengths) if len(sizes) else None,
+        initial if directory.entries else None,
+    )
