@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import trajrob_jax as tr
-from trajrob_jax.examples import arm
+from trajrob_jax.examples import arm, quadrotor
 
 BETAS = (0.05, 0.8)
 RTOL = 5e-3
@@ -111,3 +111,20 @@ def switched_servo():
         return jnp.array([x[1], torque + w[0] - 0.2 * jnp.sign(x[1])]), torque, x[0]
 
     return tr.Model(dynamics, [0.0, 1.0], 6.0, n_w=1)
+
+
+def quadrotor_with(count):
+    """Its own three parameters; and 27 more, in matrices of drag, of damping and of coupling."""
+    model = quadrotor.model()
+    if count == 3:
+        return model
+
+    def dynamics(t, x, p):
+        rate, (drag, damping, coupling) = quadrotor.dynamics(t, x, p), p["aerodynamics"]
+        return rate | {
+            "velocity": rate["velocity"] - drag @ x["velocity"],
+            "rates": rate["rates"] - damping @ x["rates"] - coupling @ x["velocity"],
+        }
+
+    args = model.args | {"aerodynamics": tr.Uncertain(np.zeros((3, 3, 3)), 0.05)}
+    return tr.UncertainModel(dynamics, model.x0, model.t1, args=args, outputs=model.outputs)

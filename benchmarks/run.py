@@ -15,7 +15,7 @@ import trajrob_jax as tr
 from tests.analysis.test_published_gains import four_state_plant
 from tests.design.test_synthesis import EFFORT_AND_END, demo
 from tests.hostile import soft_norm_bound
-from trajrob_jax.examples import arm, digital_arm
+from trajrob_jax.examples import arm, digital_arm, quadrotor
 
 from . import plants
 from .scipy_baseline import Baseline
@@ -23,7 +23,7 @@ from .timing import Timer, hardware
 
 SECTIONS = (
     "first", "arm", "sweeps", "batched", "questions", "gradients", "ladder", "events", "nonlinear",
-    "probe", "scaling",
+    "probe", "named", "scaling",
 )  # fmt: skip
 
 
@@ -62,6 +62,16 @@ class Bench:
         for options in ({}, {"probe": False}):
             ask = partial(tr.worst_case, plants.switched_servo(), tr.NormBounded(0.1), **options)
             self.timer.compiled(f"a servo with saturation and friction {options or ''}", ask)
+
+    def named(self):
+        """The quadrotor from its model, and then with 3 and with 30 uncertain parameters."""
+        measure, model = self.timer.compiled, quadrotor.model()
+        measure("quadrotor", partial(tr.worst_case, model))
+        measure("quadrotor, probe=False", partial(tr.worst_case, model, probe=False))
+        measure("quadrotor, relinearize=True", partial(tr.worst_case, model, relinearize=True), 5)
+        for count in (3, 30):
+            work = partial(eqx.filter_jit(tr.worst_case), plants.quadrotor_with(count))
+            measure(f"quadrotor under jit, {count} parameters", work)
 
     def sweeps(self):
         for side in (32, 100):

@@ -12,7 +12,16 @@ import equinox as eqx
 from trajrob_jax._cli.main import _parser
 
 RELEASED = Path(__file__).parent / "data" / "interface.json"
-EXAMPLES = ("arm", "ball", "digital_arm", "mjx_arm", "tune_feedback", "tune_timing")
+EXAMPLES = (
+    "arm",
+    "ball",
+    "digital_arm",
+    "launcher",
+    "mjx_arm",
+    "quadrotor",
+    "tune_feedback",
+    "tune_timing",
+)
 MODULES = ("", "io.", "delta.", "plot.", *(f"examples.{name}." for name in EXAMPLES))
 
 

@@ -18,6 +18,8 @@ METHODS = {"default": None, "ellipsoid": tr.Ellipsoid()}
 
 def approx(expected, **tolerances):
     """`pytest.approx`, which cannot take a JAX array."""
+    if isinstance(expected, dict):
+        return {name: approx(value, **tolerances) for name, value in expected.items()}
     return pytest.approx(np.asarray(expected).tolist(), **tolerances)
 
 

@@ -59,6 +59,9 @@ def test_private_modules_of_dependencies_are_imported_in_one_package():
 
 def accepts(new, old):
     """Whether every call that fits the old parameters fits the new ones, and means the same."""
+    required = {one for one in old if "=" not in one}
+    # What was required may have gained a default.
+    new = [name if (name := one.partition("=")[0]) in required else one for one in new]
     by_position = [one for one in old if not one.startswith("*")]
     before, now = ({one.lstrip("*") for one in listed} for listed in (old, new))
     optional = all("=" in one for one in now - before)

@@ -39,7 +39,7 @@ def test_the_code_runs(tmp_path, monkeypatch, capsys):
         exec(compile(code_of(page), page.name, "exec"), names)
     assert "successful" in capsys.readouterr().out and (tmp_path / "tube.png").exists()
     assert names["tuned"].loss < names["tuned"].history[0]
-    assert len([line for line in code_of(PAGES[0]).splitlines() if line]) < 25
+    assert len([line for line in code_of(PAGES[0]).splitlines() if line]) < 30
 
 
 def test_the_reference_has_every_public_name_and_argument():

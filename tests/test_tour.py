@@ -125,6 +125,23 @@ def test_events_and_discrete_time():
     assert_promise(tr.worst_case(steps, BLOCK, metric=tr.Weighted(0.0, 1.0)), 1.2)
 
 
+def test_uncertainty_by_name():
+    def step(k, x, p):
+        return p["adc"](x) + p["drift"] + p["gust"]
+
+    args = {
+        "adc": tr.Quantizer(0.2),
+        "drift": tr.Uncertain(0.0, 0.3),
+        "gust": tr.Disturbance(peak=0.6),
+    }
+    solution = tr.worst_case(
+        tr.UncertainModel.discrete(step, 0.0, 4, args=args), metric=tr.Peak(8.0)
+    )
+    assert_promise(solution, 0.5)
+    assert [bar.get_width() for bar in tr.plot.shares(solution).patches] == approx([60, 30, 10])
+    assert tr.UncertainModel(step, 0.0, 1.0, args=args).output_names == ["x"]
+
+
 def test_controllers():
     # ẋ = d + u. With e = (x, u) it is example 6.2.1 of Green and Limebeer.
     common = {"A": [[0]], "Bw": [[0]], "Cv": [[0]], "Ce": [[1], [0]], "vbar": [0]}

@@ -24,11 +24,21 @@ except ImportError:
     ) from None
 
 from ._analysis.solution import Solution
+from ._base.names import labels
 from ._design.tune import Tuned
 from ._riccati.signals import Signals
 from ._simulation.simulate import Simulation
 
-__all__ = ["bound_curve", "bound_map", "search_gap", "search_path", "signals", "tube", "tuning"]
+__all__ = [
+    "bound_curve",
+    "bound_map",
+    "search_gap",
+    "search_path",
+    "shares",
+    "signals",
+    "tube",
+    "tuning",
+]
 
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _LINES = ("-", "--", "-.", ":")
@@ -51,6 +61,64 @@ def _style(index: int) -> dict[str, Any]:
 
 def _bounds(solution: Solution | ArrayLike) -> np.ndarray:
     return np.asarray(solution.bound if isinstance(solution, Solution) else solution)
+
+
+def _output_names(result: Any) -> list[str]:
+    """One for each entry of e, if the result is that of an `UncertainModel`."""
+    names = getattr(getattr(result, "_asked", None), "names", None)
+    return labels(names.outputs if names else getattr(result, "_outputs", None) or ())
+
+
+def _as_text(name: str) -> str:
+    """Matplotlib would read what is between dollars as mathematics."""
+    return name.replace("$", r"\$")
+
+
+def shares(
+    solution: Solution,
+    ts: ArrayLike | None = None,
+    *,
+    output: int | str = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """The share of each source of an `UncertainModel`, as bars.
+
+    For a tube at the times `ts`, it is the tube of one `output`, cut into its shares.
+    """
+    found, bound = solution.shares, np.asarray(solution.bound)
+    names = [_as_text(name) for name in found]
+    if not bound.ndim:
+        ax, percents = _axes(ax, "share of the bound, %", ""), 100 * np.array([*found.values()])
+        ax.bar_label(
+            ax.barh(range(len(names)), np.nan_to_num(percents), color=_COLOURS[0]),
+            fmt="%.1f",
+            padding=3,
+        )
+        ax.set_yticks(range(len(names)), names)
+        ax.set(ylim=(len(names) - 0.5, -0.5), xmargin=0.1)
+        return ax
+    if ts is None or bound.ndim != 2 or np.shape(ts) != bound.shape[:1]:
+        raise ValueError("`shares` draws one bound, or a tube with its times `ts`.")
+    index, title = _chosen_output(solution, output)
+    ax = _axes(ax, "time", f"deviation of {title}")
+    layers = [
+        np.nan_to_num(np.asarray(share)[:, index] * bound[:, index]) for share in found.values()
+    ]
+    hatches = [("", "//", "..", "xx", "\\\\")[i % 5] for i in range(len(layers))]
+    areas = ax.stackplot(np.asarray(ts), *layers, colors=_COLOURS, alpha=0.7)
+    for area, hatch in zip(areas, hatches, strict=True):
+        area.set(hatch=hatch, edgecolor="white", linewidth=0)
+    ax.legend(areas, names, fontsize="small")
+    return ax
+
+
+def _chosen_output(result: Any, output: int | str) -> tuple[int, str]:
+    names = _output_names(result)
+    if isinstance(output, str):
+        if output not in names:
+            raise ValueError(f"No output is named `{output}`. They are {names}.")
+        output = names.index(output)
+    return output, _as_text(names[output]) if names else f"e[{output}]"
 
 
 def bound_curve(
@@ -110,12 +178,13 @@ def tube(
     solution: Solution | Certificate,
     runs: Simulation | Sequence[Simulation] = (),
     *,
-    output: int = 0,
+    output: int | str = 0,
     ax: Axes | None = None,
 ) -> Axes:
     """The tube of one output, with simulated runs (one, a list, or a batch) inside it.
 
     `solution` is from `tube` at the same times, or a `Certificate`. Both can share the axes.
+    `output` is an index into e, or one of an `UncertainModel`'s `output_names`.
     """
     runs = [runs] if isinstance(runs, Simulation) else list(runs)
     if strangers := [run for run in runs if not isinstance(run, Simulation)]:
@@ -123,7 +192,8 @@ def tube(
             f"`runs` must be results of `simulate`, got {type(strangers[0]).__name__}. Draw "
             "plain arrays on the axes that this returns, with `ax.plot(ts, de)`."
         )
-    ax, times = _axes(ax, "time", f"deviation of e[{output}]"), np.asarray(ts)
+    output, title = _chosen_output(solution, output)
+    ax, times = _axes(ax, "time", f"deviation of {title}"), np.asarray(ts)
     if isinstance(solution, Certificate):
         bound, name = np.asarray(solution.tube(times))[:, output], "certified (nonlinear)"
         style: dict[str, Any] = {"color": _COLOURS[2], "linestyle": "--"}
@@ -160,8 +230,10 @@ def signals(
     symbol = "δ" + name[1:] if name in ("de", "dx", "dd") else name
     ax = _axes(ax, "time", symbol)
     prefix = "nonlinear" if isinstance(record, Simulation) else "LQ"
+    names = _output_names(source) if name == "de" else []
     for channel, values in enumerate(np.asarray(getattr(record, name)).T):
-        ax.plot(record.ts, values, label=f"{prefix} {symbol}[{channel}]", **_style(len(ax.lines)))
+        label = _as_text(names[channel]) if names else f"{symbol}[{channel}]"
+        ax.plot(record.ts, values, label=f"{prefix} {label}", **_style(len(ax.lines)))
     ax.legend(fontsize="small")
     return ax
 

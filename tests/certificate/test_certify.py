@@ -210,7 +210,7 @@ def test_a_discrete_model_that_is_not_affine_in_w():
 
 def test_a_custom_derivative_that_is_not_the_true_one_is_refused():
     found = tr.certify(scalar(1, 0, 0, 0, 0, 0, 0, 0, 2), metric=END, initial=0.1)
-    assert_no_bound(found, tr.RESULTS.not_enclosed)
+    assert_no_bound(found, tr.RESULTS.not_differentiable)
 
 
 def test_what_cannot_be_enclosed_is_refused_by_name():

@@ -182,7 +182,7 @@ tables = Zoo(
 
 
 @pytest.mark.parametrize("name", ["interp", "linear"])
-@pytest.mark.parametrize("p", [(5, 0), (-5, 0), (5, 1), (-1, 2)])
+@pytest.mark.parametrize("p", [(5, 0), (-5, 0), (5, 1), (-2, 1)])
 def test_an_aircraft_that_leaves_a_grid_line(name, p):
     slope = np.diff(DENSITIES)[int(p[0] > 0)] / 1e4
     A = np.array([[0, 1], [32 / 0.74 * slope, -1]])

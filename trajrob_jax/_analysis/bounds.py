@@ -15,10 +15,11 @@ from .._question.block import Uncertainty
 from .._question.problem import L2, Extent, Metric, Peak, Question, count_multipliers, pose
 from .._search.methods import CuttingPlane, Method
 from .._uncertain.model import UncertainModel
-from .asking import ask, pose_any
+from .asking import ask
 from .caveats import warn_of
 from .full_size import count_samples, needs_probe, with_full_size
 from .plainer import or_plainer
+from .posing import pose_any
 from .solution import Solution
 from .solve import Extras, Problem, as_method, run, solve, unknown_start
 

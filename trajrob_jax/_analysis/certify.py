@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._base import checks
+from .._base.names import Parts, by_name
 from .._base.results import RESULTS, Status, as_result, first_status, statuses_of
 from .._base.types import Matrix, Scalar, Vector
 from .._certificate.march import CELLS, NEAR
@@ -31,9 +32,11 @@ from .._ltv.ltv import LTV
 from .._model.traced import TracedModel
 from .._numerics.dense import select
 from .._question.block import Uncertainty
-from .._question.problem import L2, Extent, Metric, Question, pose, require_prefixes
-from .._question.sources import Box
+from .._question.problem import L2, Extent, Metric, Question, require_prefixes
+from .._question.sources import Box, Ranges
+from .._uncertain.model import UncertainModel
 from .ends import require_on_horizon
+from .posing import Posed, pose_any
 from .solution import Solution, batch_summary, explain, rounded_up
 from .solve import Problem, proven
 
@@ -62,6 +65,8 @@ class Certificate(eqx.Module):
     _horizon: Float[Array, "... 2"]
     _fault: Fault
     _discrete: bool = eqx.field(static=True)
+    # Those of an `UncertainModel`.
+    _outputs: Parts | None = eqx.field(static=True, default=None)
 
     def tube(self, ts: ArrayLike) -> Float[Array, "... times n_e"]:
         """Half-widths about the nominal e: |δe_j(ts[k])| ≤ `tube(ts)[k, j]`, at any times.
@@ -77,6 +82,10 @@ class Certificate(eqx.Module):
         for _ in self._horizon.shape[:-1]:
             read = jax.vmap(read)
         return read(self._widths, self._horizon)
+
+    def outputs(self, ts: ArrayLike) -> dict[str, Array]:
+        """The `tube` of an `UncertainModel`, by the names of its outputs."""
+        return by_name(self._outputs or (("e", self._widths.shape[-1:]),), self.tube(ts))
 
     def __repr__(self) -> str:
         if checks.is_traced(self) or not hasattr(self.bound, "__array__"):
@@ -105,7 +114,7 @@ def _read_tube(widths: Matrix, horizon: Vector, ts: Array, discrete: bool) -> Ar
 
 
 def certify(
-    model: Nonlinear,
+    model: Nonlinear | UncertainModel,
     uncertainty: Uncertainty = (),
     *,
     metric: Metric = L2(),
@@ -118,32 +127,42 @@ def certify(
     It runs under `jit`, `vmap` and `sweep`, and has no derivative.
 
     Args:
-        model: A `Model`, which may have `Every` and `At` events, or a `DiscreteModel`.
+        model: An `UncertainModel` or a `Model`, which may have `Every` and `At` events, or a
+            `DiscreteModel`.
         uncertainty: As for `worst_case`; so are `metric`, `disturbance` and `initial`.
-        splits: Cut an initial `Box` into this many pieces along each axis that has a width.
-            Each piece has its own nominal, so the bound is tighter and takes longer.
+        splits: Cut an initial `Box`, or the `Uncertain` values, into this many pieces along each
+        axis
+            that has a width. Each piece has its own nominal, so the bound is tighter and slower.
 
     Raises:
         ValueError: The model has an operation or an event that cannot be enclosed.
     """
-    question = pose_nonlinear(model, uncertainty, metric, disturbance, initial)
-    splits = checks.as_count("splits", splits)
-    centres = None if splits == 1 else _centres(question.initial, splits)
-    return compile_in_parallel(partial(_certify, splits), model, question, centres)
+    posed = pose_any(model, uncertainty, metric=metric, disturbance=disturbance, initial=initial)
+    plain, question, splits = (
+        require_certifiable(posed),
+        posed.question,
+        checks.as_count("splits", splits),
+    )
+    initial_set = question.initial
+    if isinstance(initial_set, Box) and splits > 1:
+        sizes = initial_set.half_widths
+        initial_set = Ranges(sizes, None, tuple(range(len(sizes))))
+    centres = None if splits == 1 else _centres(initial_set, splits)
+    question = dataclasses.replace(question, initial=initial_set)
+    found = compile_in_parallel(partial(_certify, splits), plain, question, centres)
+    return dataclasses.replace(found, _outputs=posed.directory and posed.directory.names.outputs)
 
 
-def pose_nonlinear(
-    model: Nonlinear, uncertainty: Uncertainty, metric: Metric, disturbance: Extent, initial: Extent
-) -> Question:
-    """The question, after the checks that only a certificate needs."""
+def require_certifiable(posed: Posed) -> Nonlinear:
+    """The model, after the checks that only a certificate needs."""
+    model, question = posed.system, posed.question
     if not isinstance(model, Nonlinear):
         raise TypeError(
             f"A certificate needs a `Model` or a `DiscreteModel`, got {type(model).__name__}."
         )
+    if posed.kind == "peak":
+        raise TypeError("A certificate takes no `Peak`. Its `tube` holds at every time.")
     sizes, _ = sizes_of(model)
-    question = pose(
-        sizes, False, uncertainty, metric=metric, disturbance=disturbance, initial=initial
-    )
     require_prefixes(question, "A certificate")
     filter_states = sum(block._layout.filter_states for block in question.blocks)
     checks.require_within(
@@ -155,13 +174,15 @@ def pose_nonlinear(
             "guard at different times. Use `worst_case`, which aligns the events, and `falsify`; "
             "or end the horizon before the first of them."
         )
-    return question
+    return model
 
 
 def _centres(initial: Any, splits: int) -> Matrix:
     """Those of the pieces, as shares of the half-widths."""
-    if not isinstance(initial, Box):
-        raise ValueError("`splits` divides an initial `Box`, and `initial` is not one.")
+    if not isinstance(initial, Ranges):
+        raise ValueError(
+            "`splits` divides an initial `Box`, or `Uncertain` values, and `initial` is not one."
+        )
     sizes = initial.half_widths
     wide = np.ones(len(sizes), bool) if checks.is_traced(sizes) else np.asarray(sizes) > 0
     checks.require_within("pieces for `splits`", splits ** int(wide.sum()), MAX_PIECES)
@@ -176,12 +197,13 @@ def _certify(
     ltv = linearize(model)
     if centres is None:
         return certify_along(model._read(), ltv, Problem(ltv._plant, question))
-    assert isinstance(question.initial, Box)
-    sizes = question.initial.half_widths
-    smaller = dataclasses.replace(question, initial=Box(sizes / splits))
+    ranges: Any = question.initial
+    smaller = Ranges(ranges.half_widths / splits, None, ranges.entries)
+    smaller = dataclasses.replace(question, initial=smaller)  # type: ignore[assignment]
 
     def piece(worst: Certificate, centre: Vector) -> tuple[Certificate, None]:
-        moved = eqx.tree_at(lambda m: m.x0, model, model.x0 + centre * sizes)
+        x0 = model.x0.at[np.array(ranges.entries)].add(ranges.at(centre))
+        moved = eqx.tree_at(lambda m: m.x0, model, x0)
         own = linearize(moved)
         # A delay remembers the input of the true nominal.
         plant = dataclasses.replace(own._plant, initial_v=ltv._plant.initial_v)
@@ -248,10 +270,17 @@ def _trajectory(x0: Vector, ltv: LTV) -> Trajectory:
     return Trajectory(state, output, ltv._nominal_errors or exact, x0)
 
 
+_hull = eqx.filter_jit(Ranges.hull)
+
+
 def certify_along(
     model: TracedModel, ltv: LTV, problem: Problem, reference: Trajectory | None = None
 ) -> Certificate:
     """The certificate from the nominal of `ltv`, for the deviation from that of `reference`."""
+    if isinstance(ranges := problem.question.initial, Ranges):
+        problem = problem._replace(
+            question=dataclasses.replace(problem.question, initial=_hull(ranges, model.sizes.x))
+        )
     linear, family, setup, mixture = proven(problem, _RTOL)
     profile = profile_of(family, setup.scales, mixture)
     hints = Linear(linear.bound, linear._details.multipliers, setup.guess, profile)

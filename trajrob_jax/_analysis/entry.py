@@ -1,9 +1,9 @@
 """One problem, by the tightest way that applies to it, with its `Account`.
 
-Without blocks the answer may be exact. With them, one output at one time still gets nearly the exact
-effect of a peak, if the peak's multiplier λ(t) follows the right profile. At the best one, the worst
-δd is at its peak throughout. So where that is ρ times its peak, λ is multiplied by ρ, which promises
-to take λ·peak²·(1 − ρ)² off the rate of J.
+Without blocks the answer may be exact. With them, one output at one time still gets nearly the
+exact effect of a peak, if the peak's multiplier λ(t) follows the right profile. At the best one,
+the worst δd is at its peak throughout. So where that is ρ times its peak, λ is multiplied by ρ,
+which promises to take λ·peak²·(1 − ρ)² off the rate of J.
 """
 
 import dataclasses
@@ -21,7 +21,6 @@ from .._ltv.sizes import place
 from .._numerics.dense import select
 from .._question.problem import Question, count_sizes
 from .._question.sources import Profile, count_disturbances
-from .._response.adjoint import output_row
 from .._response.profile import first_profile, normalised
 from .._search.methods import CuttingPlane, Method
 from .exact import is_exact, linear_of, solve_exactly
@@ -89,7 +88,7 @@ def without_feedthrough(problem: Problem) -> tuple[Problem, Vector]:
     """
     plant, linear = problem.plant, linear_of(problem)
     peaks, first = linear.disturbances.peaks * (not plant.discrete), linear.d_columns.start
-    direct = jnp.abs(output_row(linear)[first : first + peaks]) * linear.disturbances.sizes[:peaks]
+    direct = jnp.abs(linear.output_row[first : first + peaks]) * linear.disturbances.sizes[:peaks]
     kept = np.ones(plant.magnitude.shape)
     kept[place(plant.sizes, "Ded")[0], first : first + peaks] = 0
     table = dataclasses.replace(plant.table, coefficients=kept * plant.table.coefficients)

@@ -50,7 +50,10 @@ def _refined(
     problem: Problem, rtol: Scalar, go: Flag, is_scalar: bool, differentiate: bool
 ) -> Worst:
     linear, initial = linear_of(problem), problem.question.initial
-    first, blank = jnp.minimum(_TOLERANCE_SHARE * rtol, _LOOSEST), Worst.blank(linear, differentiate)
+    first, blank = (
+        jnp.minimum(_TOLERANCE_SHARE * rtol, _LOOSEST),
+        Worst.blank(linear, differentiate),
+    )
     if initial is None and problem.question.disturbance is None:
         return blank
 
@@ -71,9 +74,7 @@ def _refined(
         is_rough = last.error > jnp.maximum(rtol / 4 * last.value, last.table_error)
         return go & ((count == 0) | ((count < _ATTEMPTS) & is_rough & ~last.failed))
 
-    return lax.while_loop(
-        is_due, attempt, (jnp.zeros((), int), blank)
-    )[1]
+    return lax.while_loop(is_due, attempt, (jnp.zeros((), int), blank))[1]
 
 
 def _parts(question: Question, worst: Worst) -> Any:

@@ -79,7 +79,8 @@ def _by_source(
         ranges, _ = split_ranges(initial, count)
         if corner is None:
             signs = jnp.where(account.worst < 0, -1.0, 1.0)
-            # The set itself has its shifts with a plus. Where they have a minus, this is its mirror.
+            # The set itself has its shifts with a plus. Where they have a minus, this is its
+            # mirror.
             signs *= 1.0 if initial.shifts is None else signs[..., -1:]
             corner = jnp.where(jnp.isfinite(bound)[..., None], signs[..., :count], jnp.nan)
         worst = x0[np.array(ranges.entries)] + jnp.abs(corner) * ranges.at(corner)
@@ -123,7 +124,10 @@ def _thresholds(task: Task, bound: Array) -> Array:
 
 
 def with_ends_tried(task: Task, directory: Directory, solution: Solution) -> Solution:
-    """With a caveat for each parameter that misleads at an end of its range. It is a Python loop."""
+    """With a caveat for each parameter that misleads at an end of its range.
+
+    It is a Python loop.
+    """
     model: Any = task.model
     whole: Any = task.question.initial
     ranges, _ = split_ranges(whole, directory.parameters)

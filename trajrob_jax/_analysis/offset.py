@@ -2,7 +2,8 @@
 
 About a corner of the parameters, the deviation from the nominal is this offset plus δe. For one
 output at one time, their sizes add. For a norm, the offset becomes the constant column of the
-table's rows for e, as far as the table's polynomials can hold it, and the norm of the rest is added.
+table's rows for e, as far as the table's polynomials can hold it, and the norm of the rest is
+added.
 """
 
 import dataclasses
@@ -51,7 +52,8 @@ def offset_between(
 ) -> Offset:
     def final(model: TracedModel, ltv: LTV) -> Vector:
         assert ltv._state is not None
-        return model.evaluate(model.t1, model.point(ltv._state(model.t1)))[0][2]
+        x = jnp.where(ltv._plant.fault.finding.failed, model.x0, ltv._state(model.t1))
+        return model.evaluate(model.t1, model.point(x))[0][2]
 
     def error(ltv: LTV) -> Vector:
         if ltv._nominal_errors is None or ltv._output is None:

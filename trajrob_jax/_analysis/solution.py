@@ -91,7 +91,8 @@ class Solution(eqx.Module):
     @property
     def multipliers(self) -> Float[Array, "... m"]:
         """The λ that gives the bound: each block's in turn, then the disturbance's and
-        the initial set's. NaN if there is no bound, if it needed no search, or if the search failed and `poles=()` gave it."""
+        the initial set's. NaN if there is no bound, if it needed no search, or if the search failed
+        and `poles=()` gave it."""
         return self._guarded("multipliers")
 
     @property

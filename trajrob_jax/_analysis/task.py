@@ -55,7 +55,7 @@ def height_of(task: Task, ltv: LTV, offset: Offset | None) -> Height:
 
 
 def measure(task: Task, x0: Vector | None = None) -> Solution:
-    """About the nominal; or about the trajectory from `x0`, with e still measured from the nominal."""
+    """About the nominal, or the trajectory from `x0`. Either way e is measured from the nominal."""
     ltv, offset = (task.nominal, None) if x0 is None else trajectory_from(task, x0)
     problem = Problem(ltv._plant, task.question)
     if task.kind == "peak":

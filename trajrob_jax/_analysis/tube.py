@@ -25,11 +25,12 @@ from .._question.problem import Extent, Focus, Question, Terminal, require_prefi
 from .._search.methods import CuttingPlane, Method
 from .._search.ratio import applies_to
 from .._uncertain.model import UncertainModel
-from .asking import ask, pose_any
+from .asking import ask
 from .caveats import warn_of
 from .ends import Ends, assemble, ends_of, foci, next_start, require_on_horizon
 from .full_size import needs_probe, with_full_size
 from .plainer import or_plainer
+from .posing import pose_any
 from .solution import Solution, status_of
 from .solve import Extras, Problem, as_method, solve, unknown_start
 from .tube_passes import from_passes

@@ -24,12 +24,19 @@ from .._base.results import Status
 from .._base.types import TINY, Flag, Index, Matrix, Scalar, Vector
 from .._compiler.kernel import kernel
 from .._family.family import Family, Instant, Weights
-from .._family.structure import final_outputs, initial_status, is_silent
-from .._linearize.linearize import System, as_ltv, sizes_of
-from .._question.block import Uncertainty, as_blocks
-from .._question.problem import count_multipliers
+from .._family.structure import fault_of, final_outputs, initial_status, is_silent
+from .._linearize.linearize import System, as_ltv
+from .._question.block import Uncertainty
+from .._question.problem import L2, count_multipliers
+from .._response.cube import largest_on_cube
+from .._response.second_opinion import largest_output
 from .._riccati.definiteness import input_weight
 from .._riccati.recursion import last_step, stage
+from .._search.methods import CuttingPlane
+from .._uncertain.model import UncertainModel
+from .asking import Reached, where_reached
+from .exact import is_exact, linear_of
+from .posing import pose_any
 from .solution import Solution
 from .solve import Problem
 
@@ -56,14 +63,23 @@ class Verification(eqx.Module):
         return f"Verification(holds={self.holds}, value={self.value}, margin={self.margin})"
 
 
-def verify(system: System, uncertainty: Uncertainty, solution: Solution) -> Verification:
+def verify(
+    system: System | UncertainModel,
+    uncertainty: Uncertainty | Solution | None = None,
+    solution: Solution | None = None,
+) -> Verification:
     """Check a `Solution` of `worst_case` or `induced_gain` without trusting the search.
 
     This integrates the RDE again at the solution's multipliers, with `diffrax.diffeqsolve`
     and Dopri8 (Kvaerno4 if stiff) at a relative tolerance of 1e-10 with no absolute one,
     stopping at every sample, and checks R(t) on every interval. The solution remembers
     the metric, disturbance, initial set and segments.
+
+    For an `UncertainModel` the call is `verify(model, solution)`. Of a `Peak` it checks the entry
+    at its `time`, and with `relinearize` the `worst` corner; not that no other is higher.
     """
+    if isinstance(system, UncertainModel) and solution is None:
+        uncertainty, solution = None, uncertainty  # type: ignore[assignment]
     if not isinstance(solution, Solution):
         raise TypeError(f"`solution` must be a `Solution`, got {type(solution).__name__}.")
     if solution._question is None or jnp.ndim(solution.bound):
@@ -71,17 +87,53 @@ def verify(system: System, uncertainty: Uncertainty, solution: Solution) -> Veri
             "`verify` takes one solution of `worst_case` or `induced_gain`, not a tube. For a "
             "batch, call it inside the same `vmap`."
         )
-    sizes, _ = sizes_of(system)
+    posed = pose_any(system, uncertainty, metric=L2(), disturbance=None, initial=None)  # type: ignore[arg-type]
+    asked, directory = solution._asked, posed.directory
+    if (asked and asked.names) != (directory and directory.names):
+        raise ValueError("`solution` is not one of this model: its sources or outputs differ.")
+    own = ("blocks", "disturbance", "initial") if directory else ("blocks",)
     question = dataclasses.replace(
-        solution._question, blocks=as_blocks(uncertainty, sizes.v, sizes.w)
+        solution._question, **{name: getattr(posed.question, name) for name in own}
     )
-    expected, multipliers = count_multipliers(question), solution._details.multipliers
-    if multipliers.shape != (expected,):
+    rtol, multipliers = checks.as_rtol(_RTOL), solution._details.multipliers
+    if asked is None:
+        reached = Reached(Problem(as_ltv(posed.system, rtol)._plant, question), 0.0, 1.0)
+    else:
+        task = posed._replace(question=question, kind=asked.kind).task(CuttingPlane(), rtol)
+        reached = where_reached(
+            task, solution, directory.parameters if directory and asked.relinearize else 0
+        )
+    problem, is_scalar = reached.problem, asked is not None and asked.kind != "norm"
+    if multipliers.shape != (expected := count_multipliers(problem.question),):
         raise ValueError(
             f"`solution` has {len(multipliers)} multipliers, but `uncertainty` needs {expected}."
         )
-    plant = as_ltv(system, checks.as_rtol(_RTOL))._plant
-    return _verify(_lower(Problem(plant, question)), multipliers, solution.bound)
+    if asked and is_exact(problem.question, is_scalar):
+        value = _exact_value(problem, is_scalar)
+    else:
+        value = _value(_lower(problem), multipliers)
+    return _judge(value, reached.added, reached.factor, solution.bound)
+
+
+@jax.jit
+def _judge(own: Scalar, added: Scalar, factor: Scalar, bound: Scalar) -> Verification:
+    value = (own + added) * factor
+    margin = jnp.where(jnp.isfinite(value), (bound - value) / (bound + TINY), -jnp.inf)
+    return Verification(margin >= -_SLACK, value, margin)
+
+
+@kernel
+def _exact_value(problem: Problem, is_scalar: bool) -> Scalar:
+    """Without inputs the RDE is a Lyapunov equation, and Y(t0) holds the Gram matrix."""
+    family = problem.family()
+    go = family.valid & (fault_of(family).status == Status.successful)
+    if is_scalar:
+        return jnp.where(go, largest_output(linear_of(problem), go), jnp.inf)
+    solve = _recursion if family.plant.discrete else _riccati
+    Y = solve(family, family.weights(jnp.zeros(family.m)), go)
+    L = jax.scipy.linalg.block_diag(family.initial, jnp.ones((1, 1)))
+    square = largest_on_cube(L.T @ Y @ L, jnp.array(_SLACK))[0]
+    return jnp.where(jnp.isfinite(square), jnp.sqrt(square), jnp.inf)
 
 
 @kernel
@@ -155,7 +207,7 @@ def _recursion(family: Family, weights: Weights, go: Flag) -> Matrix:
 
 
 @kernel
-def _verify(family: Family, multipliers: Vector, bound: Scalar) -> Verification:
+def _value(family: Family, multipliers: Vector) -> Scalar:
     weights, L = family.weights(multipliers), family.initial
     go = initial_status(family, jnp.isfinite(multipliers).all()) == Status.running
     go &= family.cone.worst_face(multipliers)[0] <= 0
@@ -170,6 +222,4 @@ def _verify(family: Family, multipliers: Vector, bound: Scalar) -> Verification:
     cost = Y[-1, -1] + pull @ pull + multipliers @ family.offsets
     # Where nothing reaches the metric, J falls to zero as these multipliers are scaled down.
     value = jnp.where(is_silent(family), 0.0, jnp.sqrt(jnp.maximum(cost, 0.0)))
-    value = jnp.where(jnp.isfinite(cost), value, jnp.inf)
-    margin = jnp.where(jnp.isfinite(value), (bound - value) / (bound + TINY), -jnp.inf)
-    return Verification(margin >= -_SLACK, value, margin)
+    return jnp.where(jnp.isfinite(cost), value, jnp.inf)

@@ -24,7 +24,7 @@ def dotted(path: Any, prefix: str = "") -> str:
 
 def by_name(parts: Parts, flat: Any) -> dict[str, Any]:
     """The last axis, cut into its parts."""
-    ends = np.cumsum([math.prod(shape) for _, shape in parts])
+    ends = np.cumsum([math.prod(shape) for _, shape in parts], dtype=int)
     return {
         name: flat[..., end - math.prod(shape) : end].reshape(flat.shape[:-1] + shape)
         for (name, shape), end in zip(parts, ends, strict=True)

@@ -7,7 +7,7 @@ least as bad.
 """
 
 import warnings
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,18 +15,21 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._analysis.bounds import worst_case
+from .._analysis.posing import pose_any
 from .._analysis.solution import Solution, rounded_up
 from .._base import checks
+from .._base.names import by_name
 from .._base.results import RESULTS, Status, statuses_of
 from .._base.types import Signal, Vector
 from .._compiler.kernel import compile_in_parallel
-from .._linearize.linearize import Nonlinear, linearize, sizes_of
+from .._linearize.linearize import Nonlinear, linearize
 from .._ltv.ltv import LTV
 from .._model.traced import TracedModel
 from .._question.block import Uncertainty
-from .._question.problem import L2, Extent, Metric, pose
+from .._question.problem import L2, Extent, Metric, Peak
 from .._simulation.deltas import Delta
-from .._simulation.simulate import Simulation, simulate
+from .._simulation.simulate import Simulation, named, simulate
+from .._uncertain.model import UncertainModel
 from .iqc_members import require_searchable
 from .search_space import SearchSpace
 
@@ -55,6 +58,7 @@ class Falsification(eqx.Module):
         simulation: That run, with its signals.
         bound: The bound for the linearised model.
         exceeds_bound: Whether the deviation is larger than that bound.
+        worst: For an `UncertainModel`, the value of each `Uncertain` in that run.
     """
 
     deviation: Float[Array, ""]
@@ -64,12 +68,14 @@ class Falsification(eqx.Module):
     simulation: Simulation
     bound: Float[Array, ""]
     exceeds_bound: bool
+    worst: dict[str, Array] = eqx.field(default_factory=dict)
 
     def __repr__(self) -> str:
         lines = [
             "Falsification",
             f"deviation  {float(self.deviation):.6g} (nonlinear model)",
             f"bound      {rounded_up(float(self.bound))} (linearised model)",
+            *(f"{name:10} {np.asarray(value)}" for name, value in self.worst.items()),
         ]
         return "\n  ".join([*lines, _EXCEEDED] if self.exceeds_bound else lines)
 
@@ -81,8 +87,8 @@ _EXCEEDED = (
 
 
 def falsify(
-    model: Nonlinear,
-    uncertainty: Uncertainty,
+    model: Nonlinear | UncertainModel,
+    uncertainty: Uncertainty | None = None,
     *,
     key: PRNGKeyArray,
     metric: Metric = L2(),
@@ -110,10 +116,15 @@ def falsify(
         knots: The number of knots of a time-varying gain or a disturbance.
         progress: Show a progress bar. By default, on a terminal and in a notebook.
     """
-    if not isinstance(model, Nonlinear):
+    if not isinstance(model, Nonlinear | UncertainModel):
         raise TypeError(f"`falsify` needs the nonlinear `Model`, got {type(model).__name__}.")
+    if isinstance(metric, Peak):
+        raise TypeError(
+            "`falsify` takes no `Peak`. Use `Terminal()` on a horizon that ends at its `time`."
+        )
     options: dict[str, Any] = {"metric": metric, "disturbance": disturbance, "initial": initial}
-    question = pose(*sizes_of(model), uncertainty, **options)
+    posed, given = pose_any(model, uncertainty, **options), model
+    model, question = cast(Nonlinear, posed.system), posed.question
     if checks.is_traced((model, question, key)):
         raise TypeError(
             "`falsify` needs concrete values: call it outside `jit`, `vmap` and `grad`."
@@ -128,7 +139,8 @@ def falsify(
 
     def analyse(model: Nonlinear) -> tuple[LTV, Solution]:
         ltv = linearize(model)
-        return ltv, worst_case(ltv, uncertainty, signals=knots, **options)
+        system = ltv if posed.directory is None else given
+        return ltv, worst_case(system, uncertainty, signals=knots, probe=False, **options)
 
     ltv, solution = compile_in_parallel(analyse, model)
     if ltv.result != RESULTS.successful:
@@ -161,7 +173,13 @@ def falsify(
             f"{_EXCEEDED} ({values[best]:.4g} against {solution.bound:.4g})", stacklevel=2
         )
     (blocks, signal, offset), run = runs[best]
-    return Falsification(values[best], blocks, signal, offset, run, solution.bound, exceeds)
+    worst = {}
+    if isinstance(given, UncertainModel):
+        lowered = given._lowered()
+        run, directory = named(lowered, run), lowered.directory
+        x0 = model.x0 + (0.0 if offset is None else offset)
+        worst = by_name(directory.names.parameters, x0[np.array(directory.entries, int)])
+    return Falsification(values[best], blocks, signal, offset, run, solution.bound, exceeds, worst)
 
 
 def _grid(model: TracedModel, ltv: LTV) -> tuple[Vector, bool]:

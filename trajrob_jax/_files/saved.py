@@ -6,6 +6,7 @@ default.
 """
 
 import dataclasses
+import json
 from functools import partial
 from typing import Any
 
@@ -13,8 +14,10 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from .._analysis.account import Account, Asked
 from .._analysis.certify import Certificate
 from .._analysis.solution import Details, Solution
+from .._base.names import Names, Parts
 from .._base.results import Cause, Status, as_result, statuses_of
 from .._compiler.kernel import kernel
 from .._ltv.findings import MOST_KINKS, Caveats, Fault, Finding, Fragility, Kinks
@@ -24,7 +27,7 @@ from .._ltv.sizes import LAYOUT, Sizes
 from .._numerics.piecewise import Piecewise
 from .._program.source import decode, encode
 from .._question.problem import Question
-from .._question.sources import Box
+from .._question.sources import Box, Profile
 from .._riccati.signals import Signals
 from .._search.driver import History
 from .archive import Arrays
@@ -37,8 +40,11 @@ _HISTORY = ("multipliers", "value", "upper", "lower")
 _PIECES = ("ts", "coefficients", "count")
 _JUMPS = ("jumps.matrices", "jumps.doubt")
 _CAVEATS = ("unchecked", "unexcited", "excess", "is_staircase")
+_NOMINAL_ERRORS = ("state.errors", "output.errors")
 _KINKS = ("times", "sources")
 _WEIGHTS = ("running", "terminal", "forcing")
+_ACCOUNT = ("parts", "worst", "time", "output", "limit", "misled")
+_PROFILE = ("shares", "weights")
 
 
 def _group(prefix: str, value: Any, names: tuple[str, ...]) -> dict[str, Any]:
@@ -165,6 +171,7 @@ def _of_ltv(ltv: LTV) -> dict[str, Any]:
         **_group("table", plant.table, _PIECES),
         **_group("state", ltv._state, _PIECES),
         **_group("output", ltv._output, _PIECES),
+        **dict(zip(_NOMINAL_ERRORS, ltv._nominal_errors or (), strict=False)),
         **({} if plant.jumps is None else dict(zip(_JUMPS, plant.jumps, strict=True))),
         **_of_fault(plant.fault),
     }
@@ -199,7 +206,8 @@ def _ltv(arrays: Arrays, stiff: bool) -> LTV:
 
     for _ in table.count.shape:
         build = jax.vmap(build)
-    return LTV(build(_device(parts)), state, output)
+    errors: Any = tuple(_device(arrays[name]) for name in _NOMINAL_ERRORS if name in arrays)
+    return LTV(build(_device(parts)), state, output, errors or None)
 
 
 def _of_question(question: Question | None) -> dict[str, Any]:
@@ -228,6 +236,36 @@ def _question(arrays: Arrays) -> Question | None:
     return _ungroup(arrays, "question", known, _WEIGHTS)
 
 
+def _of_account(asked: Asked | None, account: Account | None) -> dict[str, Any]:
+    if asked is None or account is None:
+        return {}
+    return {
+        "asked.kind": asked.kind,
+        "asked.relinearize": asked.relinearize,
+        "asked.names": asked.names and json.dumps(asked.names._asdict()),
+        **_group("account", account, _ACCOUNT),
+        **_group("profile", account.profile, _PROFILE),
+    }
+
+
+def _parts(listed: list[Any]) -> Parts:
+    return tuple((name, tuple(shape)) for name, shape in listed)
+
+
+def _account(arrays: Arrays) -> tuple[Asked | None, Account | None]:
+    if "asked.kind" not in arrays:
+        return None, None
+    names = None
+    if "asked.names" in arrays:
+        listed = json.loads(str(arrays["asked.names"]))
+        names = Names(
+            tuple(listed["sources"]), _parts(listed["parameters"]), _parts(listed["outputs"])
+        )
+    asked = Asked(str(arrays["asked.kind"]), names, bool(arrays["asked.relinearize"]))  # type: ignore[arg-type]
+    own = {name: _device(arrays.get(f"account.{name}")) for name in _ACCOUNT}
+    return asked, Account(**own, profile=_ungroup(arrays, "profile", Profile, _PROFILE))
+
+
 def _of_solution(solution: Solution) -> dict[str, Any]:
     details = solution._details
     return {
@@ -241,10 +279,12 @@ def _of_solution(solution: Solution) -> dict[str, Any]:
         **_group("history", details.history, _HISTORY),
         **_of_fault(details.fault),
         **_of_question(solution._question),
+        **_of_account(solution._asked, details.account),
     }
 
 
 def _solution(arrays: Arrays) -> Solution:
+    asked, account = _account(arrays)
     details = Details(
         gap=_device(arrays["gap"]),
         multipliers=_device(arrays["multipliers"]),
@@ -252,9 +292,10 @@ def _solution(arrays: Arrays) -> Solution:
         signals=_ungroup(arrays, "signals", Signals, _SIGNALS),
         history=_ungroup(arrays, "history", History, _HISTORY),
         fault=_fault(arrays),
+        account=account,
     )
     result, stats = as_result(_statuses(arrays["result"])), _ungroup(arrays, "stats", dict, _STATS)
-    return Solution(_device(arrays["bound"]), result, stats, details, _question(arrays))
+    return Solution(_device(arrays["bound"]), result, stats, details, _question(arrays), asked)
 
 
 def _of_certificate(certificate: Certificate) -> dict[str, Any]:
@@ -265,6 +306,7 @@ def _of_certificate(certificate: Certificate) -> dict[str, Any]:
         "widths": certificate._widths,
         "horizon": certificate._horizon,
         "discrete": certificate._discrete,
+        "outputs": certificate._outputs and json.dumps(certificate._outputs),
         **_of_fault(certificate._fault),
     }
 
@@ -274,8 +316,9 @@ def _certificate(arrays: Arrays) -> Certificate:
         _device(arrays[x]) for x in ("bound", "linear", "widths", "horizon")
     )
     result = as_result(_statuses(arrays["result"]))
+    outputs = _parts(json.loads(str(arrays["outputs"]))) if "outputs" in arrays else None
     return Certificate(
-        bound, linear, result, widths, horizon, _fault(arrays), bool(arrays["discrete"])
+        bound, linear, result, widths, horizon, _fault(arrays), bool(arrays["discrete"]), outputs
     )
 
 

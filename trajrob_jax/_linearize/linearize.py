@@ -56,8 +56,8 @@ def linearize(
 
     Args:
         model: The nonlinear system. A `DiscreteModel` is differentiated exactly, and needs
-            none of the other arguments. Of an `UncertainModel` this keeps no sizes, and the state is
-            followed by the parameters.
+            none of the other arguments. Of an `UncertainModel` this keeps no sizes, and the state
+            is followed by the parameters.
         about: The state as a function of time, to use without integrating. This is for
             plants that are unstable in open loop. It must nearly solve the dynamics.
         rtol: The relative accuracy of each matrix entry. The error that remains is

@@ -34,7 +34,7 @@ class Programs(eqx.Module):
         for path, leaf in jax.tree.leaves_with_path(parts[2], lambda x: isinstance(x, Leaf)):
             if isinstance(leaf, Leaf):
                 raise TypeError(
-                    f"`{dotted(path, 'args')}` is uncertain by name, which needs an `UncertainModel`."
+                    f"`{dotted(path, 'args')}` goes by name, which needs an `UncertainModel`."
                 )
         flow, sizes = read_flow("step" if discrete else "dynamics", parts, packing, n_w, discrete)
         events = tuple(read_event(i, parts, packing) for i in range(len(parts[-1])))

@@ -32,14 +32,17 @@ def unexcited_channels(model: TracedModel, plant: Plant, state: Piecewise) -> Ar
     n, n_w, _, n_v, _ = plant.sizes
     if not n_w:
         return jnp.zeros(MAX_CHANNELS, bool)
-    peak = jnp.abs(state.coefficients[:, 0]).max(0)
+    # A failed fit gives absurd states, at which a loop of the user's may never end.
+    failed = plant.fault.finding.failed
+    peak = jnp.where(failed, 0.0, jnp.abs(state.coefficients[:, 0]).max(0))
     away = _AWAY * jnp.where(peak > 0, peak, 1.0) * pseudo_random(n, 1)
 
     def outputs(row: Vector) -> Vector:
         """At a time, on the nominal or away from it, and with one entry of w; −1 is none."""
         t = jnp.floor(row[0]) if plant.discrete else row[0]
         w = _W * (np.arange(n_w + model.sizes.d) == row[2])
-        rate, _, e = outputs_of(model, t, jnp.append(state(t) + row[1] * away, w))
+        x = jnp.where(failed, model.x0, state(t) + row[1] * away)
+        rate, _, e = outputs_of(model, t, jnp.append(x, w))
         return jnp.append(rate, e)
 
     grid = plant.t0 + _TIMES * (plant.t1 - plant.t0), np.arange(2.0), np.arange(-1.0, n_w)
@@ -54,4 +57,4 @@ def unexcited_channels(model: TracedModel, plant: Plant, state: Piecewise) -> Ar
     # The table is zero also where the state sticks, and the samples may miss a short excitation.
     linear = jnp.maximum(_W * jnp.concatenate([columns[:n], columns[n + n_v :]]).T, on_nominal)
     unexcited = (effect > noise).any(1) & (linear <= _ABOUT_ZERO * effect + noise).all(1)
-    return jnp.pad(unexcited & ~plant.fault.finding.failed, (0, MAX_CHANNELS - n_w))
+    return jnp.pad(unexcited & ~failed, (0, MAX_CHANNELS - n_w))

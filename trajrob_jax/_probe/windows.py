@@ -253,7 +253,11 @@ def probe_windows(
         each = normalised(nominal.arriving(window.first + 1), push) * sources[:, None]
         deviation = normalised(pseudo_random(len(sources), i) @ each, push + TINY)
         is_w = np.arange(model.sizes.w + model.sizes.d) < model.sizes.w
-        inputs = room * _input_push(nominal) * jnp.where(is_w, sources[0], sources[1])
+        # Any input makes a state that sticks chatter, and drift by far more than that input's
+        # worth.
+        inputs = (
+            ~window.slides * room * _input_push(nominal) * jnp.where(is_w, sources[0], sources[1])
+        )
         by_inputs_alone = ~deviation.any()
         deviation = jnp.append(deviation, inputs * pseudo_random(len(inputs), i))
         is_wrong, is_astray, is_lost = _run_window(nominal, window, deviation, push, integrated)

@@ -153,8 +153,8 @@ def output_weights(metric: Metric, outputs: int) -> tuple[Vector, Vector]:
     """The running and the terminal weight on the square of each entry of e."""
     if isinstance(metric, Peak):
         raise TypeError(
-            "Only `worst_case` and `margin` take a `Peak`. Here, look at each time instead: with "
-            "`Certificate.tube`, or with the `de` of a run."
+            "Only `worst_case` and `margin` take a `Peak`. Here, use `Terminal()` on a horizon "
+            "that ends at its `time`."
         )
     if not isinstance(metric, Metric):
         raise TypeError(
@@ -201,7 +201,7 @@ def _as_initial(initial: Extent, states: int) -> Array | Box | None:
 
 
 def count_sizes(question: Question) -> int:
-    """One for each block, for each size of a disturbance, and for each range or else the initial set."""
+    """One for each block, each size of a disturbance, and each range or other initial set."""
     initial = question.initial
     own = len(initial.entries) if isinstance(initial, Ranges) else initial is not None
     return len(question.blocks) + sum(count_disturbances(question.disturbance)) + own

@@ -43,8 +43,6 @@ from .march import (
 _NODES = 12
 # A step is searched for the roots of h in so many cells.
 _CELLS = np.linspace(-1, 1, 33)[:, None]
-# A feedthrough below this share of its typical size is the rounding of one that is zero there.
-_ROUNDING = 1e-13
 # The input does not follow the sign of h over a step that adds less than this share of the value.
 _NEGLIGIBLE = 1e-13
 
@@ -77,11 +75,6 @@ def _mean_size(terms: Matrix) -> Vector:
     return (jnp.abs(cuts - edges[:-1]) + jnp.abs(edges[1:] - cuts)).sum(0) / 2
 
 
-def output_row(problem: Linear) -> Vector:
-    """The row of the table that gives the metric. Only one terminal weight is not zero."""
-    return jnp.sqrt(problem.terminal) @ problem.final_outputs
-
-
 def march_costate(problem: Linear, accuracy: Accuracy) -> Marched:
     """Its total is the path, ∫ |h| for each peak, and ∫ h² for each entry of δd."""
     plant, given = problem.plant, problem.disturbances
@@ -99,7 +92,7 @@ def march_costate(problem: Linear, accuracy: Accuracy) -> Marched:
         return path.extended(step, -1), sizes, squares
 
     start = Path.empty(plant, -problem.end), jnp.zeros(given.peaks), jnp.zeros(len(given.is_peak))
-    p = output_row(problem)[: plant.sizes.x]
+    p = problem.output_row[: plant.sizes.x]
     found = march(plant, Equation(piece, backward=True), problem.end, p, accuracy, observe, start)
     return found._replace(failed=found.failed | found.total[0].is_full)
 
@@ -145,9 +138,7 @@ def _march_state(
 def worst_output(problem: Linear, accuracy: Accuracy, differentiate: bool) -> Worst:
     plant, given = problem.plant, problem.disturbances
     costate = march_costate(problem, accuracy)
-    (path, sizes, squares), direct = costate.total, output_row(problem)[problem.d_columns]
-    typical = jnp.sqrt(problem.terminal) @ plant.magnitude[place(plant.sizes, "Ce")[0]]
-    feeds = (jnp.abs(direct) > _ROUNDING * typical[problem.d_columns]) & ~given.is_peak
+    (path, sizes, squares), direct = costate.total, problem.output_row[problem.d_columns]
     norms = jnp.sqrt(given.covers[given.peaks :] @ (squares + plant.discrete * direct**2))
     gains = jnp.append(sizes + jnp.abs(direct[: given.peaks]), norms)
     levels = given.sizes / jnp.append(jnp.ones(given.peaks), norms + TINY**0.5) @ given.covers
@@ -176,6 +167,6 @@ def worst_output(problem: Linear, accuracy: Accuracy, differentiate: bool) -> Wo
         zeta=zeta,
         steps=costate.steps + state.steps,
         failed=costate.failed | state.failed,
-        unbounded=(feeds & (given.sizes @ given.covers > 0)).any() & (not plant.discrete),
+        unbounded=problem.is_unbounded,
         slopes=found.slopes and found.slopes._replace(sizes=gains),
     )

@@ -15,6 +15,9 @@ from .._question.problem import Focus, Question
 from .._question.sources import Disturbances, initial_shape, is_cube
 from .march import margin_of
 
+# A feedthrough below this share of its typical size is the rounding of one that is zero there.
+_ROUNDING = 1e-13
+
 
 class Linear(eqx.Module):
     """The metric is √(∫ running·e² dt + terminal·e(end)²), and δx(t0) = `initial`·ζ."""
@@ -52,6 +55,19 @@ class Linear(eqx.Module):
         """The table's columns for the entries of δd that are disturbed."""
         first = place(self.plant.sizes, "Bd")[1].start
         return slice(first, first + len(self.disturbances.is_peak))
+
+    @property
+    def output_row(self) -> Vector:
+        """The row that gives the metric, where only one terminal weight is not zero."""
+        return jnp.sqrt(self.terminal) @ self.final_outputs
+
+    @property
+    def is_unbounded(self) -> Flag:
+        """Whether an input with no peak feeds straight through to that output."""
+        plant, given = self.plant, self.disturbances
+        typical = jnp.sqrt(self.terminal) @ plant.magnitude[place(plant.sizes, "Ce")[0]]
+        feeds = (jnp.abs(self.output_row) > _ROUNDING * typical)[self.d_columns] & ~given.is_peak
+        return (feeds & (given.sizes @ given.covers > 0)).any() & (not plant.discrete)
 
     def signals(self, x: Vector, constant: Scalar, d: Vector) -> Vector:
         """What the table multiplies."""

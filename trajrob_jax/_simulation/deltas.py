@@ -32,6 +32,10 @@ class Delta(eqx.Module):
     def _output(self, t: Scalar, state: Vector, v: Vector, delayed: Vector) -> Vector:
         """w, from the block's own state, and v now and at its delay."""
 
+    def _sized(self, channels: int) -> "Delta":
+        """The same for so many channels, if it has no size of its own."""
+        return self
+
     def _filter(self) -> Filter | None:
         """The filter on v whose state this block carries."""
         return None
@@ -93,6 +97,17 @@ class Gain(Delta):
             return (*shape, len(self.weight.D))[0], self.weight.D.shape[1]
         return (shape[0], shape[-1]) if shape else None
 
+    def _sized(self, channels: int) -> Delta:
+        if self._shape() or channels == 1:
+            return self
+        gain = self.gain
+        wide = (
+            jax.tree_util.Partial(_repeated, channels, gain)
+            if callable(gain)
+            else jnp.full(channels, gain)
+        )
+        return eqx.tree_at(lambda delta: delta.gain, self, wide)
+
     def _filter(self) -> Filter | None:
         return self.weight
 
@@ -100,6 +115,10 @@ class Gain(Delta):
         gain = self._at(t)
         shaped = v if self.weight is None else self.weight.C @ state + self.weight.D @ v
         return gain @ shaped if gain.ndim == 2 else gain * shaped
+
+
+def _repeated(channels: int, gain: Signal, t: Scalar) -> Vector:
+    return jnp.full(channels, gain(t))
 
 
 class Storing(Gain):
@@ -216,6 +235,9 @@ class Delay(Delta):
     def _shape(self) -> Shape | None:
         return (len(self.delay),) * 2 if self.delay.ndim else None
 
+    def _sized(self, channels: int) -> Delta:
+        return self if self._shape() else Delay(jnp.full(channels, self.delay))
+
     def _lag(self) -> Array:
         return self.delay
 
@@ -239,6 +261,9 @@ class Memoryless(Delta):
 
     def _shape(self) -> Shape | None:
         return self.size
+
+    def _sized(self, channels: int) -> Delta:
+        return Memoryless(self.fn, self.size or channels)
 
     def _output(self, t: Scalar, state: Vector, v: Vector, delayed: Vector) -> Vector:
         return as_vector("fn(t, v)", self.fn(t, v))

@@ -1,5 +1,7 @@
 """One run of the nonlinear model, beside the nominal one."""
 
+import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -8,12 +10,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._base import checks
+from .._base.names import Parts, by_name
 from .._base.results import RESULTS, Status, advice, as_result, statuses_of
 from .._base.types import Signal, Vector
 from .._compiler.kernel import kernel
 from .._linearize.linearize import Nonlinear
 from .._model.traced import read_function
 from .._ode.trajectory import PATH_TERMS
+from .._uncertain.model import Lowered, UncertainModel
+from .._uncertain.values import inputs_for
 from .deltas import as_deltas, shapes_of
 from .loop import Loop
 from .runs import run_continuous, run_discrete
@@ -46,6 +51,13 @@ class Simulation(eqx.Module):
     result: RESULTS
     # For each entry of δe, the integral of its square, and its square at the end.
     _squares: Float[Array, "2 n_e"]
+    # Those of an `UncertainModel`.
+    _outputs: Parts | None = eqx.field(static=True, default=None)
+
+    @property
+    def outputs(self) -> dict[str, Array]:
+        """`de`, by the names of an `UncertainModel`'s outputs."""
+        return by_name(self._outputs or (("e", self.de.shape[-1:]),), self.de)
 
     def __repr__(self) -> str:
         if checks.is_traced(self) or np.ndim(self.deviation):
@@ -56,8 +68,8 @@ class Simulation(eqx.Module):
 
 
 def simulate(
-    model: Nonlinear,
-    delta: Any,
+    model: Nonlinear | UncertainModel,
+    delta: Any = None,
     *,
     disturbance: Signal | None = None,
     initial: ArrayLike | None = None,
@@ -73,13 +85,27 @@ def simulate(
         model: The nonlinear system.
         delta: A block of `trajrob_jax.delta`, or a list of them along the diagonal; `[]` is
             none. A number, an array or an interpolant is a `Gain`, and `(A, B, C, D)` or a
-            python-control system is an `LTI`.
+            python-control system is an `LTI`. For an `UncertainModel` it is a dict by name, such as
+            `Solution.worst`: a value for an `Uncertain`, one of the above for a block, and a
+            constant or a function of t for a `Disturbance` or for the error of a `Quantizer`. An
+            update gets that signal's mean since its last event. What is left out stays nominal.
         disturbance: A function of time that is added to the input d.
         initial: An offset that is added to x0.
         ts: The times at which to return signals; by default 501 evenly spaced ones,
             or every step of a `DiscreteModel`.
         max_steps: The most steps that the integrator may take.
     """
+    if isinstance(model, UncertainModel):
+        lowered = model._lowered()
+        if not isinstance(delta, list):  # A list is a `Falsification`'s, for the plain model.
+            delta, disturbance, initial = _from_names(lowered, delta, disturbance, initial)
+        options: Any = {"ts": ts, "max_steps": max_steps}
+        return named(
+            lowered,
+            simulate(lowered.model, delta, disturbance=disturbance, initial=initial, **options),
+        )
+    if delta is None:
+        raise TypeError("`delta` is missing: a concrete uncertainty, or `[]` for none.")
     if not isinstance(model, Nonlinear):
         raise TypeError(f"`simulate` needs the nonlinear `Model`, got {type(model).__name__}.")
     if disturbance is not None and not callable(disturbance):
@@ -107,6 +133,30 @@ def simulate(
         None if disturbance is None else read_function("disturbance", disturbance),
     )
     return _simulate(loop, offset, times, capacity)
+
+
+def _from_names(lowered: Lowered, values: Any, disturbance: Any, initial: Any) -> tuple[Any, ...]:
+    if not isinstance(values, Mapping | None) or disturbance is not None or initial is not None:
+        raise TypeError(
+            "`simulate` takes the values of an `UncertainModel`'s sources as one dict by name, and "
+            "no `disturbance` or `initial`."
+        )
+    inputs, deltas = inputs_for(lowered, values or {}), []
+    for slot, given in zip(lowered.wiring.blocks, inputs.deltas, strict=True):
+        name, shape = (
+            x[slot.leaf] for x in (lowered.wiring.layout.names, lowered.wiring.layout.shapes)
+        )
+        (delta,) = as_deltas([np.zeros(shape) if given is None else given])
+        deltas.append(delta._sized(shape[1]))
+        if (own := deltas[-1]._shape() or (1, 1)) != shape:
+            raise ValueError(f"The value of `{name}` must have the size {shape}, got {own}.")
+    return deltas, *inputs[1:]
+
+
+def named(lowered: Lowered, run: Simulation) -> Simulation:
+    """With the names of the outputs, and only the user's own state."""
+    x = run.x[:, : lowered.wiring.packing.size]
+    return dataclasses.replace(run, x=x, _outputs=lowered.directory.names.outputs)
 
 
 @kernel

@@ -38,6 +38,12 @@ class Lowered(NamedTuple):
     directory: Directory
 
 
+class _Steps(NamedTuple):
+    """A horizon in discrete time."""
+
+    steps: int
+
+
 class _Reading(eqx.Module):
     """What was found by tracing. It serves as long as only numbers change."""
 
@@ -52,8 +58,8 @@ class UncertainModel(eqx.Module):
     """A nonlinear system whose `args` and `x0` say what is uncertain.
 
     A leaf of `args` may be an `Uncertain`, a `Disturbance`, a `Quantizer`, or a block such as
-    `NormBounded`, which the dynamics call once: `w = block(v)`. Its name is its path, joined by dots.
-    The functions are traced here, so the model holds what they meant at this moment.
+    `NormBounded`, which the dynamics call once: `w = block(v)`. Its name is its path, joined by
+    dots. The functions are traced here, so the model holds what they meant at this moment.
 
     Args:
         dynamics: `(t, x, args) -> the rate of x`, a vector field as diffrax takes it.
@@ -90,7 +96,6 @@ class UncertainModel(eqx.Module):
         jump_ts: ArrayLike | None = None,
         stiff: bool = False,
         events: Sequence[Event] = (),
-        _steps: int | None = None,
     ):
         if not callable(dynamics) or not (outputs is None or callable(outputs)):
             name, got = ("outputs", outputs) if callable(dynamics) else ("dynamics", dynamics)
@@ -99,9 +104,12 @@ class UncertainModel(eqx.Module):
             )
         parts = checks.floats_as_arrays((dynamics, x0, args, outputs, as_events(events)))
         self.dynamics, self.x0, self.args, self.outputs, self.events = parts
-        self.t0, self.t1 = checks.as_scalar("t0", t0), checks.as_scalar("t1", t1)
+        self.t0, self.t1 = (
+            checks.as_scalar("t0", t0),
+            checks.as_scalar("t1", t1[0] if isinstance(t1, _Steps) else t1),
+        )
         self.jump_ts = None if jump_ts is None else checks.as_real("jump_ts", jump_ts)
-        self.stiff, self.steps = bool(stiff), _steps
+        self.stiff, self.steps = bool(stiff), t1[0] if isinstance(t1, _Steps) else None
         self._reading = _read(self)
 
     @classmethod
@@ -115,8 +123,8 @@ class UncertainModel(eqx.Module):
         outputs: Callable[..., Any] | None = None,
     ) -> "UncertainModel":
         """The same for `step(k, x, args) -> the next x`. Time is as in a `DiscreteModel`."""
-        count = checks.as_count("steps", steps)
-        return cls(step, x0, count, args=args, outputs=outputs, _steps=count)
+        horizon: Any = _Steps(checks.as_count("steps", steps))
+        return cls(step, x0, horizon, args=args, outputs=outputs)
 
     @property
     def output_names(self) -> list[str]:

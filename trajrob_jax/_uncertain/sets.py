@@ -101,7 +101,8 @@ def _peak(leaf: Disturbance | Quantizer, name: str, shape: tuple[int, ...]) -> V
         return jnp.broadcast_to(size, shape).ravel()
     except ValueError:
         raise ValueError(
-            f"`{name}` was called on a value of shape {shape}, but its `step` has shape {size.shape}."
+            f"`{name}` was called on a value of shape {shape}, but its `step` has shape "
+            f"{size.shape}."
         ) from None
 
 

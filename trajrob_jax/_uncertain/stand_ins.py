@@ -154,8 +154,8 @@ def call_with_stand_ins(
                 return _with_stand_ins(fn, layout, plain, supply, *given)
         except _Nested as error:
             raise ValueError(
-                f"`{error}` is called inside `cond`, `vmap`, `grad` or a loop. Call it once outside, "
-                "on the whole array, and pass its result in."
+                f"`{error}` is called inside `cond`, `vmap`, `grad` or a loop. Call it once "
+                "outside, on the whole array, and pass its result in."
             ) from None
 
 

@@ -1,5 +1,5 @@
-"""Worked examples. `arm` is the two-link arm of Seiler and Venkataraman."""
+"""Worked examples: the arm of Seiler and Venkataraman, a `quadrotor` and a `launcher`."""
 
-from . import arm
+from . import arm, launcher, quadrotor
 
-__all__ = ["arm"]
+__all__ = ["arm", "launcher", "quadrotor"]
