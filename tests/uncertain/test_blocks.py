@@ -72,7 +72,7 @@ def test_a_block_does_not_spoil_a_peak(numbers):
     solution, exact = tr.worst_case(model, metric=END, probe=False), sum(parts.values())
     assert (
         solution.result == tr.RESULTS.successful
-        and exact * (1 - 1e-5) <= solution.bound <= 1.015 * exact
+        and exact * (1 - 1e-5) <= solution.bound <= 1.007 * exact
     )
     assert solution.shares == approx({name: part / exact for name, part in parts.items()}, abs=0.01)
     assert (
@@ -93,7 +93,7 @@ def test_a_loop_through_the_block_against_real_gains():
     solution = tr.worst_case(spring(loop=loop, damping=2.0), metric=END, probe=False, signals=41)
     lower = max(reached(beta), reached(-beta))
     assert solution.result == tr.RESULTS.successful and lower <= solution.bound <= 1.8 * lower
-    assert np.abs(solution.signals.dd[-12:-1]).max() == approx(1.0, rel=0.35)
+    assert np.median(np.abs(solution.signals.dd[-12:-1])) == approx(1.0, rel=0.1)
 
 
 def test_a_tube_with_shares_and_its_top():
@@ -101,7 +101,7 @@ def test_a_tube_with_shares_and_its_top():
     tube = tr.tube(spring(2.0), ts, probe=False)
     exact = np.array([0, *(sum(open_loop_parts(t).values()) for t in ts[1:])])
     assert np.all(exact * (1 - 1e-5) <= tube.outputs["position"]) and np.all(
-        tube.bound[:, 0] <= 1.005 * exact
+        tube.bound[:, 0] <= 1.005 * exact + 1e-12
     )
     assert tube.shares["gust"][1, 0] == approx(open_loop_parts(0.3)["gust"] / exact[1], abs=0.01)
     tops = [sum(open_loop_parts(t, bias=3.0).values()) for t in np.linspace(0.5, 2, 151)]

@@ -11,7 +11,7 @@ from scipy.integrate import quad
 import trajrob_jax as tr
 from trajrob_jax._response.cube import largest_on_cube
 
-from ..support import approx, assert_no_bound, assert_promise
+from ..support import approx, assert_no_bound, assert_promise, scalar
 from .plants import PERIOD, decay, decayed, differences, draw, exact_parts, exact_tube, linear
 
 END = tr.Terminal()
@@ -76,7 +76,7 @@ def test_no_width_and_no_trajectory():
     assert np.isnan([*failed.shares.values(), *failed.worst.values()]).all()
     at_a_corner = tr.worst_case(decay(a_range=400.0), metric=END, relinearize=True)
     assert_no_bound(at_a_corner, tr.RESULTS.trajectory_diverged)
-    assert at_a_corner.worst["a"] == -399
+    assert at_a_corner.worst["a"] == -399 and "corner  a = -399" in str(at_a_corner)
 
 
 def test_the_margin_of_all_sources_and_of_one():
@@ -148,6 +148,44 @@ def test_a_lightly_damped_spring_under_a_peak():
     assert_promise(
         tr.worst_case(linear(numbers), metric=SECOND, probe=False),
         exact_tube(numbers, 30.0 - 1e-9)[1],
+    )
+
+
+def test_the_tube_of_a_plain_box_is_exact_too():
+    plant = scalar(A=-1.0, Bd=1.0)
+    assert_promise(
+        tr.tube(plant, [], [0.5, 2.0], disturbance=tr.Box(0.3)),
+        0.3 * (1 - np.exp([[-0.5], [-2.0]])),
+    )
+
+
+@pytest.mark.long
+def test_a_bounce_with_a_flag_that_rests_on_its_guard():
+    def rate(t, x, p):
+        return {
+            "height": x["speed"],
+            "speed": jnp.where(x["bounces"] > 0, -9.0, -p["g"]),
+            "bounces": 0.0,
+        }
+
+    def bounce(t, x, p):
+        return x | {"speed": -p["restitution"] * x["speed"], "bounces": x["bounces"] + 1}
+
+    def final(p):
+        rest = 0.8 - np.sqrt(2 * p[2] / p[0])
+        return p[1] * np.sqrt(2 * p[0] * p[2]) * rest - 4.5 * rest**2
+
+    args = {"g": tr.Uncertain(9.81, 0.1), "restitution": tr.Uncertain(0.8, 0.02)}
+    x0 = {"height": tr.Uncertain(1.0, 0.03), "speed": 0.0, "bounces": 0.0}
+    floor = tr.When(lambda t, x, p: x["height"], bounce, -1)
+    model = tr.UncertainModel(
+        rate, x0, 0.8, args=args, outputs=lambda t, x, p: x["height"], events=[floor]
+    )
+    nominal, widths = np.array([9.81, 0.8, 1.0]), np.array([0.1, 0.02, 0.03])
+    assert_promise(tr.worst_case(model, metric=END), np.abs(differences(final, nominal)) @ widths)
+    corners = [final(nominal + widths * signs) for signs in itertools.product((-1, 1), repeat=3)]
+    assert_promise(
+        tr.worst_case(model, metric=END, relinearize=True), np.abs(corners - final(nominal)).max()
     )
 
 

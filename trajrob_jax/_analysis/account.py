@@ -88,6 +88,11 @@ def _short(value: np.ndarray | None) -> str:
     return f"[{', '.join(entries + ['...'] * (value.size > _MOST_ENTRIES))}]"
 
 
+def corner_of(names: Names, account: Account) -> str:
+    worst = by_name(names.parameters, np.asarray(account.worst))
+    return ", ".join(f"{name} = {_short(value)}" for name, value in worst.items())
+
+
 def place_of_peak(asked: Asked, account: Account) -> str:
     index = int(np.asarray(account.output))
     name = f"e[{index}]" if asked.names is None else labels(asked.names.outputs)[index]

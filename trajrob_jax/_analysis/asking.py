@@ -55,7 +55,8 @@ def where_reached(task: Task, solution: Solution, parameters: int) -> Reached:
             trajectory_from(task, x0),
             dataclasses.replace(question, initial=rest),
         )
-    problem, factor = Problem(ltv._plant, question), 1.0
+    problem = Problem(ltv._plant, question)
+    factor: Any = 1.0
     if task.kind == "peak":
         chosen = 1.0 * (np.arange(len(question.terminal)) == account.output)
         problem, has_limit = problem._replace(focus=Focus(account.time, chosen)), account.limit > 0
@@ -77,8 +78,10 @@ def where_reached(task: Task, solution: Solution, parameters: int) -> Reached:
 @differentiable
 def _room(task: Task, solution: Solution) -> tuple[Vector, Array]:
     """Some times, and the tube that a peak allows at them."""
-    time = solution._details.account.time  # type: ignore[union-attr]
-    ts = jnp.sort(jnp.append(jnp.linspace(task.nominal.t0, task.nominal.t1, _PROBED_TIMES), time))
+    account: Any = solution._details.account
+    ts = jnp.sort(
+        jnp.append(jnp.linspace(task.nominal.t0, task.nominal.t1, _PROBED_TIMES), account.time)
+    )
     ts = jnp.round(ts) if task.nominal._plant.discrete else ts
     height, outputs = height_of(task, task.nominal, None), len(task.question.terminal)
     centre, inverse = jax.vmap(lambda t: height.terms(t, outputs))(ts)

@@ -199,7 +199,7 @@ def _certify(
         return certify_along(model._read(), ltv, Problem(ltv._plant, question))
     ranges: Any = question.initial
     smaller = Ranges(ranges.half_widths / splits, None, ranges.entries)
-    smaller = dataclasses.replace(question, initial=smaller)  # type: ignore[assignment]
+    smaller = dataclasses.replace(question, initial=smaller)
 
     def piece(worst: Certificate, centre: Vector) -> tuple[Certificate, None]:
         x0 = model.x0.at[np.array(ranges.entries)].add(ranges.at(centre))

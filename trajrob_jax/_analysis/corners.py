@@ -23,6 +23,7 @@ from .._base.types import Flag, Index, Matrix, Vector
 from .._compiler.kernel import best_of, is_eager, scan
 from .._compiler.tracing import differentiated_as, held_still
 from .._numerics.dense import store
+from .._question.problem import count_multipliers
 from .._question.sources import Ranges
 from .solution import Solution, status_of
 from .task import Task, measure
@@ -45,15 +46,17 @@ def split_ranges(ranges: Ranges, count: int) -> tuple[Ranges, Ranges | None]:
 @jax.jit
 def start_at(x0: Vector, ranges: Ranges, corner: Vector, factors: Any = 1.0) -> Vector:
     """Where `corner` is 0, the parameter has its nominal value."""
-    return x0.at[np.array(ranges.entries)].add(factors * jnp.abs(corner) * ranges.at(corner))
+    change = jnp.where(ranges.half_widths >= 0, jnp.abs(corner) * ranges.at(corner), jnp.nan)
+    return x0.at[np.array(ranges.entries)].add(factors * change)
 
 
 class _Plan(NamedTuple):
     # The next trial.
     corner: Vector
     factors: Vector
+    start: Vector
     tried: Matrix
-    count: Index
+    used: Index
     # For each entry of the answer: its best corner, and whether a neighbour of that is untried.
     corners: Matrix
     is_open: Array
@@ -66,10 +69,10 @@ class _Plan(NamedTuple):
 def _next_corner(plan: _Plan, seeds: Matrix, is_wide: Array) -> tuple[Vector, Flag, Array]:
     """It, whether there is one, and the entries that have an untried neighbour."""
     wide = is_wide.sum()
-    digits = (plan.count - 1) >> jnp.clip(jnp.cumsum(is_wide) - 1, 0, _MOST_FOR_ALL) & 1
+    digits = (plan.used - 1) >> jnp.clip(jnp.cumsum(is_wide) - 1, 0, _MOST_FOR_ALL) & 1
     listed = (
         is_wide * (1.0 - 2 * digits),
-        (plan.count <= 2 ** jnp.minimum(wide, _MOST_FOR_ALL)) & (wide > 0),
+        (plan.used <= 2 ** jnp.minimum(wide, _MOST_FOR_ALL)) & (wide > 0),
         jnp.zeros(len(plan.corners), bool),
     )
     if len(is_wide) <= _MOST_FOR_ALL:
@@ -91,7 +94,7 @@ def _judge(
 ) -> tuple[_Plan, Solution, Flag]:
     """`leaves` has a row for each `Uncertain`, with 1 at its parameters."""
     climbs, shape = plan.leaf < 0, found.bound.shape
-    is_higher = climbs & ((plan.count == 0) | (found.bound > best.bound))
+    is_higher = climbs & ((plan.used == 0) | (found.bound > best.bound))
     stats = jax.tree.map(jnp.add, best.stats, found.stats)
     best = jax.tree.map(
         lambda new, old: jnp.where(
@@ -104,14 +107,14 @@ def _judge(
     is_measured = ~climbs & is_here[:, None] & (np.arange(len(leaves)) == plan.leaf)
     change = (best.bound - found.bound).reshape(-1, 1) / _SHRINK
     plan = plan._replace(
-        tried=jnp.where(climbs, store(plan.tried, plan.count, plan.corner), plan.tried),
-        count=plan.count + climbs,
+        tried=jnp.where(climbs, store(plan.tried, plan.used, plan.corner), plan.tried),
+        used=plan.used + climbs,
         corners=jnp.where(is_higher.reshape(-1, 1), plan.corner, plan.corners),
         parts=jnp.where(is_measured & jnp.isfinite(change), change, plan.parts),
     )
-    # A width that is not valid is tried too, and so reported.
-    corner, is_left, is_open = _next_corner(plan, seeds, ranges.half_widths != 0)
-    goes_on = climbs & is_left & (plan.count < len(plan.tried)) & jnp.isfinite(best.bound).any()
+
+    corner, is_left, is_open = _next_corner(plan, seeds, ranges.half_widths > 0)
+    goes_on = climbs & is_left & (plan.used < len(plan.tried)) & jnp.isfinite(best.bound).any()
     has_parts = jnp.isfinite(best.bound).ravel() & (plan.corners != 0).any(1)
     lacks = jnp.where(
         climbs, has_parts, plan.lacks_parts & ~(is_here & (plan.leaf == len(leaves) - 1))
@@ -122,6 +125,7 @@ def _judge(
         factors=1 - _SHRINK * ~goes_on * leaves[leaf],
         is_open=jnp.where(climbs, is_open, plan.is_open),
         leaf=jnp.where(goes_on, -1, leaf),
+        start=plan.start if shape else found._details.multipliers,
         lacks_parts=lacks,
     )
     return plan, dataclasses.replace(best, stats=stats), goes_on | lacks.any()
@@ -177,12 +181,14 @@ def over_corners(task: Task, leaves: np.ndarray) -> tuple[Solution, Array, Array
     room = min(2**count + 1, _MOST_CORNERS + _FOR_A_PARAMETER * count)
     none = np.zeros(entries, bool)
     plan: Any = (
-        np.zeros(count), np.ones(count), np.zeros((room, count)), np.array(0),
+        np.zeros(count), np.ones(count), np.full(count_multipliers(fixed.question), np.nan),
+        np.zeros((room, count)), np.array(0),
         np.zeros((entries, count)), none, np.array(-1), none, np.zeros((entries, len(leaves))),
     )  # fmt: skip
 
     def trial(plan: _Plan) -> Solution:
-        return measure(still, start_at(still.model.x0, sizes, plan.corner, plan.factors))
+        started = dataclasses.replace(still, start=plan.start)
+        return measure(started, start_at(still.model.x0, sizes, plan.corner, plan.factors))
 
     judge = partial(_judge, sizes, leaves, seeds)
     solution, corners, parts = _conclude(*best_of(trial, judge, _Plan(*plan), not is_eager(task)))

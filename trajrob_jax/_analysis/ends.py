@@ -56,7 +56,10 @@ def assemble(flat: Solution, ends: Ends) -> Solution:
 
     def side(i: int) -> Solution:
         return jax.tree.map(
-            lambda x: x.reshape(-1, *ends.shape, *x.shape[1:])[:, :, i].swapaxes(0, 1), flat
+            lambda x: x.reshape(len(x) // ends.size, *ends.shape, *x.shape[1:])[:, :, i].swapaxes(
+                0, 1
+            ),
+            flat,
         )
 
     first, second = side(0), side(1)

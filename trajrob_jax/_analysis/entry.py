@@ -91,8 +91,8 @@ def without_feedthrough(problem: Problem) -> tuple[Problem, Vector]:
     direct = jnp.abs(linear.output_row[first : first + peaks]) * linear.disturbances.sizes[:peaks]
     kept = np.ones(plant.magnitude.shape)
     kept[place(plant.sizes, "Ded")[0], first : first + peaks] = 0
-    table = dataclasses.replace(plant.table, coefficients=kept * plant.table.coefficients)
-    plant = dataclasses.replace(plant, table=table, magnitude=kept * plant.magnitude)
+    table = dataclasses.replace(plant.table, coefficients=plant.table.coefficients * kept)
+    plant = dataclasses.replace(plant, table=table, magnitude=plant.magnitude * kept)
     before = len(problem.question.blocks)
     after = count_sizes(problem.question) - before - peaks
     return problem._replace(plant=plant), jnp.pad(direct, (before, after))
@@ -117,7 +117,7 @@ def _first_profile(problem: Problem) -> Profile:
 class _Plan(NamedTuple):
     profile: Profile
     start: Vector
-    count: Index
+    used: Index
     rtol: Scalar
 
 
@@ -136,11 +136,11 @@ def _judge(plan: _Plan, best: _Tried, tried: _Tried) -> tuple[_Plan, _Tried, Fla
     used = jnp.sqrt(jnp.maximum(1 - jnp.where(prices > 0, tried.slopes / prices, 0.0), 0.0))
     used = jnp.clip(used, 1 / _MOST_CHANGE, _MOST_CHANGE)
     promise = jnp.sum(prices * weights * (1 - used) ** 2) / tried.solution.bound
-    is_better = (plan.count == 0) | (tried.solution.bound < best.solution.bound)
+    is_better = (plan.used == 0) | (tried.solution.bound < best.solution.bound)
     again = is_better & (promise > jnp.maximum(_WORTHWHILE, plan.rtol))
     profile = normalised(Profile(shares, weights * used), _LEAST_WEIGHT)
-    plan = _Plan(profile, tried.solution._details.multipliers, plan.count + 1, plan.rtol)
-    return plan, select(is_better, tried, best), again & (plan.count < _MOST_PROFILES)
+    plan = _Plan(profile, tried.solution._details.multipliers, plan.used + 1, plan.rtol)
+    return plan, select(is_better, tried, best), again & (plan.used < _MOST_PROFILES)
 
 
 def _with_best_profile(problem: Problem, method: Method, rtol: Scalar, start: Vector) -> Solution:

@@ -54,7 +54,7 @@ class Height(NamedTuple):
 def step_of(spreads: Spreads, plant: Plant, t: Scalar) -> Index:
     """The one whose spreads go with a problem that ends at t."""
     side = 0.5 if plant.discrete else -margin_of(plant)
-    return bisect(spreads.ts, t + side, jnp.zeros((), int), spreads.count - 1)
+    return bisect(spreads.ts, t + side, jnp.zeros((), int), spreads.used - 1)
 
 
 def _spreads(spreads: Spreads, step: Index, ts: Vector, output: Index) -> Matrix:
@@ -114,7 +114,7 @@ def top_between(
                 t,
             )
 
-        first = (
+        first: tuple[Array, ...] = (
             jnp.zeros((), int),
             low + clearance,
             high - clearance,

@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .._base import checks
@@ -63,7 +64,7 @@ def margin(
     a plain model then has no blocks, the factor is on `disturbance` and `initial`.
     """
     if isinstance(system, UncertainModel) and limit is None:
-        uncertainty, limit = None, uncertainty  # type: ignore[assignment]
+        uncertainty, limit = None, uncertainty
     posed = pose_any(
         system, uncertainty, metric=metric, disturbance=disturbance, initial=initial,
         segments=segments, relinearize=relinearize,
@@ -81,7 +82,7 @@ def margin(
                 "`nonlinear=True` takes neither `segments` nor `method`, nor `relinearize`."
             )
         model = require_certifiable(posed)
-        return _nonlinear_margin(*without_gradient(model, question, ceiling, tolerance), chosen)
+        return _nonlinear_margin(*without_gradient(model, question, ceiling, tolerance, chosen))
     if posed.directory is not None or posed.kind == "peak":
         task = posed.task(as_method(method), inner_rtol(tolerance))
         return _margin_of_task(task, posed.directory, relinearize, chosen, ceiling, tolerance)
@@ -132,7 +133,7 @@ def _margin_of_task(
         return None, answer(dataclasses.replace(still, question=question), directory, relinearize)
 
     problem, traced = Problem(still.nominal._plant, still.question), not is_eager(task, limit, rtol)
-    found = search_scale(problem, try_range, None, *held_still((limit, rtol)), traced)
+    found = search_scale(problem, try_range, None, held_still(limit), held_still(rtol), traced)
     if not checks.is_traced((task, limit)):
         return found
 

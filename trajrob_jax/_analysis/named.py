@@ -48,26 +48,20 @@ def answer(task: Task, directory: Directory | None, relinearize: bool) -> Soluti
     else:
         solution, corner, parts = measure(task), None, None
         solution = _turned_outward(task, solution) if directory.parameters else solution
-    given = (
-        solution._details.account,
-        solution.bound,
-        model.x0,
-        task.question.initial,
-        corner,
-        parts,
-    )
-    return solution._with_account(**_by_source(*held_still(given), directory))
+    found = held_still((solution._details.account, solution.bound, corner, parts))
+    ranges = held_still((model.x0, task.question.initial))
+    return solution._with_account(**_by_source(directory, *ranges, *found))
 
 
 @eqx.filter_jit
 def _by_source(
-    account: Any,
-    bound: Array,
+    directory: Directory,
     x0: Vector,
     initial: Ranges | None,
+    account: Any,
+    bound: Array,
     corner: Array | None,
     of_leaves: Array | None,
-    directory: Directory,
 ) -> dict[str, Array]:
     parts, count, leaves = account.parts, directory.parameters, _leaves(directory)
     if of_leaves is not None:  # The parameters were no sizes of its question.
@@ -132,6 +126,7 @@ def with_ends_tried(task: Task, directory: Directory, solution: Solution) -> Sol
     whole: Any = task.question.initial
     ranges, _ = split_ranges(whole, directory.parameters)
     thresholds, sizes = np.asarray(_thresholds(task, solution.bound)), count_sizes(task.question)
+    start = None if solution.bound.ndim else solution._details.multipliers
     rtol = jax.device_put(np.maximum(np.asarray(task.rtol), _CHECKING_RTOL))
     leaves, misled = (
         _leaves(directory),
@@ -143,7 +138,9 @@ def with_ends_tried(task: Task, directory: Directory, solution: Solution) -> Sol
     for i in wide:
         leaf, corner = leaves[:, i].argmax(), np.eye(directory.parameters)[i]
         others = 1.0 * (np.arange(sizes) != sizes - len(whole.entries) + i)
-        asked = dataclasses.replace(task, question=_scaled(task.question, others), rtol=rtol)
+        asked = dataclasses.replace(
+            task, question=_scaled(task.question, others), rtol=rtol, start=start
+        )
         for end in (corner, -corner):
             if not misled[..., leaf].any():
                 found = measure(asked, start_at(model.x0, ranges, end))

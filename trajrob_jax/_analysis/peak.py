@@ -47,7 +47,7 @@ _CLEARANCE = 0.1
 class _Plan(NamedTuple):
     """A row for each solve, with the interval that follows it."""
 
-    count: Index
+    used: Index
     ts: Vector
     outputs: Array
     ratios: Matrix
@@ -73,7 +73,7 @@ def _prepare(problem: Problem, start: Vector, rtol: Scalar) -> tuple[Spreads, _P
     rows = np.arange(2 * n_e + _MOST_SOLVES)
     zeros, zero = jnp.zeros(len(rows)), jnp.zeros((), int)
     plan = _Plan(
-        count=zero,
+        used=zero,
         ts=jnp.where(rows % 2, plant.t1, plant.t0),
         outputs=jnp.asarray(rows // 2 % n_e),
         ratios=jnp.zeros((len(rows), len(spreads.tops) + 1)),
@@ -103,7 +103,7 @@ def _with_solve(
     problem: Problem, spreads: Spreads, height: Height, plan: _Plan, parts: Vector
 ) -> _Plan:
     """With the next row, and the intervals on both sides of it."""
-    plant, row = problem.plant, plan.count
+    plant, row = problem.plant, plan.used
     t, output, before, after = (
         pick(x, row) for x in (plan.ts, plan.outputs, plan.before, plan.after)
     )
@@ -115,7 +115,7 @@ def _with_solve(
 
     tops, times = as_unit(lambda: lax.map(top, jnp.array([[before, row], [row, after]])))
     return plan._replace(
-        count=row + 1,
+        used=row + 1,
         ratios=ratios,
         after=store(plan.after, before, jnp.where(before == row, after, row)),
         tops=store(store(plan.tops, before, tops[0]), row, tops[1]),
@@ -125,7 +125,7 @@ def _with_solve(
 
 def _with_next(plant: Plant, plan: _Plan) -> _Plan:
     """After the ends, the next row cuts the interval with the highest top."""
-    row, left, n_e = plan.count, plan.tops.argmax(), plant.sizes.e
+    row, left, n_e = plan.used, plan.tops.argmax(), plant.sizes.e
     right = pick(plan.after, left)
     a, b = pick(plan.ts, left), pick(plan.ts, right)
     t = jnp.clip(pick(plan.top_times, left), a + _CLEARANCE * (b - a), b - _CLEARANCE * (b - a))
@@ -150,7 +150,7 @@ def _judge(
     best: Solution,
     found: Solution,
 ) -> tuple[_Plan, Solution, Flag]:
-    plant, row = problem.plant, plan.count
+    plant, row = problem.plant, plan.used
     centre, inverse = (
         x[pick(plan.outputs, row)] for x in height.terms(plan.focus.end, plant.sizes.e)
     )
@@ -169,11 +169,11 @@ def _judge(
     )
     stats = jax.tree.map(jnp.add, best.stats, found.stats)
     best = dataclasses.replace(select(is_higher, found, best), stats=stats)
-    again = (plan.count < 2 * plant.sizes.e) | _is_open(plan, rtol)
+    again = (plan.used < 2 * plant.sizes.e) | _is_open(plan, rtol)
     return (
         plan,
         best,
-        again & jnp.isfinite(plan.height) & (plan.count < len(plan.ts)) & ~spreads.failed,
+        again & jnp.isfinite(plan.height) & (plan.used < len(plan.ts)) & ~spreads.failed,
     )
 
 

@@ -25,6 +25,7 @@ from .account import (
     Asked,
     as_html,
     as_lines,
+    corner_of,
     misled_sentences,
     place_of_peak,
     shares_of,
@@ -206,6 +207,8 @@ class Solution(eqx.Module):
             if details.sensitivity is not None:
                 parts = f"{_short(details.sensitivity)} (each block's part of the bound)"
                 facts.append(("sensitivity", parts))
+        elif asked.relinearize and asked.names and account:
+            facts.append(("corner", corner_of(asked.names, account)))
         facts += [] if self._asked else [("steps", str(int(self.stats["num_steps"])))]
         return f"Solution ({about})", facts, rows, notes
 

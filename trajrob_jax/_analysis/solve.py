@@ -20,6 +20,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
+from .._base.checks import is_traced
 from .._base.types import Flag, Scalar, Vector
 from .._compiler.kernel import kernel
 from .._compiler.tracing import no_tangent
@@ -36,6 +37,9 @@ from .._search.methods import CuttingPlane, Method
 from .._search.search import SearchSetup, search
 from .account import Account
 from .solution import Solution
+
+# From this `rtol` on, the shares of an account may be as rough as the bound leaves them.
+_ROUGH = 5e-3
 
 
 class Problem(NamedTuple):
@@ -177,13 +181,15 @@ def run(
 ) -> tuple[Solution, Problem | None]:
     """The solution, and the gradient of its bound if that is needed."""
     family, setup = set_up(problem, start)
-    differentiate = differentiate or extras.sensitivity or extras.account
+    differentiate = differentiate or extras.sensitivity
     sharpen = np.bool_(differentiate or bool(extras.signals))
+    if extras.account and not sharpen:
+        sharpen = rtol < _ROUGH if is_traced(rtol) else np.asarray(rtol) < _ROUGH  # type: ignore[assignment]
     arguments = family, setup, method, rtol, sharpen, extras.history
     _, solution, mixture, factor = _search(blank_memory(family), *arguments)  # type: ignore[arg-type]
     details = solution._details
     gradient = None
-    if differentiate:
+    if differentiate or extras.account:
         gradient = problem_gradient(problem, family, setup.scales, mixture, factor)
         details = details._replace(sensitivity=gradient.factors if extras.sensitivity else None)
     if extras.account and gradient is not None:

@@ -90,7 +90,8 @@ def _offsets(plant: Plant, offset: Offset, ts: Vector) -> jax.Array:
 def _tube(task: Task, problem: Problem, offset: Offset | None) -> Solution:
     """Each entry starts from the multipliers of the one before."""
     assert task.ts is not None
-    ends, traced, last = ends_of(problem.plant, task.ts), not is_eager(task, problem), []
+    ends, traced = ends_of(problem.plant, task.ts), not is_eager(task, problem)
+    last: list[Solution] = []
 
     def entry(start: Vector, focus: Focus) -> tuple[Vector, Solution]:
         # Most times have no second side, and what stands in for that is never read.

@@ -5,6 +5,8 @@ own multipliers. That is sound only for constraints that hold on every prefix of
 δe jumps at t, both sides are solved and the larger is returned.
 """
 
+import dataclasses
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -20,19 +22,23 @@ from .._compiler.kernel import is_eager, scan
 from .._compiler.members import as_unit
 from .._compiler.tracing import split_moving
 from .._linearize.linearize import System, as_ltv, is_discrete
+from .._numerics.dense import select
 from .._question.block import Uncertainty
 from .._question.problem import Extent, Focus, Question, Terminal, require_prefixes
+from .._question.sources import Box
 from .._search.methods import CuttingPlane, Method
 from .._search.ratio import applies_to
 from .._uncertain.model import UncertainModel
 from .asking import ask
 from .caveats import warn_of
 from .ends import Ends, assemble, ends_of, foci, next_start, require_on_horizon
+from .exact import is_exact
 from .full_size import needs_probe, with_full_size
 from .plainer import or_plainer
 from .posing import pose_any
 from .solution import Solution, status_of
 from .solve import Extras, Problem, as_method, solve, unknown_start
+from .task import measure
 from .tube_passes import from_passes
 
 
@@ -57,7 +63,7 @@ def tube(
     `UncertainModel` the call is `tube(model, ts)`.
     """
     if isinstance(system, UncertainModel) and ts is None:
-        uncertainty, ts = None, uncertainty  # type: ignore[assignment]
+        uncertainty, ts = None, uncertainty
     posed = pose_any(
         system, uncertainty, metric=Terminal(), disturbance=disturbance, initial=initial,
         segments=segments, relinearize=relinearize,
@@ -81,12 +87,27 @@ def tube(
     def entries(asked: Question, rtol: Scalar) -> Solution:
         return assemble(_entries(Problem(plant, asked), ends, search, rtol), ends)
 
-    solution = or_plainer(entries(question, tolerance), question, tolerance, entries)
+    if isinstance(question.disturbance, Box) and is_exact(question, True) and method is None:
+        task = posed._replace(system=ltv, kind="tube").task(search, tolerance, times)
+        solution = _or_searched(measure(task), tolerance, partial(entries, question))
+    else:
+        solution = or_plainer(entries(question, tolerance), question, tolerance, entries)
     if probe and needs_probe(system):
         solution = with_full_size(solution, system, ltv, question, ts=times)  # type: ignore[arg-type]
     if not checks.is_traced(caveats := solution._details.fault.caveats):
         warn_of(caveats, stacklevel=2)
     return solution
+
+
+def _or_searched(exact: Solution, rtol: Scalar, search: Callable[[Scalar], Solution]) -> Solution:
+    """A search has room for more steps, so it takes the entries for which those ran out."""
+    exact = dataclasses.replace(exact, _details=exact._details._replace(account=None))
+    failed = status_of(exact) == Status.integration_failed
+    if not checks.is_traced(failed) and not failed.any():
+        return exact
+    # A search with an `rtol` of NaN ends at once.
+    found = search(jnp.where(failed.any(), rtol, jnp.nan))
+    return jax.vmap(jax.vmap(select))(failed, found, exact)
 
 
 @jax.custom_jvp

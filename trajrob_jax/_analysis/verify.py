@@ -79,7 +79,7 @@ def verify(
     at its `time`, and with `relinearize` the `worst` corner; not that no other is higher.
     """
     if isinstance(system, UncertainModel) and solution is None:
-        uncertainty, solution = None, uncertainty  # type: ignore[assignment]
+        uncertainty, solution = None, uncertainty
     if not isinstance(solution, Solution):
         raise TypeError(f"`solution` must be a `Solution`, got {type(solution).__name__}.")
     if solution._question is None or jnp.ndim(solution.bound):

@@ -188,7 +188,7 @@ def best_of(
     def zeros(tree: Any) -> Any:
         return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), tree)
 
-    blank = zeros(jax.eval_shape(trial, plan)) if traced else None
+    blank: Any = zeros(jax.eval_shape(trial, plan)) if traced else None
     with without_upgrades():
         return loop(lambda state: state[2], advance, (plan, blank, np.True_), traced)[:2]
 

@@ -72,4 +72,5 @@ class DiscreteModel(eqx.Module):
     def _read(self) -> TracedModel:
         flow, _ = self._traced.bound((self.step, self.d, self.args, ()), True)
         horizon = self.t0, self.t1, checks.as_real("jump_ts", np.zeros(0))
-        return TracedModel(flow, (), self.x0, *horizon, self._traced.sizes, False, (), self.steps)
+        own = self._traced
+        return TracedModel(flow, (), self.x0, *horizon, own.sizes, False, (), self.steps, own.moved)

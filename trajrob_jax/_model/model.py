@@ -26,6 +26,8 @@ class Programs(eqx.Module):
     origin: Origin = eqx.field(static=True)
     packing: Packing = eqx.field(static=True)
     sizes: Sizes = eqx.field(static=True)
+    # As in `TracedModel`.
+    moved: tuple[int, ...] | None = eqx.field(static=True, default=None)
 
     @classmethod
     def of(cls, parts: PyTree, packing: Packing, n_w: int, discrete: bool) -> "Programs":
@@ -150,7 +152,7 @@ class Model(eqx.Module):
         slots = self._room_for_events()
         if checks.is_traced(self) and len(slots) == len(self._slots):
             slots = self._slots  # It may have been built from concrete values.
-        sizes = self._traced.sizes
+        horizon, own = (self.t0, self.t1, self.jump_ts), self._traced
         return TracedModel(
-            flow, events, self.x0, self.t0, self.t1, self.jump_ts, sizes, self.stiff, slots, None
+            flow, events, self.x0, *horizon, own.sizes, self.stiff, slots, None, own.moved
         )

@@ -56,6 +56,8 @@ class TracedModel(eqx.Module):
     slots: tuple[int, ...] = eqx.field(static=True)
     # `None` in continuous time.
     steps: int | None = eqx.field(static=True)
+    # The entries of x0 that a question will move, if that is known.
+    moved: tuple[int, ...] | None = eqx.field(static=True, default=None)
 
     @property
     def timed(self) -> list[Every | At]:

@@ -62,7 +62,7 @@ def _groups(n_x: int, n_inputs: int, seed: Index) -> Array:
 
     own = jnp.append(owners(n_x, counts[0]), counts[0] + owners(n_inputs, counts[1]))
     rows = np.arange(-1, sum(counts))[:, None]
-    return (own == rows) | (rows < 0)
+    return jnp.asarray((own == rows) | (rows < 0))
 
 
 def _clear_of_unmoved_guards(

@@ -73,7 +73,7 @@ class Nominal(NamedTuple):
         if not plant.discrete:
             is_late = jnp.diff(fitted.ts) < _LATE * model.span.gap
             error = _ERRORS * error + 4 * (is_late[:, None] * jnp.abs(terms[:, 1])).max(0)
-        reached = reached_by_w(plant)
+        reached = likely_to_move(model, plant)
         first = jnp.stack([0 * size, 0 * size, reached * size, ~reached * size])
         first *= pseudo_random(len(size), 0)
         return cls(
@@ -85,7 +85,10 @@ class Nominal(NamedTuple):
         return jnp.where(k > 0, pick(self.responses, jnp.maximum(k - 1, 0))[1], self.first)
 
 
-def reached_by_w(plant: Plant) -> Bool[Array, " x"]:
+def likely_to_move(model: TracedModel, plant: Plant) -> Bool[Array, " x"]:
+    """The entries of x0 that are judged apart from the rest: by default, those that w reaches."""
+    if model.moved is not None:
+        return jnp.asarray(np.isin(np.arange(model.sizes.x), model.moved))
     A, B = (plant.magnitude[place(plant.sizes, name)] != 0 for name in ("A", "Bw"))
     return path_sum(A / (len(A) + 1.0)) @ B.sum(1) > 0
 

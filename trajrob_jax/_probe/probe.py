@@ -22,7 +22,7 @@ from .._program.survey import survey
 from .blame import Blame
 from .excitation import unexcited_channels
 from .instants import probe_flow, probe_steps, probe_updates
-from .nominal import Nominal, reached_by_w
+from .nominal import Nominal, likely_to_move
 from .windows import probe_windows
 
 # The place of e among the outputs of a model's program.
@@ -84,10 +84,10 @@ def probed(
     blame, lost = as_unit(
         lambda: jax.lax.cond(is_sound, work, lambda: (Blame.none(), jnp.array(False)))
     )
-    return _with_blame(plant, blame, lost)
+    return _with_blame(plant, blame, lost, likely_to_move(model, frozen))
 
 
-def _with_blame(plant: Plant, blame: Blame, unchecked: jax.Array) -> Plant:
+def _with_blame(plant: Plant, blame: Blame, unchecked: jax.Array, is_likely: jax.Array) -> Plant:
     by_w, by_d, by_reached, by_others = (
         Finding(*row) for row in zip(*blame.by_source, strict=True)
     )
@@ -97,7 +97,7 @@ def _with_blame(plant: Plant, blame: Blame, unchecked: jax.Array) -> Plant:
     findings = by_others, by_d, blame.at_an_instant
     findings = jax.tree.map(lambda *rows: jnp.stack(rows), *findings)
     fragile = Fragility(
-        initial=by_reached.failed | (by_others.failed & ~reached_by_w(plant)),
+        initial=by_reached.failed | (by_others.failed & ~is_likely),
         disturbance=old.disturbance | by_d.failed,
         kinks=blame.kinks,
         findings=jax.vmap(Finding.otherwise)(old.findings, findings),

@@ -112,7 +112,7 @@ def initial_shape(initial: Initial, states: int) -> Array:
     if isinstance(initial, Box):
         return jnp.diag(initial.half_widths)
     if isinstance(initial, Ranges):
-        return np.eye(states)[:, [*initial.entries]] @ initial.generators
+        return jnp.matmul(np.eye(states)[:, [*initial.entries]], initial.generators)
     if initial is None:
         return jnp.zeros((states, 0))
     return initial if initial.ndim else initial * np.eye(states)

@@ -59,7 +59,7 @@ def _roots(terms: Matrix) -> Matrix:
     values = horner(terms, _CELLS) + 0 * _CELLS
     left, right, crosses = values[:-1], values[1:], jnp.sign(values[:-1]) != jnp.sign(values[1:])
     slope = jnp.where(crosses, right - left, 1.0) / np.diff(_CELLS, axis=0)
-    root = _CELLS[:-1] - left / slope
+    root = -left / slope + _CELLS[:-1]
     root = jnp.clip(root - horner(terms, root) / slope, _CELLS[:-1], _CELLS[1:])
     return jnp.where(crosses, root, 2.0)
 

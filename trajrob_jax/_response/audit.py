@@ -102,7 +102,7 @@ def _along(
         by_x = forward.error @ jnp.abs(ps).max(0) * width / (forward.end - forward.start)
         by_p = backward.error @ jnp.abs(xs).max(0) * width / (backward.start - backward.end)
         own = problem.running @ squares, by_x, by_p, table_error
-        return end, k, value_at(forward, end), Audit(*map(jnp.add, total[:-1], own), slopes)
+        return end, k, value_at(forward, end), Audit._make([*map(jnp.add, total[:-1], own), slopes])
 
     first = plant.t0, -jnp.ones((), int), problem.initial @ signal.zeta, start
     return lax.while_loop(lambda state: problem.end - state[0] > margin, advance, first)[-1]

@@ -8,6 +8,7 @@ method", 2017). It is at most π/2 times the truth (Nesterov, 1998), or 25% on t
 
 import itertools
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -55,7 +56,7 @@ def _relaxed(G: Matrix, rtol: Scalar) -> tuple[Scalar, Matrix]:
 
     # This rank holds an optimum (Barvinok, Pataki). The start only has to be generic.
     V = np.random.default_rng(0).normal(size=(count, math.isqrt(2 * count) + 1))
-    start = 0, V / np.linalg.norm(V, axis=1, keepdims=True), jnp.zeros(()), jnp.ones(())
+    start: Any = 0, V / np.linalg.norm(V, axis=1, keepdims=True), jnp.zeros(()), jnp.ones(())
     _, V, _, upper = lax.while_loop(
         lambda state: (state[0] < _MOST_ROUNDS) & (state[3] > (1 + rtol) * state[2]), advance, start
     )

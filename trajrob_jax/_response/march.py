@@ -79,7 +79,7 @@ class Path(NamedTuple):
     clock: Vector
     # For each step, its terms and then its error.
     rows: Array
-    count: Index
+    used: Index
 
     @classmethod
     def empty(cls, plant: Plant, start: Scalar, room: int = 1) -> "Path":
@@ -90,20 +90,20 @@ class Path(NamedTuple):
         return cls(jnp.full(slots + 1, start), rows, jnp.zeros((), int))
 
     def extended(self, step: Stretch, sign: int) -> "Path":
-        rows = store(self.rows, self.count, jnp.concatenate([step.terms, step.error[None]]))
-        clock = store(self.clock, self.count + 1, sign * step.end)
-        return Path(clock, rows, self.count + step.accepted)
+        rows = store(self.rows, self.used, jnp.concatenate([step.terms, step.error[None]]))
+        clock = store(self.clock, self.used + 1, sign * step.end)
+        return Path(clock, rows, self.used + step.accepted)
 
     def step_at(self, t: Scalar, sign: int) -> Stretch:
         """The step that holds the time t. Its interval is not kept."""
-        slot = Piecewise(self.clock, self.rows, self.count).locate(sign * t)
+        slot = Piecewise(self.clock, self.rows, self.used).locate(sign * t)
         start, end = (sign * pick(self.clock, slot + i) for i in (0, 1))
         rows = pick(self.rows, slot)
         return Stretch(slot, start, end, rows[:-1], rows[-1], jnp.array(True))
 
     @property
     def is_full(self) -> Flag:
-        return self.count >= len(self.rows)
+        return self.used >= len(self.rows)
 
 
 def value_at(step: Stretch, t: Array) -> Array:
@@ -173,7 +173,7 @@ def march(
             floor = accuracy.floor * state.peak + TINY
             return accuracy.tolerance * (own + _NEIGHBOURS * near + floor).ravel()
 
-        stepper = state.stepper.limited(None, margin)
+        stepper = state.stepper.limited(np.inf, margin)
         s, s_next = sign * state.t, stepper.control.target(sign * state.t, sign * stop)
         accepted, step, stepper = stepper.attempt(
             field, s, s_next, y.ravel(), allowed, accuracy.tolerance, plant.stiff,

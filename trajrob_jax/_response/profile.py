@@ -16,8 +16,8 @@ from .adjoint import march_costate
 from .linear import Linear
 from .march import Accuracy, part_at, value_at
 
-# With these, the excess is about 1% where h has 16 lobes of one size.
-SEGMENTS = 128
+# With these, the excess is about 0.5% where h has 16 lobes of one size.
+SEGMENTS = 256
 # The samples of h that place the segments, and those in each segment.
 _SAMPLES, _IN_A_SEGMENT = 1024, (np.arange(6) + 0.5) / 6
 # This share of the segments is spread evenly, since blocks may make h last longer. For that too,
@@ -48,7 +48,7 @@ def first_profile(problem: Linear) -> Profile:
         return jnp.nan_to_num(lax.map(at, plant.t0 + length * shares))
 
     # The steps of the costate are short where it changes.
-    steps = jnp.linspace(path.count, 0, _SAMPLES + 1)
+    steps = jnp.linspace(path.used, 0, _SAMPLES + 1)
     edges = (-jnp.interp(steps, jnp.arange(len(path.clock)), path.clock) - plant.t0) / length
     sizes = jnp.abs(response((edges[1:] + edges[:-1]) / 2)) @ problem.disturbances.sizes[:peaks]
     spent = jnp.append(0.0, jnp.cumsum(jnp.cbrt(sizes + TINY) * jnp.diff(edges)))

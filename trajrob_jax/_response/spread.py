@@ -36,7 +36,7 @@ class Spreads(NamedTuple):
 
     ts: Float[Array, " steps+1"]
     samples: Float[Array, "steps samples sources e"]
-    count: Index
+    used: Index
     # The largest of each.
     tops: Float[Array, "sources e"]
     failed: Flag
@@ -128,9 +128,9 @@ def spreads_of(plant: Plant, question: Question, tolerance: Scalar) -> Spreads:
         by_inputs = jnp.sqrt(jnp.abs((C @ Ps * C).sum(-1))) + direct
         samples = jnp.concatenate([by_inputs, jnp.abs(C @ Xs[:, None]).sum(-1)], axis=1)
         return found._replace(
-            ts=store(found.ts, found.count + 1, step.end),
-            samples=store(found.samples, found.count, samples),
-            count=found.count + step.accepted,
+            ts=store(found.ts, found.used + 1, step.end),
+            samples=store(found.samples, found.used, samples),
+            used=found.used + step.accepted,
             tops=jnp.where(step.accepted, jnp.maximum(found.tops, samples.max(0)), found.tops),
         )
 
@@ -151,4 +151,4 @@ def spreads_of(plant: Plant, question: Question, tolerance: Scalar) -> Spreads:
     # The intervals of a failed linearisation describe nothing.
     end = jnp.where(plant.fault.finding.failed, plant.t0, plant.table.ts[-1])
     done = march(plant, equation, end, start, accuracy, observe, blank)
-    return done.total._replace(failed=done.failed | (done.total.count >= slots))
+    return done.total._replace(failed=done.failed | (done.total.used >= slots))

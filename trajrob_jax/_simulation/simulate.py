@@ -144,7 +144,8 @@ def _from_names(lowered: Lowered, values: Any, disturbance: Any, initial: Any) -
     inputs, deltas = inputs_for(lowered, values or {}), []
     for slot, given in zip(lowered.wiring.blocks, inputs.deltas, strict=True):
         name, shape = (
-            x[slot.leaf] for x in (lowered.wiring.layout.names, lowered.wiring.layout.shapes)
+            lowered.wiring.layout.names[slot.leaf],
+            lowered.wiring.layout.shapes[slot.leaf],
         )
         (delta,) = as_deltas([np.zeros(shape) if given is None else given])
         deltas.append(delta._sized(shape[1]))

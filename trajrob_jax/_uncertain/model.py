@@ -142,14 +142,14 @@ class UncertainModel(eqx.Module):
         wiring, directory = reading.wiring, reading.directory
         leaves = wiring.layout.tree.flatten_up_to(model.args)
         blocks = tuple(leaves[slot.leaf] for slot in wiring.blocks)
-        x0, *sets = _numbers_of(model, wiring, directory)
+        x0, disturbance, initial = _numbers_of(model, wiring, directory)
         parts = _parts(model, wiring) | {"x0": x0}
         if not model.steps:
-            times = (
-                reading.shell.jump_ts if model.jump_ts is None else at_least_vector(model.jump_ts)
-            )  # type: ignore[union-attr]
-            parts |= {"t0": model.t0, "t1": model.t1, "jump_ts": times}
-        return Lowered(with_fields(reading.shell, **parts), blocks, *sets, wiring, directory)
+            parts |= {"t0": model.t0, "t1": model.t1}
+            parts |= {} if model.jump_ts is None else {"jump_ts": at_least_vector(model.jump_ts)}
+        return Lowered(
+            with_fields(reading.shell, **parts), blocks, disturbance, initial, wiring, directory
+        )
 
 
 def _origin(model: UncertainModel) -> Origin:
@@ -219,10 +219,11 @@ def _read(model: UncertainModel) -> _Reading:
     directory = Directory.of(wiring, model.x0, census.outputs)
     _numbers_of(model, wiring, directory)  # It checks the shapes of the quantizers' steps.
     parts = _parts(model, wiring)
-    given = parts | {"x0": np.zeros(wiring.n_x), "n_w": wiring.n_w}
+    given: Any = parts | {"x0": np.zeros(wiring.n_x), "n_w": wiring.n_w}
     if model.steps:
         plain: Any = DiscreteModel(**given, steps=model.steps)
     else:
         plain = Model(**given, t0=model.t0, t1=model.t1, jump_ts=model.jump_ts, stiff=model.stiff)
-    shell = with_fields(plain, **dict.fromkeys([*parts, "x0", "t0", "t1"]))
+    programs = with_fields(plain._traced, moved=directory.entries)
+    shell = with_fields(plain, _traced=programs, **dict.fromkeys([*parts, "x0", "t0", "t1"]))
     return _Reading(shell, wiring, directory, _origin(model))

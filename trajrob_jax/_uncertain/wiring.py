@@ -104,7 +104,7 @@ class Wiring(NamedTuple):
             blocks=w.slots((i, shapes[i][:1]) for i in layout.all(Block)),
             peaks=d.slots(one for one in of_flow if not has_norm(one)),
             fillers=d.slots(one for own in of_events for one in own),
-            norms=d.slots(filter(has_norm, of_flow)),
+            norms=d.slots(one for one in of_flow if has_norm(one)),
             n_x=x.next,
             n_w=w.next,
             n_d=d.next,
@@ -161,7 +161,7 @@ class Flow(eqx.Module):
         v = jnp.concatenate(
             [np.zeros(0), *(arguments[slot.leaf].ravel() for slot in wiring.blocks)]
         )
-        rates = [packed(wiring.packing, "`dynamics` returned a value", rate)]
+        rates: list[Any] = [packed(wiring.packing, "`dynamics` returned a value", rate)]
         rates += [
             slot.of(x).ravel() if self.discrete else np.zeros(len(slot.entries))
             for slot in wiring.parameters

@@ -67,7 +67,7 @@ def _plan(ts: Vector) -> Array:
     """The turn of a point mass: its tilt, that one's rate, the two gains, its range and height."""
     import diffrax
 
-    def rate(t: Scalar, y: Vector, _: None = None) -> Vector:
+    def rate(t: Scalar, y: Vector, args: None) -> Vector:
         speed, tilt, height, _ = y
         push = (_THRUST - _air(height, speed)[2]) / _mass(t)
         cos, sin = jnp.cos(tilt), jnp.sin(tilt)
@@ -78,7 +78,7 @@ def _plan(ts: Vector) -> Array:
         jnp.array([_SPEED, _TILT, _HEIGHT, 0.0]), saveat=diffrax.SaveAt(ts=ts),
         stepsize_controller=diffrax.PIDController(1e-11, 1e-11),
     ).ys  # fmt: skip
-    speed, tilt, height, distance = ys.T  # type: ignore[union-attr]
+    speed, tilt, height, distance = ys.T
     inertia = _mass(ts) * _GYRATION**2
     instability = _PRESSURE_ARM * _air(height, speed)[1] / inertia
     authority, (frequency, damping) = _NOZZLE_ARM * _THRUST / inertia, _PITCH
