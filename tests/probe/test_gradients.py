@@ -127,3 +127,22 @@ def test_a_custom_derivative_that_leaves_a_parameter_out():
     with pytest.raises(ValueError, match=r"test_gradients\.py:\d+ .*a term for each"):
         jax.grad(gain)(0.5)
     assert np.isnan(jax.jit(jax.grad(gain))(0.5))
+
+
+def test_guards_on_one_surface_and_a_slow_crossing_that_does_not_matter():
+    """The kink changes only x[1], and the staircase, which x[2] leaves slowly, only ē."""
+
+    def dynamics(t, x, w, d, p):
+        rate = jnp.where(x[0] < p[1], 1.0, 3.0) + w[0]
+        e = x[0] + jnp.floor(x[2] + p[2])
+        return jnp.array([rate, jnp.minimum(x[0], p[0]) + jnp.maximum(x[0], p[3]), -t]), 1.0, e
+
+    def bound(p):
+        model = tr.Model(dynamics, [0.0, 0.0, 1.0], 1.2, n_w=1, args=p)
+        return tr.worst_case(model, tr.NormBounded(0.1), metric=tr.Terminal(), probe=False).bound
+
+    # The bound is 0.1·√(1.2·(9·p₁ + 1.2 − p₁)).
+    slope = 0.1 * 1.2 * 4 / np.sqrt(1.2 * 9.2)
+    np.testing.assert_allclose(
+        jax.grad(bound)(np.array([1.0, 1, 0, 1])), [0, slope, 0, 0], 1e-2, 1e-4
+    )

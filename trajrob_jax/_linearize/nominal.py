@@ -25,6 +25,7 @@ from .._numerics.dense import diagonal, growth_rate
 from .._numerics.piecewise import Piecewise
 from .._ode.fit import JumpCheck
 from .._ode.follow import FittedODE
+from .._ode.leaders import ACTING
 from .._ode.stepping import Field
 from .._program.code import Program
 from .._program.run import Switches, run
@@ -122,6 +123,9 @@ class Nominal(FittedODE):
         """y, the table, e and ẋ; and x if that is not y. A jump shows in ẋ if nowhere else."""
         x = self.state(t, y)
         return [y, *table_at(self.model, t, x, modes), *([] if self.about is None else [x])]
+
+    def ranks(self) -> list[int]:
+        return [0, ACTING, ACTING - 1, ACTING + 1, *([] if self.about is None else [0])]
 
     def jump_check(self, modes_at: Callable[[Scalar], Vector]) -> JumpCheck:
         sizes, shape = self.model.sizes, table_shape(self.model.sizes)

@@ -31,6 +31,7 @@ from .._compiler.tracing import no_tangent, split_moving
 from .._numerics.dense import growth_rate, pick, select, store
 from .fit import Fit, JumpCheck, Probes, fit
 from .floor import Floor, measure_floor, scattered_times
+from .leaders import ACTING, find_leaders
 from .switched import SwitchedODE
 from .tangent import CHUNK, mesh_tangent, tangents_of
 from .timeline import Timeline
@@ -70,6 +71,10 @@ class FittedODE(SwitchedODE):
     @abc.abstractmethod
     def outputs(self, t: Scalar, y: Vector, modes: Vector | None) -> list[Array]:
         """What to fit. The first is y itself."""
+
+    def ranks(self) -> list[int]:
+        """How much a jump in each of the outputs matters. See `leaders`."""
+        return [ACTING]
 
     def jump_check(self, modes_at: Callable[[Scalar], Vector]) -> JumpCheck | None:
         """How to tell a jump in the outputs that no guard has announced, if that matters."""
@@ -308,8 +313,16 @@ def _follow_jvp(
 
     moved_ts = mesh_tangent(fitted.ts, timeline.breaks, masked(timeline.breaks, tangents[2].breaks))
     moving, moved_y0 = split_moving(flow, tangents[0], good), masked(y0, tangents[1])
+    log, acts = found.path.log, jnp.ones(len(found.path.log.ts), bool)
+    if flow.n_modes and len(y0):
+        peaks = [jnp.abs(terms[:, 0]).max(0) for terms in fitted.coefficients]
+        sound = log._replace(used=log.used * good)
+        guards, acts = as_unit(
+            lambda: find_leaders(flow, flow.outputs, flow.ranks(), peaks, sound, timeline)
+        )
+        log = log._replace(guards=guards)
     moved_ts, coefficients = as_unit(
-        lambda: tangents_of(*moving, timeline, fitted, found.path.log, moved_ts, (y0, moved_y0))
+        lambda: tangents_of(*moving, timeline, fitted, (log, acts), moved_ts, (y0, moved_y0))
     )
     still = no_tangent(found)
     return found, still._replace(

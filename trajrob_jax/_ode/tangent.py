@@ -43,6 +43,8 @@ _RADAU = (np.vander(_STAGES, ORDER, increasing=True)[:, 1:] / np.arange(1, ORDER
 # A guard that would move by less than this share of its terms over the whole horizon has no time
 # of crossing.
 _SLOWEST_GUARD = 1e-7
+# One that does not act on the deviation stays where it is below this share.
+_SLOWEST_IDLE_GUARD = 1e-2
 
 
 def mesh_tangent(ts: Vector, breaks: Vector, moved: Vector) -> Vector:
@@ -87,6 +89,7 @@ class _Slipping(NamedTuple):
     slack: Vector
     normal: Vector
     ends_on_guard: Array
+    acts: Array
 
 
 class _Interval(NamedTuple):
@@ -125,7 +128,8 @@ def _cross(
     if slipping is not None:
         along = collocate(jnp.zeros(n), slipping.rates[..., 1])
         speed = slipping.slack[1] + slipping.normal @ along[-1]
-        moves = jnp.abs(speed) * length > _SLOWEST_GUARD * jnp.abs(slipping.normal) @ peak
+        slowest = jnp.where(slipping.acts, _SLOWEST_GUARD, _SLOWEST_IDLE_GUARD)
+        moves = jnp.abs(speed) * length > slowest * jnp.abs(slipping.normal) @ peak
         slip = interval.shift + slipping.normal @ later[-1]
         slip *= jnp.where(slipping.ends_on_guard & moves, -1 / speed, 0.0)
         later += along * slip
@@ -137,16 +141,17 @@ def tangents_of(
     parameters: tuple[Any, Any],
     timeline: Timeline,
     fitted: Fit,
-    log: Log,
+    crossings: tuple[Log, Array],
     moved_ts: Vector,
     start: tuple[Vector, Vector],
 ) -> tuple[Vector, list[Array]]:
     """Tangents of `fitted.ts` and of `fitted.coefficients`, whose first group is the state.
 
     `with_moving` makes the flow from its parameters. Those and the `start` come with tangents.
+    With the log comes whether each of its entries acts on the deviation.
     """
     (params, moved_params), n = parameters, len(start[0])
-    flow = with_moving(params)
+    flow, (log, acts) = with_moving(params), crossings
 
     def times(ends: Vector) -> Vector:
         return timeline.inside(ends[0] + (ends[1] - ends[0]) * NODES, *ends)
@@ -181,7 +186,8 @@ def tangents_of(
         if flow.n_modes:
             normal = jax.jacfwd(partial(slack, flow, ends))(ys[-1])
             of_rates, of_reset, of_slack = jax.jacfwd(partial(beside, params))(ends)
-            slipping = _Slipping(of_rates, of_reset, of_slack, normal, last.guard >= 0)
+            is_acting = pick(acts, log.entry_at(last.t + timeline.margin))
+            slipping = _Slipping(of_rates, of_reset, of_slack, normal, last.guard >= 0, is_acting)
         return _Interval((ends[1] - ends[0]) * slopes, forcing, kick, shift, reset, slipping)
 
     def work(carry: tuple[Vector, Scalar], first: Array, moved_ends: Matrix) -> Any:
