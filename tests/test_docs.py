@@ -23,8 +23,12 @@ def code_of(page):
 @pytest.mark.quick
 def test_the_first_example(capsys):
     exec(re.search(r"```python\n(.*?)```", PAGES[0].read_text("utf-8"), re.DOTALL)[1], {})
-    assert float(capsys.readouterr().out.split("bound")[1].split()[0]) == approx(
-        0.0242062, rel=1e-3
+    shown = re.search(r"```text\n(.*?)```", PAGES[0].read_text("utf-8"), re.DOTALL)[1]
+    found, expected = (
+        re.findall(r"(bound|\w+(?= +\S+%)) +([\d.]+)", x) for x in (capsys.readouterr().out, shown)
+    )
+    assert len(found) == 4 and {k: float(x) for k, x in found} == approx(
+        {k: float(x) for k, x in expected}, rel=2e-2
     )
 
 

@@ -277,4 +277,13 @@ def test_files_of_format_2_still_open():
     """Of x⁺ = x + w with e = max(x − 0.01, 0); and of ẋ = (1, w) with e = ‖x − (2, 0)‖."""
     solution, plant = (tr.io.load(DATA / f"format_2_{x}.npz") for x in ("solution", "ltv"))
     assert solution.bound == 0 and "strays" in solution.caveats[0]
+    named = tr.io.load(
+        DATA / "format_2_named.npz"
+    )  # Four steps, each of which adds 0.1 + 0.3 + 0.6.
+    assert named.shares == approx({"gust": 0.6, "drift": 0.3, "adc": 0.1}) and named.time == 4
+    assert (
+        named.bound == approx(0.5)
+        and abs(named.worst["drift"]) == 0.3
+        and "x, at t = 4" in str(named)
+    )
     assert "e has a kink" in str(tr.worst_case(plant, tr.NormBounded(0.1), metric=tr.Terminal()))

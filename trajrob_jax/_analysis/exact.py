@@ -25,7 +25,7 @@ from .._response.linear import Linear, Slopes, Worst
 from .._response.march import Accuracy
 from .._search.search import Outcome
 from .account import Account
-from .solution import Solution
+from .solution import Solution, status_of
 from .solve import Problem, directional
 
 # The tolerance of a step as a share of `rtol`, and its range. The errors of all steps are added.
@@ -34,6 +34,8 @@ _TOLERANCE_SHARE, _LOOSEST, _TIGHTEST = 1e-4, 1e-6, 1e-13
 _FIRST_FLOOR, _REFINEMENT, _LOWER_FLOOR, _ATTEMPTS = 1e-6, 1e-2, 1e-60, 3
 # Keeps the second-order error finite where the value is near zero.
 _MOST_ERROR_SHARE = 30.0
+# Where the numbers are at hand, a path that overflows is made again with the most room.
+_TRACED_ROOM, _MOST_ROOM = 2, 16
 
 
 def is_exact(question: Question, is_scalar: bool) -> bool:
@@ -47,9 +49,9 @@ def linear_of(problem: Problem) -> Linear:
 
 
 def _refined(
-    problem: Problem, rtol: Scalar, go: Flag, is_scalar: bool, differentiate: bool
+    problem: Problem, rtol: Scalar, go: Flag, is_scalar: bool, differentiate: bool, room: int
 ) -> Worst:
-    linear, initial = linear_of(problem), problem.question.initial
+    linear, initial = dataclasses.replace(linear_of(problem), room=room), problem.question.initial
     first, blank = (
         jnp.minimum(_TOLERANCE_SHARE * rtol, _LOOSEST),
         Worst.blank(linear, differentiate),
@@ -87,7 +89,7 @@ def _parts(question: Question, worst: Worst) -> Any:
 
 @kernel
 def _exact(
-    problem: Problem, rtol: Scalar, is_scalar: bool, differentiate: bool
+    problem: Problem, rtol: Scalar, is_scalar: bool, differentiate: bool, room: int
 ) -> tuple[Solution, Problem | None]:
     family = problem.family()
     fault = fault_of(family)
@@ -96,7 +98,7 @@ def _exact(
         (~(family.valid & (rtol >= MIN_RTOL)), Status.invalid_input),
         default=fault.status,
     )
-    worst = _refined(problem, rtol, refusal == Status.successful, is_scalar, differentiate)
+    worst = _refined(problem, rtol, refusal == Status.successful, is_scalar, differentiate, room)
     error = worst.error + worst.table_error
     upper = worst.value + error * (1 + jnp.minimum(error / (worst.value + TINY), _MOST_ERROR_SHARE))
     lower = jnp.maximum(worst.lower - error, 0.0)
@@ -121,19 +123,30 @@ def _exact(
     return solution, jax.tree.map(lambda x: jnp.where(found & (worst.value > 0), x, 0.0), gradient)
 
 
+def _with_room(
+    problem: Problem, rtol: Scalar, is_scalar: bool, differentiate: bool
+) -> tuple[Solution, Problem | None]:
+    if is_traced((problem, rtol)):
+        return _exact(problem, rtol, is_scalar, differentiate, _TRACED_ROOM)
+    found = _exact(problem, rtol, is_scalar, differentiate, 1)
+    if np.asarray(status_of(found[0])) != Status.integration_failed:
+        return found
+    return _exact(problem, rtol, is_scalar, differentiate, _MOST_ROOM)
+
+
 def solve_exactly(problem: Problem, rtol: Scalar, is_scalar: bool) -> Solution:
     if is_traced((problem, rtol)):
         return _solve(is_scalar, problem, rtol)
-    return _exact(problem, rtol, is_scalar, False)[0]
+    return _with_room(problem, rtol, is_scalar, False)[0]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _solve(is_scalar: bool, problem: Problem, rtol: Scalar) -> Solution:
-    return _exact(problem, rtol, is_scalar, False)[0]
+    return _with_room(problem, rtol, is_scalar, False)[0]
 
 
 @partial(_solve.defjvp, symbolic_zeros=True)
 def _solve_jvp(is_scalar: bool, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
-    solution, gradient = _exact(*primals, is_scalar, True)  # type: ignore[call-arg]
+    solution, gradient = _with_room(*primals, is_scalar, True)  # type: ignore[call-arg]
     slope = directional(gradient, tangents[0])
     return solution, dataclasses.replace(no_tangent(solution), bound=slope)

@@ -199,7 +199,7 @@ def _excited(problem: Problem, is_wanted: Flag) -> Problem:
     """
     plant, n, n_v = problem.plant, problem.plant.sizes.x, problem.plant.sizes.v
     terms, magnitude = plant.table.coefficients, plant.magnitude
-    level = magnitude[n : n + n_v, n].max()
+    level = magnitude[n : n + n_v, n].max(initial=0.0)
     forcing = jnp.where(level > 0, level, 1.0) * pseudo_random(n_v, 0)
     outputs = magnitude[n + n_v :, :n].max(initial=0.0)
     seen = jnp.where(outputs > 0, outputs, 1.0) * pseudo_random(n, 1)

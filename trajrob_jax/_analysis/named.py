@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._base.types import Vector
+from .._base.workers import Workers
 from .._compiler.kernel import kernel
 from .._compiler.tracing import held_still
 from .._question.problem import Focus, count_sizes, scaled
@@ -118,31 +119,28 @@ def _thresholds(task: Task, bound: Array) -> Array:
 
 
 def with_ends_tried(task: Task, directory: Directory, solution: Solution) -> Solution:
-    """With a caveat for each parameter that misleads at an end of its range.
-
-    It is a Python loop.
-    """
+    """With a caveat for each parameter that misleads at an end of its range. It needs numbers."""
     model: Any = task.model
     whole: Any = task.question.initial
     ranges, _ = split_ranges(whole, directory.parameters)
     thresholds, sizes = np.asarray(_thresholds(task, solution.bound)), count_sizes(task.question)
     start = None if solution.bound.ndim else solution._details.multipliers
     rtol = jax.device_put(np.maximum(np.asarray(task.rtol), _CHECKING_RTOL))
-    leaves, misled = (
-        _leaves(directory),
-        np.zeros((*thresholds.shape, len(directory.names.parameters)), bool),
-    )
-    wide = (
-        np.flatnonzero(np.asarray(ranges.half_widths) > 0) if np.isfinite(thresholds).any() else ()
-    )
-    for i in wide:
-        leaf, corner = leaves[:, i].argmax(), np.eye(directory.parameters)[i]
-        others = 1.0 * (np.arange(sizes) != sizes - len(whole.entries) + i)
+
+    def misleads(corner: np.ndarray) -> np.ndarray:
+        others = np.ones(sizes)
+        others[sizes - len(whole.entries) + np.abs(corner).argmax()] = 0
         asked = dataclasses.replace(
             task, question=_scaled(task.question, others), rtol=rtol, start=start
         )
-        for end in (corner, -corner):
-            if not misled[..., leaf].any():
-                found = measure(asked, start_at(model.x0, ranges, end))
-                misled[..., leaf] = np.asarray(found.bound) > thresholds
-    return solution._with_account(misled=jax.device_put(misled))
+        return np.asarray(measure(asked, start_at(model.x0, ranges, corner)).bound) > thresholds
+
+    axes = np.eye(directory.parameters)[np.asarray(ranges.half_widths) > 0]
+    if not (len(axes) and np.isfinite(thresholds).any()):
+        return solution
+    ends = np.concatenate([axes, -axes])
+    with Workers() as pool:
+        found = np.stack(pool.map(misleads, ends), axis=-1)
+    return solution._with_account(
+        misled=jax.device_put(found @ np.abs(ends) @ _leaves(directory).T > 0)
+    )

@@ -45,6 +45,8 @@ _RADAU = (np.vander(_STAGES, ORDER, increasing=True)[:, 1:] / np.arange(1, ORDER
 _SLOWEST_GUARD = 1e-7
 # One that does not act on the deviation stays where it is below this share.
 _SLOWEST_IDLE_GUARD = 1e-2
+# In gaps.
+_AT_THE_START = 30
 
 
 def mesh_tangent(ts: Vector, breaks: Vector, moved: Vector) -> Vector:
@@ -187,7 +189,9 @@ def tangents_of(
             normal = jax.jacfwd(partial(slack, flow, ends))(ys[-1])
             of_rates, of_reset, of_slack = jax.jacfwd(partial(beside, params))(ends)
             is_acting = pick(acts, log.entry_at(last.t + timeline.margin))
-            slipping = _Slipping(of_rates, of_reset, of_slack, normal, last.guard >= 0, is_acting)
+            # A guard that is left at the very start is not met at all if it moves the other way.
+            slips = (last.guard >= 0) & (last.t > timeline.t0 + _AT_THE_START * timeline.gap)
+            slipping = _Slipping(of_rates, of_reset, of_slack, normal, slips, is_acting)
         return _Interval((ends[1] - ends[0]) * slopes, forcing, kick, shift, reset, slipping)
 
     def work(carry: tuple[Vector, Scalar], first: Array, moved_ends: Matrix) -> Any:

@@ -91,7 +91,10 @@ def march_costate(problem: Linear, accuracy: Accuracy) -> Marched:
             squares = added(squares, step, gauss(plant, _NODES)[1] @ h**2)
         return path.extended(step, -1), sizes, squares
 
-    start = Path.empty(plant, -problem.end), jnp.zeros(given.peaks), jnp.zeros(len(given.is_peak))
+    def start() -> tuple[Path, Vector, Vector]:
+        path = Path.empty(plant, -problem.end, problem.room)
+        return path, jnp.zeros(given.peaks), jnp.zeros(len(given.is_peak))
+
     p = problem.output_row[: plant.sizes.x]
     found = march(plant, Equation(piece, backward=True), problem.end, p, accuracy, observe, start)
     return found._replace(failed=found.failed | found.total[0].is_full)
@@ -129,9 +132,14 @@ def _march_state(
     )
     equation = Equation(piece, drive=plant.magnitude[:n, problem.d_columns] @ typical)
     found = march(
-        plant, equation, problem.end, problem.initial @ signal.zeta, accuracy,
-        lambda path, step: path.extended(step, 1), Path.empty(plant, plant.t0, room=2),
-    )  # fmt: skip
+        plant,
+        equation,
+        problem.end,
+        problem.initial @ signal.zeta,
+        accuracy,
+        lambda path, step: path.extended(step, 1),
+        lambda: Path.empty(plant, plant.t0, 1.25 * problem.room),
+    )
     return found._replace(failed=found.failed | found.total.is_full)
 
 

@@ -72,7 +72,13 @@ def _gram(problem: Linear, start: np.ndarray, accuracy: Accuracy) -> tuple[Matri
 
     blank = jnp.zeros((start.shape[1] + 1,) * 2)
     done = march(
-        plant, _free_motion(problem), problem.end, jnp.asarray(start), accuracy, observe, blank
+        plant,
+        _free_motion(problem),
+        problem.end,
+        jnp.asarray(start),
+        accuracy,
+        observe,
+        lambda: blank,
     )
     final = outputs(problem.final_outputs, done.final)
     return done.total + final.T @ (problem.terminal[:, None] * final), done
@@ -85,9 +91,14 @@ def _replay(
     plant, n, margin = problem.plant, problem.plant.sizes.x, margin_of(problem.plant)
     signal = Signal(point[:-1], point[-1], lambda h: h, jnp.zeros(0))
     state = march(
-        plant, _free_motion(problem), problem.end, problem.initial @ signal.zeta, accuracy,
-        lambda path, step: path.extended(step, 1), Path.empty(plant, plant.t0),
-    )  # fmt: skip
+        plant,
+        _free_motion(problem),
+        problem.end,
+        problem.initial @ signal.zeta,
+        accuracy,
+        lambda path, step: path.extended(step, 1),
+        lambda: Path.empty(plant, plant.t0, problem.room),
+    )
     state = state._replace(failed=state.failed | state.total.is_full)
 
     def pull(rows: Matrix, weights: Vector, x: Vector) -> Vector:
@@ -109,9 +120,14 @@ def _replay(
     equation = Equation(piece, True, typical @ plant.magnitude[place(plant.sizes, "Ce")])
     end = jnp.where(state.failed, plant.t0, problem.end)
     costate = march(
-        plant, equation, end, pull(problem.final_outputs, problem.terminal, state.final), accuracy,
-        lambda path, step: path.extended(step, -1), Path.empty(plant, -end, room=2),
-    )  # fmt: skip
+        plant,
+        equation,
+        end,
+        pull(problem.final_outputs, problem.terminal, state.final),
+        accuracy,
+        lambda path, step: path.extended(step, -1),
+        lambda: Path.empty(plant, -end, 1.25 * problem.room),
+    )
     costate = costate._replace(failed=costate.failed | costate.total.is_full)
     return audit(problem, signal, scale, state, costate, slopes), state.failed | costate.failed
 

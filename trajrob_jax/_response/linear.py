@@ -29,6 +29,8 @@ class Linear(eqx.Module):
     initial: Matrix
     disturbances: Disturbances
     is_cube: bool = eqx.field(static=True)
+    # A factor on the room for the steps of a path. Clearing that is much of an easy problem's time.
+    room: int = eqx.field(static=True, default=1)
 
     @classmethod
     def of(cls, plant: Plant, question: Question, focus: Focus | None) -> "Linear":

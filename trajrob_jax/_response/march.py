@@ -6,6 +6,7 @@ gives the next value.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -26,7 +27,7 @@ _NODES = (1 - np.cos(np.linspace(0, np.pi, 5))) / 2
 # An entry is judged against this share of what the others could soon make of it.
 _NEIGHBOURS = 0.1
 # Steps beyond those that the knots force; and how many of them a `Path` has room for.
-FREE_STEPS, _FEWEST_KEPT, _MOST_KEPT, _KEPT_ENTRIES = 2**17, 2**13, 2**15, 2**18
+FREE_STEPS, _FEWEST_KEPT, _MOST_KEPT, _KEPT_ENTRIES = 2**17, 2**13, 2**15, 2**17
 
 
 class Accuracy(NamedTuple):
@@ -82,10 +83,12 @@ class Path(NamedTuple):
     used: Index
 
     @classmethod
-    def empty(cls, plant: Plant, start: Scalar, room: int = 1) -> "Path":
+    def empty(cls, plant: Plant, start: Scalar, room: float) -> "Path":
+        """With so many times the usual room."""
         n, slots = plant.sizes.x, len(plant.table.ts)
         if not plant.discrete:
-            slots += room * int(np.clip(_KEPT_ENTRIES // n, _FEWEST_KEPT, _MOST_KEPT))
+            usual = np.clip(_KEPT_ENTRIES // n, _FEWEST_KEPT, _MOST_KEPT)
+            slots += int(min(room * usual, FREE_STEPS))
         rows = jnp.zeros((slots, 2 if plant.discrete else len(_NODES) + 1, n))
         return cls(jnp.full(slots + 1, start), rows, jnp.zeros((), int))
 
@@ -146,9 +149,12 @@ def march(
     y0: Array,
     accuracy: Accuracy,
     observe: Callable[[Any, Stretch], Any],
-    total: Any,
+    blank: Callable[[], Any],
 ) -> Marched:
-    """From t0 to `end`, or back from there. Every step is folded into `total`, rejected or not."""
+    """From t0 to `end`, or back from there. Every step is observed, rejected or not.
+
+    The total starts as `blank()`. That is made beside the loop, which would else copy a buffer.
+    """
     table, margin, backward = plant.table, margin_of(plant), equation.backward
     sign, (first, last) = (-1, (end, plant.t0)) if backward else (1, (plant.t0, end))
     rate = plant.rate + 1 / (table.ts[-1] - table.ts[0])
@@ -211,8 +217,8 @@ def march(
         return remains(state) & (state.stepper.attempts < limit) & jnp.isfinite(state.y).all()
 
     stepper = Stepper.start(StepControl.start(1 / rate), y0.size)
-    start = _State(first, y0, jnp.abs(y0), stepper, jnp.array(True), total)
-    done = as_unit(lambda: lax.while_loop(can_go_on, advance, start))
+    start = partial(_State, first, y0, jnp.abs(y0), stepper, jnp.array(True))
+    done = as_unit(lambda: lax.while_loop(can_go_on, advance, start(blank())))
     failed = remains(done) | ~jnp.isfinite(done.y).all()
     return Marched(done.y, done.total, done.stepper.attempts, failed)
 

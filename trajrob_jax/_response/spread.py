@@ -138,10 +138,11 @@ def spreads_of(plant: Plant, question: Question, tolerance: Scalar) -> Spreads:
     slots = len(plant.table.ts)
     if not plant.discrete:
         slots += int(np.clip(_KEPT_ENTRIES // np.prod(shape), _FEWEST_KEPT, FREE_STEPS))
-    blank = Spreads(
-        jnp.full(slots + 1, plant.t0), jnp.zeros((slots, *shape)), jnp.zeros((), int),
-        jnp.zeros(shape[1:]), jnp.array(False),
-    )  # fmt: skip
+
+    def blank() -> Spreads:
+        ts, samples = jnp.full(slots + 1, plant.t0), jnp.zeros((slots, *shape))
+        return Spreads(ts, samples, jnp.zeros((), int), jnp.zeros(shape[1:]), jnp.array(False))
+
     drive = joined(0 * L, _FLOOR * noise(plant.magnitude[:n, n + 1 :], 1.0))
     equation, start = (
         Equation(piece, False, drive, mapped, near),
