@@ -142,6 +142,11 @@ def test_uncertainty_by_name():
     assert tr.UncertainModel(step, 0.0, 1.0, args=args).output_names == ["x"]
 
 
+def test_a_signal_from_a_table(tmp_path):
+    (tmp_path / "f").write_text("t;x\n0;0,5\n2;1,5\n")
+    assert tr.io.signal(tmp_path / "f", columns="x")(1.0) == approx(1.0)
+
+
 def test_controllers():
     # ẋ = d + u. With e = (x, u) it is example 6.2.1 of Green and Limebeer.
     common = {"A": [[0]], "Bw": [[0]], "Cv": [[0]], "Ce": [[1], [0]], "vbar": [0]}

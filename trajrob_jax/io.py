@@ -1,6 +1,7 @@
-"""Load a linear system that another tool saved; save and load this library's results."""
+"""Load a linear system or a signal from another tool; save and load this library's results."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,11 +9,14 @@ import numpy as np
 
 from ._base import checks
 from ._files import archive, readers, saved
+from ._files.columns import Column, signal_in
+from ._files.delimited import read_table
 from ._files.layout import TimeAxis, arrange
-from ._ltv.interpolate import KINDS, Kind, as_stamps
+from ._ltv.interpolate import KINDS, Kind, as_stamps, interpolate
 from ._ltv.ltv import LTV
+from ._numerics.piecewise import Piecewise
 
-__all__ = ["load", "save"]
+__all__ = ["load", "save", "signal"]
 
 
 def load(
@@ -74,3 +78,38 @@ def save(path: str | os.PathLike[str], thing: saved.Saved) -> None:
             f"{path}: `save` writes a `.npz`, which MATLAB could not open. Name it so."
         )
     archive.write(Path(path), saved.as_arrays(thing))
+
+
+def signal(
+    path: str | os.PathLike[str],
+    time: Column | None = None,
+    columns: Column | Sequence[Column] | None = None,
+    kind: Kind = "cubic",
+    *,
+    decimal: str | None = None,
+) -> Piecewise:
+    """Read a trajectory or a schedule of gains from a CSV or its kin, as a function of time.
+
+    A column is given by its name, in any letter case and without its unit, or by its number from 0.
+
+    Args:
+        path: The file. Its separator, encoding, title, comments and units are found.
+        time: The column of the times. By default the one named so, or else the first.
+        columns: A list of columns, for a vector; or one, for a scalar. By default all others that
+            hold numbers.
+        kind: As for `interpolate`.
+        decimal: `"."` or `","`, for a file whose numbers leave that open.
+
+    Raises:
+        ValueError: The file is damaged, too large or ambiguous. The message has the line.
+    """
+    checks.require_float64()
+    checks.require_choice("kind", kind, KINDS)
+    if decimal is not None:
+        checks.require_choice("decimal", decimal, (".", ","))
+    listed = [columns] if isinstance(columns, Column) else None if columns is None else [*columns]
+    try:
+        ts, values = signal_in(read_table(Path(path)), time, listed, decimal)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    return interpolate(ts, values[:, 0] if isinstance(columns, Column) else values, kind)

@@ -132,6 +132,18 @@ def test_the_worst_values_reach_the_bound():
     assert not solution.caveats
 
 
+@pytest.mark.long
+def test_parameters_alone_in_the_nonlinear_questions():
+    model, reached = decay(), 1.947636 - 1.729329
+    found = tr.falsify(model, key=jax.random.key(0), metric=END, starts=0, steps=10)
+    assert found.deviation == approx(reached, rel=1e-4) and found.worst == approx(
+        {"a": 0.9, "b": 2.1}
+    )
+    whole, split = (tr.certify(model, metric=END, splits=n).bound for n in (1, 3))
+    assert reached <= split <= whole <= 1.2 * reached
+    assert 0.8 <= tr.margin(model, reached, metric=END, nonlinear=True).scale <= 1
+
+
 def test_a_lightly_damped_spring_under_a_peak():
     A = np.array([[0, 1, 0], [-400, -0.1, 0], [0, 0, -1]])
     numbers = draw(

@@ -8,6 +8,7 @@ A parameter's part of the bound is then found by shrinking its range a little.
 """
 
 import dataclasses
+import math
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -125,7 +126,7 @@ def _judge(
         factors=1 - _SHRINK * ~goes_on * leaves[leaf],
         is_open=jnp.where(climbs, is_open, plan.is_open),
         leaf=jnp.where(goes_on, -1, leaf),
-        start=plan.start if shape else found._details.multipliers,
+        start=found._details.multipliers,
         lacks_parts=lacks,
     )
     return plan, dataclasses.replace(best, stats=stats), goes_on | lacks.any()
@@ -173,7 +174,11 @@ def over_corners(task: Task, leaves: np.ndarray) -> tuple[Solution, Array, Array
     ranges, rest = split_ranges(whole, count)
     fixed = dataclasses.replace(task, question=dataclasses.replace(task.question, initial=rest))
     still, sizes = held_still((fixed, ranges))
-    entries = 1 if task.ts is None else len(task.ts) * task.nominal._plant.sizes.e
+    shape = () if task.ts is None else (len(task.ts), task.nominal._plant.sizes.e)
+    entries, unknown = (
+        math.prod(shape),
+        np.full((*shape, count_multipliers(fixed.question)), np.nan),
+    )
     seeds: Any = np.ones((entries, count))
     if count > _MOST_FOR_ALL:
         first: Any = measure(held_still(task))._details.account
@@ -181,7 +186,7 @@ def over_corners(task: Task, leaves: np.ndarray) -> tuple[Solution, Array, Array
     room = min(2**count + 1, _MOST_CORNERS + _FOR_A_PARAMETER * count)
     none = np.zeros(entries, bool)
     plan: Any = (
-        np.zeros(count), np.ones(count), np.full(count_multipliers(fixed.question), np.nan),
+        np.zeros(count), np.ones(count), unknown,
         np.zeros((room, count)), np.array(0),
         np.zeros((entries, count)), none, np.array(-1), none, np.zeros((entries, len(leaves))),
     )  # fmt: skip

@@ -18,7 +18,6 @@ from .._ltv.plant import Plant
 from .._model.traced import Function
 from .._numerics.dense import pick, select
 from .._numerics.piecewise import Piecewise, bisect
-from .._response.march import margin_of
 from .._response.spread import SAMPLES, Spreads
 from .offset import Offset
 
@@ -53,7 +52,7 @@ class Height(NamedTuple):
 
 def step_of(spreads: Spreads, plant: Plant, t: Scalar) -> Index:
     """The one whose spreads go with a problem that ends at t."""
-    side = 0.5 if plant.discrete else -margin_of(plant)
+    side = 0.5 if plant.discrete else -plant.margin
     return bisect(spreads.ts, t + side, jnp.zeros((), int), spreads.used - 1)
 
 
@@ -99,7 +98,7 @@ def top_between(
             top = heights(step, start[None])[0]
             return select((start > a) & (start < b) & (top > best[0]), (top, start), best)
         low, high = jnp.maximum(start, a), jnp.minimum(end, b)
-        clearance = jnp.minimum(_CLEARANCE * horizon + 2 * margin_of(plant), (high - low) / 3)
+        clearance = jnp.minimum(_CLEARANCE * horizon + 2 * plant.margin, (high - low) / 3)
 
         def zoom(state: tuple[Array, ...]) -> tuple[Array, ...]:
             count, low, high, *_ = state
@@ -127,7 +126,7 @@ def top_between(
         return select((high > low) & (top > best[0]), (top, t), best)
 
     first, last = step_of(spreads, plant, a), step_of(spreads, plant, b)
-    is_open = b - a > (1.5 if plant.discrete else 8 * (_CLEARANCE * horizon + margin_of(plant)))
+    is_open = b - a > (1.5 if plant.discrete else 8 * (_CLEARANCE * horizon + plant.margin))
     return lax.fori_loop(
         first, jnp.where(is_open, last + 1, first), visit, (jnp.zeros(()), (a + b) / 2)
     )

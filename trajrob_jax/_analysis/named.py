@@ -124,7 +124,7 @@ def with_ends_tried(task: Task, directory: Directory, solution: Solution) -> Sol
     whole: Any = task.question.initial
     ranges, _ = split_ranges(whole, directory.parameters)
     thresholds, sizes = np.asarray(_thresholds(task, solution.bound)), count_sizes(task.question)
-    start = None if solution.bound.ndim else solution._details.multipliers
+    start = solution._details.multipliers
     rtol = jax.device_put(np.maximum(np.asarray(task.rtol), _CHECKING_RTOL))
 
     def misleads(corner: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The arguments that the public questions share, checked, for a plain or an uncertain model."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from functools import partial
 from typing import Any, NamedTuple
@@ -112,7 +113,7 @@ def _kind(metric: Metric, outputs: int) -> Kind:
 def _for_each_output(outputs: Parts, limit: Any) -> Vector:
     """From one for all, one for each entry, or a dict by name."""
     numpy: Any = jnp if checks.is_traced(limit) else np
-    shapes, count = dict(outputs), sum(int(np.prod(shape)) for _, shape in outputs)
+    shapes, count = dict(outputs), sum(math.prod(shape) for _, shape in outputs)
     if isinstance(limit, Mapping):
         given = {
             dotted(path): x for path, x in jax.tree.leaves_with_path(dict(limit), is_array_like)
@@ -125,12 +126,12 @@ def _for_each_output(outputs: Parts, limit: Any) -> Vector:
     parts = []
     for name, shape in shapes.items():
         value = checks.as_real("limit", given.get(name, np.inf))
-        if value.shape not in ((), shape):
+        if value.shape not in ((), shape, (math.prod(shape),)):
             raise ValueError(
                 f"The `limit` of `{name}` must be a scalar or have shape {shape}, got "
                 f"{value.shape}."
             )
-        parts.append(numpy.broadcast_to(value, shape).ravel())
+        parts.append(numpy.broadcast_to(numpy.ravel(value), math.prod(shape)))
     return checks.as_real("limit", numpy.concatenate(parts))
 
 

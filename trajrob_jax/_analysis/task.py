@@ -38,8 +38,8 @@ class Task(eqx.Module):
     # The limit of a peak, and the times of a tube.
     limit: Function | Vector | None = None
     ts: Vector | None = None
-    # Multipliers to begin from.
-    start: Vector | None = None
+    # Multipliers to begin from, for each entry of the answer.
+    start: jax.Array | None = None
 
 
 def trajectory_from(task: Task, x0: Vector) -> tuple[LTV, Offset]:
@@ -87,13 +87,27 @@ def _offsets(plant: Plant, offset: Offset, ts: Vector) -> jax.Array:
     return jax.vmap(partial(offset.size_at, plant=plant))(ts)
 
 
+@jax.jit
+def _own_or(own: Vector, other: Vector) -> Vector:
+    return jnp.where(jnp.isnan(own).any(), other, own)
+
+
+@jax.jit
+def _by_focus(starts: jax.Array) -> jax.Array:
+    """From times and outputs to the order of `foci`."""
+    times, outputs, count = starts.shape
+    return jnp.repeat(starts.swapaxes(0, 1), 2, axis=1).reshape(2 * times * outputs, count)
+
+
 def _tube(task: Task, problem: Problem, offset: Offset | None) -> Solution:
-    """Each entry starts from the multipliers of the one before."""
+    """An entry that has no start of its own takes the multipliers of the one before."""
     assert task.ts is not None
     ends, traced = ends_of(problem.plant, task.ts), not is_eager(task, problem)
     last: list[Solution] = []
 
-    def entry(start: Vector, focus: Focus) -> tuple[Vector, Solution]:
+    def entry(start: Vector, given: tuple[Focus, Vector | None]) -> tuple[Vector, Solution]:
+        focus, own = given
+        start = start if own is None else _own_or(own, start)
         # Most times have no second side, and what stands in for that is never read.
         if traced or not (last and np.isnan(focus.end)):
             last[:] = [
@@ -103,7 +117,10 @@ def _tube(task: Task, problem: Problem, offset: Offset | None) -> Solution:
 
     # Under reverse mode, solve each entry again instead of keeping a gradient for each.
     visit = jax.checkpoint(entry) if traced else entry
-    flat = scan(visit, unknown_start(problem), foci(ends, problem.plant.sizes.e), traced)[1]
+    starts = None if task.start is None else _by_focus(task.start)
+    flat = scan(visit, unknown_start(problem), (foci(ends, problem.plant.sizes.e), starts), traced)[
+        1
+    ]
     solution = assemble(flat, ends)
     return (
         solution if offset is None else raised(solution, _offsets(problem.plant, offset, task.ts))

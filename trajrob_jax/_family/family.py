@@ -21,7 +21,6 @@ from jaxtyping import Array, Bool, Float
 from .._base.types import Flag, Index, Matrix, Scalar, Vector
 from .._ltv.plant import Plant
 from .._numerics.dense import pick, take_columns
-from .._ode.stepping import resolution
 from .cone import Cone
 
 
@@ -107,7 +106,7 @@ class Family(eqx.Module):
     @property
     def margin(self) -> Scalar:
         """Knots and boundaries that are closer than this count as one."""
-        return 2 * resolution(self.plant.table.ts[0], self.plant.table.ts[-1])
+        return self.plant.margin
 
     @property
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:

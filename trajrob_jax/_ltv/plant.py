@@ -17,6 +17,7 @@ from .._base.types import TINY, Flag, Index, Matrix, Scalar, Vector
 from .._compiler.members import as_unit
 from .._numerics.dense import abscissa, growth_rate, pick, store
 from .._numerics.piecewise import Piecewise, bisect
+from .._ode.stepping import resolution
 from .findings import Fault, Finding, Fragility
 from .sizes import Sizes, place
 
@@ -65,6 +66,11 @@ class Plant(eqx.Module):
     def rate(self) -> Scalar:
         """The fastest rate of the dynamics, roughly, in 1/time."""
         return growth_rate(self.magnitude[place(self.sizes, "A")])
+
+    @property
+    def margin(self) -> Scalar:
+        """Times that are closer than this count as one."""
+        return 2 * resolution(self.table.ts[0], self.table.ts[-1])
 
     @property
     def t0(self) -> Scalar:

@@ -34,7 +34,6 @@ from .march import (
     added,
     gauss,
     march,
-    margin_of,
     part_at,
     value_at,
 )
@@ -104,7 +103,7 @@ def _march_state(
     problem: Linear, signal: Signal, costates: Path, value: Scalar, accuracy: Accuracy
 ) -> Marched:
     """Under the worst input. Steps stop where that switches, and where those of p did."""
-    plant, given, margin = problem.plant, problem.disturbances, margin_of(problem.plant)
+    plant, given, margin = problem.plant, problem.disturbances, problem.plant.margin
     n, peaks = plant.sizes.x, given.sizes[: given.peaks]
 
     def piece(k: Index, t: Scalar, stop: Scalar) -> tuple[Scalar, Any]:

@@ -22,7 +22,7 @@ from .._compiler.members import as_unit
 from .._ltv.sizes import place
 from .._numerics.dense import accumulate, pick
 from .linear import Linear, Signal, Slopes
-from .march import Marched, Path, gauss, margin_of, part_at, value_at
+from .march import Marched, Path, gauss, part_at, value_at
 
 _NODES = 6
 _WHOLE = slice(None), slice(None)
@@ -67,7 +67,7 @@ def _local(
 def _along(
     problem: Linear, signal: Signal, scale: Scalar, states: Path, costates: Path, start: Audit
 ) -> Audit:
-    plant, table, margin = problem.plant, problem.plant.table, margin_of(problem.plant)
+    plant, table, margin = problem.plant, problem.plant.table, problem.plant.margin
     shares, weights = gauss(plant, _NODES)
 
     def advance(state: tuple[Scalar, Index, Vector, Audit]) -> tuple[Scalar, Index, Vector, Audit]:

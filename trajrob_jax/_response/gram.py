@@ -32,7 +32,6 @@ from .march import (
     added,
     gauss,
     march,
-    margin_of,
     part_at,
     value_at,
 )
@@ -88,7 +87,7 @@ def _replay(
     problem: Linear, point: Vector, scale: Scalar, accuracy: Accuracy, slopes: Slopes | None
 ) -> tuple[Audit, Flag]:
     """At `point`, which is ζ and then the factor on the offset."""
-    plant, n, margin = problem.plant, problem.plant.sizes.x, margin_of(problem.plant)
+    plant, n, margin = problem.plant, problem.plant.sizes.x, problem.plant.margin
     signal = Signal(point[:-1], point[-1], lambda h: h, jnp.zeros(0))
     state = march(
         plant,

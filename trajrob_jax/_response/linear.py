@@ -13,7 +13,6 @@ from .._ltv.plant import Plant
 from .._ltv.sizes import place
 from .._question.problem import Focus, Question
 from .._question.sources import Disturbances, initial_shape, is_cube
-from .march import margin_of
 
 # A feedthrough below this share of its typical size is the rounding of one that is zero there.
 _ROUNDING = 1e-13
@@ -43,7 +42,7 @@ class Linear(eqx.Module):
     @property
     def last_interval(self) -> Index:
         """The one that gives e(end)."""
-        side = 0.5 if self.plant.discrete else -margin_of(self.plant)
+        side = 0.5 if self.plant.discrete else -self.plant.margin
         return self.plant.table.locate(self.end + side)
 
     @property

@@ -20,7 +20,7 @@ from .._ltv.plant import Plant
 from .._ltv.sizes import place
 from .._numerics.dense import path_sum, pick, select, store
 from .._numerics.piecewise import Piecewise, horner
-from .._ode.stepping import StepControl, Stepper, resolution
+from .._ode.stepping import StepControl, Stepper
 
 # Where a step is sampled, for its quartic.
 _NODES = (1 - np.cos(np.linspace(0, np.pi, 5))) / 2
@@ -114,11 +114,6 @@ def value_at(step: Stretch, t: Array) -> Array:
     return horner(step.terms, 2 * (t - step.start) / (step.end - step.start) - 1) + 0 * t
 
 
-def margin_of(plant: Plant) -> Scalar:
-    """Times that are closer than this count as one."""
-    return 2 * resolution(plant.table.ts[0], plant.table.ts[-1])
-
-
 def part_at(plant: Plant, k: Index, t: Array, where: tuple[slice, slice]) -> Array:
     """Those rows and columns of the table on interval k, at a time or at a vector of times."""
     terms, position = pick(plant.table.coefficients, k)[:, *where], plant.table.position(k, t)
@@ -155,7 +150,7 @@ def march(
 
     The total starts as `blank()`. That is made beside the loop, which would else copy a buffer.
     """
-    table, margin, backward = plant.table, margin_of(plant), equation.backward
+    table, margin, backward = plant.table, plant.margin, equation.backward
     sign, (first, last) = (-1, (end, plant.t0)) if backward else (1, (plant.t0, end))
     rate = plant.rate + 1 / (table.ts[-1] - table.ts[0])
     paths = path_sum(plant.magnitude[place(plant.sizes, "A")] / (2 * rate))

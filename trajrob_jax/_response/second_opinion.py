@@ -8,7 +8,6 @@ from jax import lax
 from .._base.types import TINY, Flag, Scalar, Vector
 from .._ltv.sizes import place
 from .linear import Linear
-from .march import margin_of
 
 _RTOL, _MOST_STEPS = 1e-10, 2**18
 # An entry that starts from zero is judged against this share of the largest.
@@ -21,7 +20,7 @@ def _cross(problem: Linear, t: Scalar, state: State) -> tuple[Scalar, State]:
     import diffrax
 
     plant = problem.plant
-    k = plant.table.locate(t - margin_of(plant))
+    k = plant.table.locate(t - plant.margin)
     start = plant.table.ts[k]
 
     def rates(share: Any, state: State, _: Any = None) -> State:
@@ -56,9 +55,7 @@ def largest_output(problem: Linear, go: Flag) -> Scalar:
     direct = row[problem.d_columns]
     first = row[: plant.sizes.x], jnp.abs(direct), plant.discrete * direct**2
     _, (p, sizes, squares) = lax.while_loop(
-        lambda state: (
-            go & (state[0] > plant.t0 + margin_of(plant)) & jnp.isfinite(state[1][0]).all()
-        ),
+        lambda state: go & (state[0] > plant.t0 + plant.margin) & jnp.isfinite(state[1][0]).all(),
         lambda state: _cross(problem, *state),
         (problem.end, first),
     )
