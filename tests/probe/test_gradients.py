@@ -9,6 +9,7 @@ from scipy.optimize import brentq
 
 import trajrob_jax as tr
 
+from ..programs import rooted
 from ..support import approx, central_differences, scalar, terminal
 
 
@@ -146,3 +147,19 @@ def test_guards_on_one_surface_and_a_slow_crossing_that_does_not_matter():
     np.testing.assert_allclose(
         jax.grad(bound)(np.array([1.0, 1, 0, 1])), [0, slope, 0, 0], 1e-2, 1e-4
     )
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("on_the_guard", [False, True])
+def test_reverse_mode_through_a_root_beside_a_jump(on_the_guard):
+    """Under `jit`, the model is compiled as one that may slide. y + y³ = 2 has the root 1."""
+
+    def dynamics(t, x, w, d, p):
+        level, speed = (rooted(2 * x[0]), p) if on_the_guard else (x[0], p * rooted(2 + 0 * x[0]))
+        return jnp.where(level < 1, 1.0, speed) + w[0], 1.0, x[0]
+
+    def bound(p):
+        model = tr.Model(dynamics, [0.0], 1.5, n_w=1, args=p)
+        return tr.worst_case(model, tr.NormBounded(0.1), metric=tr.Terminal(), probe=False).bound
+
+    assert jax.jit(jax.grad(bound))(3.0) == approx(0.1 * 3 * np.sqrt(1.5 / 9.5), rel=1e-2)

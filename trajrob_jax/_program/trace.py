@@ -26,7 +26,8 @@ from .indices import require_in_range
 from .source import encode, line_of, start_of
 from .survey import survey
 
-# A gradient of the bound takes the dynamics' second derivatives.
+# A gradient of the bound takes the dynamics' second derivatives. Where the state slides it takes
+# the third, and then a function's own serve, unless it has a loop that JAX cannot reverse.
 _DERIVATIVES = 2
 _NOT_JAX = (
     jax.errors.ConcretizationTypeError,
@@ -239,7 +240,8 @@ class _Reader:
         """Write the custom derivative out, so that it is a part of the code, and runs forward."""
         shapes = [self.shapes[i] for i in inputs]
         moving = [i for i, x in enumerate(shapes) if i >= fixed and _is_float(x)]
-        if self._derivatives >= _DERIVATIVES or not moving:
+        loops = any(inner.primitive.name == "while" for inner in equations(unpack(primal)[0]))
+        if self._derivatives >= _DERIVATIVES + loops or not moving:
             return self._inline(primal, inputs)
         derivative = _pushforward(eqn, moving, backward)
         self._derivatives += 1
