@@ -133,7 +133,8 @@ def with_ends_tried(task: Task, directory: Directory, solution: Solution) -> Sol
         asked = dataclasses.replace(
             task, question=_scaled(task.question, others), rtol=rtol, start=start
         )
-        return np.asarray(measure(asked, start_at(model.x0, ranges, corner)).bound) > thresholds
+        x0 = start_at(model.x0, ranges, jnp.asarray(corner))
+        return np.asarray(measure(asked, x0).bound) > thresholds
 
     axes = np.eye(directory.parameters)[np.asarray(ranges.half_widths) > 0]
     if not (len(axes) and np.isfinite(thresholds).any()):

@@ -23,6 +23,7 @@ _TARGETS = {name.lower(): name for name in LAYOUT} | dict.fromkeys(_TIMES, "ts")
 _SAMPLE_TIMES = ("ts", "dt", "sampletime", "tsample")
 # A discrete model may be a little unstable. A continuous one with such poles is unstable outright.
 _LARGEST_DISCRETE_POLE = 1.5
+_TIMES_TRIED = 16
 Scope = tuple[str, ...]
 
 
@@ -167,6 +168,7 @@ def _warn_if_discrete(variables: Sequence[Variable], A: np.ndarray) -> None:
     matrices = next((x for x in squares if x.shape[-1] == x.shape[-2]), A.reshape(-1, 1, 1))
     if not matrices.size or not np.isfinite(matrices).all():
         return
+    matrices = matrices.reshape(-1, *matrices.shape[-2:])
     for variable in variables:
         if _plain(variable.path[-1]) not in _SAMPLE_TIMES:
             continue
@@ -174,8 +176,8 @@ def _warn_if_discrete(variables: Sequence[Variable], A: np.ndarray) -> None:
             period = variable.load().array
             if period.size != 1 or period.item() == 0:
                 continue
-            poles = np.linalg.eigvals(matrices.reshape(-1, *matrices.shape[-2:])[0] * 1.0)
-            if np.abs(poles).max() < _LARGEST_DISCRETE_POLE and poles.real.sum() > 0:
+            poles = np.linalg.eigvals(matrices[:: len(matrices) // _TIMES_TRIED + 1] * 1.0)
+            if np.abs(poles).max() < _LARGEST_DISCRETE_POLE and (poles.real.sum(1) > 0).all():
                 warnings.warn(
                     f"`{variable.label}` and the poles of `A` suggest a model in discrete time, "
                     "but it is read as continuous. Convert it with `d2c`, or write it as a "

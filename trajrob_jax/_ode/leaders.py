@@ -45,6 +45,7 @@ def find_leaders(
     timeline: Timeline,
 ) -> Leaders:
     """Each of the `outputs` has a rank, and an event outranks them all."""
+    scales = [*peaks, jnp.zeros(())]
 
     def lead(entry: Index) -> tuple[Index, Flag]:
         t, y, first, crossed = (pick(x, entry) for x in (log.ts, log.ys, log.guards, log.crossed))
@@ -62,7 +63,7 @@ def find_leaders(
             )
             changes = (
                 (jnp.abs(x[::2] - x[1::2]) > _CHANGE * peak).any() * own
-                for x, peak, own in zip(found, [*peaks, 0.0], [*ranks, max(ranks) + 1], strict=True)
+                for x, peak, own in zip(found, scales, [*ranks, max(ranks) + 1], strict=True)
             )
             return jnp.array([*changes]).max()
 

@@ -57,7 +57,7 @@ def _groups(n_x: int, n_inputs: int, seed: Index) -> Array:
     counts = min(n_x, _MOST_GROUPS), min(n_inputs, _MOST_GROUPS)
 
     def owners(entries: int, groups: int) -> Array:
-        index = np.arange(entries)
+        index = jnp.arange(entries)
         return (index + index // _MOST_GROUPS * seed) % max(groups, 1)
 
     own = jnp.append(owners(n_x, counts[0]), counts[0] + owners(n_inputs, counts[1]))
