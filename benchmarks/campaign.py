@@ -1,7 +1,7 @@
 """Random problems against independent judges: `python -m benchmarks.campaign [KIND ...]`.
 
-`tests/hostile.py`, `tests/programs.py`, `tests/nonlinear.py` and `benchmarks/tame.py` define the
-verdicts.
+`tests/hostile.py`, `tests/programs.py`, `tests/nonlinear.py`, `tests/design/games.py` and
+`benchmarks/tame.py` define the verdicts.
 """
 
 import argparse
@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from tests import hostile, nonlinear, programs
+from tests.design import games
 
 from . import tame
 
@@ -22,12 +23,13 @@ KINDS = {
     "programs": (programs.trial, 2000, 0.95),
     "nonlinear": (nonlinear.trial, 500, 0.5),
     "tame": (tame.trial, 1000, 0.99),
+    "hinf": (lambda seed: games.trial(seed, discrete=seed % 2 == 1), 200, 0.95),
 }
 GOOD, WITHOUT_AN_ANSWER = (
     ("successful", "certified"),
     ("infeasible", "undecided", "no linearisation", "false rule"),
 )
-WRONG = ("too low", "loose", "wrongly infeasible", "false", "wrong gradient")
+WRONG = ("too low", "loose", "wrongly infeasible", "false", "wrong gradient", "too high")
 
 
 def passes(kind, first, count):

@@ -15,7 +15,7 @@ from ._analysis.tube import tube as tube
 from ._analysis.verify import Verification as Verification
 from ._analysis.verify import verify as verify
 from ._base.results import RESULTS as RESULTS
-from ._design.hinf import Controller as Controller
+from ._design.controller import Controller as Controller
 from ._design.hinf import Synthesis as Synthesis
 from ._design.hinf import hinf as hinf
 from ._design.lqr import lqr as lqr

@@ -11,14 +11,14 @@ from jax import lax
 
 import trajrob_jax as tr
 from trajrob_jax._compat import diffrax_internals, equinox_internals, jax_internals, xla_internals
-from trajrob_jax._compiler import kernel, native, store
+from trajrob_jax._compiler import kernel, native, store, structures
 
 from ..support import approx, assert_promise, feedback_bound, integrator_bound, scalar
 
 CHECKS = (
     diffrax_internals._state_is_first_stage,
     diffrax_internals.chord_state_is_known,
-    equinox_internals.can_store_modules,
+    structures.can_store_modules,
     jax_internals._require_readable,
     xla_internals._works_with,
 )
@@ -38,7 +38,7 @@ def afresh(monkeypatch):
 @pytest.mark.quick
 def test_the_installed_releases_need_no_fallback():
     assert diffrax_internals._state_is_first_stage() and diffrax_internals.chord_state_is_known()
-    assert equinox_internals.can_store_modules() and xla_internals.has_native_calls()
+    assert structures.can_store_modules() and xla_internals.has_native_calls()
     assert jax_internals._misread_constructs() == []
 
 
@@ -102,9 +102,9 @@ def test_a_diffrax_with_another_root_finder(afresh, monkeypatch):
 
 def test_an_equinox_whose_modules_cannot_be_stored(monkeypatch):
     assert store.entry("a program") is not None
-    monkeypatch.setattr(equinox_internals, "_marks", tuple)
-    check = equinox_internals.can_store_modules.__wrapped__
-    monkeypatch.setattr(equinox_internals, "can_store_modules", check)
+    monkeypatch.setattr(equinox_internals, "marks", tuple)
+    check = structures.can_store_modules.__wrapped__
+    monkeypatch.setattr(structures, "can_store_modules", check)
     with pytest.warns(UserWarning, match=f"with equinox {eqx.__version__}"):
         assert store.entry("a program") is None
 

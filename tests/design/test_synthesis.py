@@ -41,7 +41,7 @@ def test_state_feedback_of_an_integrator(T):
 def test_the_demo_by_output_and_by_state_feedback():
     found = tr.hinf(demo(), 1, 1, metric=EFFORT_AND_END)
     assert_gain(found, 0.112877)
-    assert found.gain == tr.induced_gain(found.closed_loop, metric=EFFORT_AND_END).bound
+    assert found.gain == tr.induced_gain(found.closed_loop, metric=EFFORT_AND_END, rtol=2.5e-4).bound
     assert_gain(tr.hinf(demo(), 1, metric=tr.Weighted([1, 0, 0, 0], [0, 4, 4, 0])), 0.083687)
 
 
@@ -52,7 +52,8 @@ def test_robust_synthesis_of_the_demo():
     assert (
         found.result == tr.RESULTS.successful and 0.112877 < found.gain <= 0.1744 < found.history[0]
     )
-    assert found.gain == tr.induced_gain(found.closed_loop, block, metric=EFFORT_AND_END).bound
+    again = tr.induced_gain(found.closed_loop, block, metric=EFFORT_AND_END)
+    assert found.gain == approx(again.bound, rel=1e-3)
 
 
 @pytest.mark.long

@@ -15,7 +15,7 @@ import pytest
 
 import trajrob_jax as tr
 from trajrob_jax._cli import analyze, main
-from trajrob_jax._compiler import store, unit
+from trajrob_jax._compiler import store, structures, unit
 
 from ..support import approx, assert_promise, scalar, terminal
 from .test_workspaces import CLEAN, MATLAB, MATRICES, TS, assert_clean, without
@@ -154,6 +154,16 @@ def test_the_store_is_private_and_bounded(tmp_path, monkeypatch):
     for name in "abc":
         store.write(folder / name, jnp.sin, [jax.ShapeDtypeStruct((), float)], None)
     assert os.listdir(folder) == ["c"] and folder.stat().st_mode & 0o777 == 0o700
+
+
+def test_the_store_names_only_our_own_classes():
+    ltv = tr.LTV.from_samples([0, 1], A=[[0]], Bw=[[1]], Cv=[[1]], Ce=[[1]], vbar=[1])
+    structure = jax.tree.structure({"a": [ltv, None], "b": (tr.RESULTS.successful, 1.0)})
+    assert structures.loads(structures.dumps(structure)) == structure
+    assert structures.dumps(jax.tree.structure(jax.tree_util.Partial(jnp.sin))) is None
+    for name in ("pathlib:Path", "trajrob_jax._compiler.store:Path", "trajrob_jax.__main__:x"):
+        with pytest.raises(TypeError, match="not a class of trajrob_jax"):
+            structures.loads(f'["{name}", "x"]'.encode())
 
 
 @pytest.mark.parametrize("error", [MemoryError(), RuntimeError("RESOURCE_EXHAUSTED: 9 TB")])

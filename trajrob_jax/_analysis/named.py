@@ -127,13 +127,13 @@ def with_ends_tried(task: Task, directory: Directory, solution: Solution) -> Sol
     start = solution._details.multipliers
     rtol = jax.device_put(np.maximum(np.asarray(task.rtol), _CHECKING_RTOL))
 
-    def misleads(corner: np.ndarray) -> np.ndarray:
-        others = np.ones(sizes)
+    def misleads(corner: Any) -> np.ndarray:
+        others: Any = np.ones(sizes)
         others[sizes - len(whole.entries) + np.abs(corner).argmax()] = 0
         asked = dataclasses.replace(
             task, question=_scaled(task.question, others), rtol=rtol, start=start
         )
-        x0 = start_at(model.x0, ranges, jnp.asarray(corner))
+        x0 = start_at(model.x0, ranges, corner)
         return np.asarray(measure(asked, x0).bound) > thresholds
 
     axes = np.eye(directory.parameters)[np.asarray(ranges.half_widths) > 0]

@@ -17,8 +17,8 @@ from typing import Any, NamedTuple
 import jax
 
 from .._base.atomic import replacing
-from .._compat import equinox_internals
 from .._compat.xla_internals import has_native_calls
+from . import structures
 from .digest import DEPENDENCIES
 
 _PACKAGE = Path(__file__).parent.parent
@@ -53,7 +53,7 @@ def entry(identity: str) -> Path | None:
     folder = options["jax_compilation_cache_dir"]
     if not folder or "://" in str(folder) or not options["jax_enable_compilation_cache"]:
         return None
-    if not equinox_internals.can_store_modules():
+    if not structures.can_store_modules():
         return None
     relevant = sorted(
         (name, str(value))
@@ -76,8 +76,8 @@ def read(path: Path) -> Stored | None:
         if checksum != _checksum(path, content):
             return None
         # Like JAX's own entries, which are machine code, these are trusted once they are whole.
-        program, tree = equinox_internals.loads(content)
-        return Stored(jax.export.deserialize(bytearray(program)), tree)
+        line, _, program = content.partition(b"\n")
+        return Stored(jax.export.deserialize(bytearray(program)), structures.loads(line))
     except Exception:  # Whatever is wrong with it, the cure is the same.
         return None
 
@@ -94,12 +94,14 @@ def _prune(folder: Path) -> None:
 
 
 def write(path: Path, fn: Callable[..., Any], inputs: Sequence[Any], tree: Any) -> Stored | None:
-    """Lower `fn` for the CPU and keep it. `None` if JAX cannot export it."""
+    """Lower `fn` for the CPU and keep it. `None` if it cannot be exported."""
+    if (line := structures.dumps(tree)) is None:
+        return None
     try:
         exported = jax.export.export(jax.jit(fn), platforms=["cpu"])(*inputs)
     except (ValueError, NotImplementedError):
         return None
-    content = equinox_internals.dumps((bytes(exported.serialize()), tree))
+    content = line + b"\n" + exported.serialize()
     try:
         path.parent.mkdir(_OWNER_ONLY, parents=True, exist_ok=True)
         path.parent.chmod(_OWNER_ONLY)

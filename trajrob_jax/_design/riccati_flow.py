@@ -5,8 +5,7 @@ With ẋ = F·(x, u) and the cost (x, u)ᵀ·W·(x, u), the stationary input is 
 its derivative. So here the equation is followed and fitted as a nominal trajectory is.
 """
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -31,8 +30,7 @@ from .._riccati.equation import (
 
 RICCATI_ADVICE = (
     "The Riccati equation could not be followed. Weights that are far apart make the closed loop "
-    "very fast, or the gain change abruptly: bring them closer together, raise `max_intervals`, "
-    "or pass `stiff=True` to `Model` or `LTV.from_samples`."
+    "very fast, or the gain change abruptly: bring them closer together, or raise `max_intervals`."
 )
 # The relative accuracy of a gain, which is that of `linearize` by default.
 GAIN_RTOL = 1e-7
@@ -43,8 +41,47 @@ _NARROW, _MOST_FEATURES = 1e-3, 128
 _JUMP = 1e-4
 # Each event gets an interval, up to this many entries of the Riccati matrix in all: 256 MB.
 _MOST_ENTRIES = 2**22
-# The plant's table at one time to F and W.
-Costs = Callable[[Matrix], tuple[Matrix, Matrix]]
+# An implicit step costs the sixth power of the number of states.
+_MOST_STIFF_STATES = 16
+# More room for steps is for at most this many of them, times the entries of the matrix: 640 MB.
+_MOST_STEP_ENTRIES, _MOST_STEPS = 2**24, 2**18
+
+
+class Costs(Protocol):
+    """A pytree that gives F and W from the plant's table at one time."""
+
+    def __call__(self, table: Matrix) -> tuple[Matrix, Matrix]: ...
+
+    def objection(self, H: Matrix) -> Scalar:
+        """Zero if the stationary input of this form is the best, and otherwise NaN."""
+        ...
+
+
+class Room(NamedTuple):
+    """How a Riccati equation is to be followed."""
+
+    intervals: int
+    stiff: bool
+    many_steps: bool = False
+
+    def capacities(self, entries: int, timeline: Timeline) -> Capacities:
+        most = min(_MOST_STEP_ENTRIES // max(entries, 1), _MOST_STEPS) + len(timeline.breaks)
+        return Capacities(self.intervals, most if self.many_steps else None, self.stiff)
+
+    def when_out_of_steps(self, states: int) -> "Room | None":
+        """What to try next. A feedback can make a loop stiff whose plant is not."""
+        if not self.stiff and states <= _MOST_STIFF_STATES:
+            return self._replace(stiff=True)
+        return None if self.many_steps else self._replace(many_steps=True)
+
+
+def jump_at(table: Piecewise, jumps: Array, t: Scalar, n: int, backward: bool) -> Matrix:
+    """The jump at a break of the horizon, on n states. Those beyond the plant's do not jump."""
+    sign = -1 if backward else 1
+    span = Timeline(lax.stop_gradient(sign * table.ts[np.array([0, -1])[::sign]]))
+    k = table.locate(t + span.margin)
+    change = jnp.pad(pick(jumps, k) - np.eye(jumps.shape[1]), (0, n - jumps.shape[1]))
+    return jnp.eye(n) + jnp.where(span.falls_on(sign * t, sign * pick(table.ts, k)), change, 0.0)
 
 
 class _Backward(FittedODE):
@@ -61,7 +98,8 @@ class _Backward(FittedODE):
 
     def _terms(self, s: Scalar, packed: Vector) -> tuple[Matrix, Matrix]:
         F, W = self.weights(self.table(-s))
-        return stationary_input(continuous_form(W, F, packed[symmetric_index(self.n)]), self.n)
+        H = continuous_form(W, F, packed[symmetric_index(self.n)])
+        return stationary_input(H + self.weights.objection(W), self.n)
 
     def rate(self, t: Scalar, y: Vector, modes: Any, past: Any = None) -> Vector:
         return self._terms(t, y)[0][np.triu_indices(self.n)]
@@ -72,11 +110,7 @@ class _Backward(FittedODE):
     def at_time(self, t: Scalar, y: Vector) -> Vector:
         if self.jumps is None:
             return y
-        span = Timeline(lax.stop_gradient(-self.table.ts[np.array([-1, 0])]))
-        k = self.table.locate(-t + span.margin)
-        J = jnp.where(
-            span.falls_on(t, -pick(self.table.ts, k)), pick(self.jumps, k), np.eye(self.n)
-        )
+        J = jump_at(self.table, self.jumps, -t, self.n, backward=True)
         return before_jump(y[symmetric_index(self.n)], J)[np.triu_indices(self.n)]
 
 
@@ -94,19 +128,25 @@ def _narrow_features(plant: Plant) -> Array:
     return jnp.zeros(len(ts), bool).at[intervals].set(largest > _JUMP)
 
 
+def backward_steps(table: Piecewise, weights: Costs, terminal: Matrix) -> tuple[Array, Array]:
+    """In discrete time: K at each step, and the cost to go after it."""
+
+    def retreat(later: Matrix, matrices: Matrix) -> tuple[Matrix, tuple[Matrix, Matrix]]:
+        F, W = weights(matrices)
+        H = discrete_form(W, F, later)
+        earlier, K = stationary_input(H + weights.objection(H), len(terminal))
+        return symmetrised(earlier), (K, later)
+
+    return lax.scan(retreat, terminal, table.coefficients[:-1, 0], reverse=True)[1]
+
+
 def backward_gains(
-    plant: Plant, weights: Costs, terminal: Matrix, intervals: int
+    plant: Plant, weights: Costs, terminal: Matrix, room: Room
 ) -> tuple[Piecewise, Index]:
-    """K(t) and a `Status`. `weights` is a pytree."""
+    """K(t) and a `Status`."""
     table, n = plant.table, len(terminal)
     if plant.discrete:
-
-        def retreat(P: Matrix, matrices: Matrix) -> tuple[Matrix, Matrix]:
-            F, W = weights(matrices)
-            earlier, K = stationary_input(discrete_form(W, F, P), n)
-            return symmetrised(earlier), K
-
-        _, gains = lax.scan(retreat, terminal, table.coefficients[:-1, 0], reverse=True)
+        gains, _ = backward_steps(table, weights, terminal)
         status = first_status(
             (jnp.isfinite(gains).all(), Status.successful), default=Status.trajectory_diverged
         )
@@ -115,11 +155,11 @@ def backward_gains(
     rough = table.jumps(_JUMP) | _narrow_features(plant)
     jumps = None if plant.jumps is None else plant.jumps.matrices
     if jumps is not None:
-        rough |= jnp.append((jumps != np.eye(n)).any((1, 2)), False)
-        intervals = max(intervals, min(len(jumps), _MOST_ENTRIES // n**2))
+        rough |= jnp.append((jumps != np.eye(plant.sizes.x)).any((1, 2)), False)
+        wanted = min(len(jumps), _MOST_ENTRIES // n**2)
+        room = room._replace(intervals=max(room.intervals, wanted))
     timeline = Timeline.over(-table.ts[-1], -table.ts[0], jnp.where(rough, -table.ts, jnp.inf))
-    flow, capacities = _Backward(table, jumps, weights, n), Capacities(intervals, None, plant.stiff)
-    fitted = follow(
-        flow, terminal[np.triu_indices(n)], timeline, jnp.asarray(GAIN_RTOL), capacities
-    ).fitted
+    flow, start = _Backward(table, jumps, weights, n), terminal[np.triu_indices(n)]
+    capacities = room.capacities(len(start), timeline)
+    fitted = follow(flow, start, timeline, jnp.asarray(GAIN_RTOL), capacities).fitted
     return Piecewise(fitted.ts, fitted.coefficients[1], fitted.used).reversed(), fitted.status

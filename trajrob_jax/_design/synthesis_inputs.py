@@ -13,7 +13,7 @@ from .._base.types import TINY
 from .._ltv.plant import Plant
 from .._ltv.sizes import Sizes, place
 from .._question.problem import Metric, Weighted, output_weights
-from .central import Ports
+from .game import Ports
 
 # Columns are dependent if their least singular value is below 1e-7, whose square this is.
 _SINGULAR = 1e-14
@@ -57,18 +57,12 @@ def require_assumptions(plant: Plant, ports: Ports, weights: np.ndarray, uncerta
     """Raise unless they hold. Return whether they also hold without the uncertainty."""
     if (fault := plant.fault_under_control).finding.failed:
         raise ValueError(f"`hinf` needs a system that could be linearised. {describe(fault)}")
-    if plant.discrete or (
-        plant.jumps and (np.asarray(plant.jumps.matrices) != np.eye(plant.sizes.x)).any()
-    ):
-        raise ValueError(
-            "`hinf` designs in continuous time, for a system whose state does not jump. Design on "
-            "such a model, then sample the controller and check that loop with `induced_gain`."
-        )
     count, (n_u, n_y) = int(plant.table.count), ports
+    positions = _POSITIONS[: 1 if plant.discrete else None]
     knots = np.asarray(plant.table.ts)[: count + 1]
     terms = np.asarray(plant.table.coefficients)[:count]
-    ts = (knots[:-1, None] + np.diff(knots)[:, None] * (_POSITIONS + 1) / 2).ravel()
-    powers = np.vander(_POSITIONS, terms.shape[1], increasing=True)
+    ts = (knots[:-1, None] + np.diff(knots)[:, None] * (positions + 1) / 2).ravel()
+    powers = np.vander(positions, terms.shape[1], increasing=True)
     table = np.einsum("pj,kjab->kpab", powers, terms).reshape(len(ts), *terms.shape[2:])
     Dew, Ded, Dvd = (table[:, *place(plant.sizes, name)] for name in ("Dew", "Ded", "Dvd"))
     kept = weights.shape[1]
@@ -78,6 +72,9 @@ def require_assumptions(plant: Plant, ports: Ports, weights: np.ndarray, uncerta
             f"e[{fed.argmax()}] has a terminal weight, but an input feeds straight through to it. "
             "Use `Weighted`, with running weights on the controls and terminal ones on the states."
         )
+
+    if plant.discrete:  # The end has only outputs.
+        Dew, Ded, Dvd = Dew[:-1], Ded[:-1], Dvd[:-1]
 
     def objection(robust: bool) -> str:
         priced = np.concatenate([(weights[0, :, None] > 0) * Ded[:, :kept], robust * Dvd], axis=1)
