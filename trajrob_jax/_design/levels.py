@@ -1,7 +1,8 @@
 """The least level of gain at which a central controller exists, by bisection.
 
-A level is refuted where a Riccati equation escapes. One at which it merely could not be followed
-is not: the search goes on above it, and claims nothing of it.
+A level is refuted where a Riccati equation escapes. Just above the least, the equations grow stiff
+without bound, and no controller is needed there. So a level that could not be followed is at first
+taken to lie above. Only if no controller then comes out is the search repeated with more patience.
 """
 
 import dataclasses
@@ -50,7 +51,9 @@ class Designer:
     room: Room
     rtol: float
 
-    def _at(self, multipliers: np.ndarray, level: float) -> tuple[Design | None, bool]:
+    def _at(
+        self, multipliers: np.ndarray, level: float, patient: bool = True
+    ) -> tuple[Design | None, bool]:
         """The central controller if there is one, and whether the level is refuted."""
         arrays = jax.device_put((multipliers, np.float64(level)))
         room: Room | None = self.room
@@ -59,7 +62,7 @@ class Designer:
             if status != Status.trajectory_out_of_steps:
                 self.room = room
                 break
-            room = room.when_out_of_steps(self.family.n)
+            room = room.when_out_of_steps(self.family.n) if patient else None
         if status == Status.successful:
             return Design(level, multipliers, controller, loop), False
         return None, bool(status == Status.trajectory_diverged)
@@ -67,12 +70,18 @@ class Designer:
     def _lowest(self, best: Design, leap: float) -> Design:
         """Bisect the level, from a design that works, in leaps that grow until one fails."""
         low, refuted, floor = 0.0, 0.0, best.level / _RANGE
-        while best.level > max(low * (1 + _WIDTH * self.rtol), floor):
-            level = np.sqrt(low * best.level) if low else best.level / leap
-            found, is_refuted = self._at(best.multipliers, level)
-            best, low = (best, level) if found is None else (found, low)
-            refuted, leap = level if is_refuted else refuted, min(leap**2, _LONGEST_LEAP)
-        gentler, _ = self._at(best.multipliers, best.level * (1 + _BACK_OFF * self.rtol))
+        for patient in (False, True):
+            high = best.level
+            while high > max(low * (1 + _WIDTH * self.rtol), floor):
+                level = np.sqrt(low * high) if low else high / leap
+                found, is_refuted = self._at(best.multipliers, level, patient)
+                is_below = found is None and (is_refuted or patient)
+                low, high = (level, high) if is_below else (low, level)
+                best, refuted = found or best, level if is_refuted else refuted
+                leap = min(leap**2, _LONGEST_LEAP)
+            gentler, _ = self._at(best.multipliers, high * (1 + _BACK_OFF * self.rtol))
+            if gentler or high == best.level:
+                break
         return (gentler or best)._replace(refuted=refuted, negligible=floor)
 
     def first(self, multipliers: np.ndarray, level: float) -> Design | None:
