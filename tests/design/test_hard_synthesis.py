@@ -30,10 +30,8 @@ def state_feedback_of_an_integrator(T):
     return (1 + (np.pi / (2 * T)) ** 2) ** -0.5
 
 
-@pytest.mark.parametrize(
-    ("c", "t1", "unit"),
-    [(20, 10, 1), (20, 10, 0.3), pytest.param(20 - 4e-7 / 3, 20, 1, marks=pytest.mark.long)],
-)
+@pytest.mark.optimised
+@pytest.mark.parametrize(("c", "t1", "unit"), [(20, 10, 1), (20, 10, 0.3), (20 - 4e-7 / 3, 20, 1)])
 def test_a_measurement_that_gives_the_disturbance_away(c, t1, unit):
     A = [[0, 1, 0], [-1.2e-6, -0.12001, 0], [-11.2, 0, -2e-7]]
     Ce = [[-11.2 * 2 / 3, 0, c], [0, 0, 0], [-11.2 * unit, 0, 0]]

@@ -41,7 +41,9 @@ def test_state_feedback_of_an_integrator(T):
 def test_the_demo_by_output_and_by_state_feedback():
     found = tr.hinf(demo(), 1, 1, metric=EFFORT_AND_END)
     assert_gain(found, 0.112877)
-    assert found.gain == tr.induced_gain(found.closed_loop, metric=EFFORT_AND_END, rtol=2.5e-4).bound
+    assert (
+        found.gain == tr.induced_gain(found.closed_loop, metric=EFFORT_AND_END, rtol=2.5e-4).bound
+    )
     assert_gain(tr.hinf(demo(), 1, metric=tr.Weighted([1, 0, 0, 0], [0, 4, 4, 0])), 0.083687)
 
 

@@ -42,6 +42,10 @@ _NOMINAL_SHARE = 1e-14
 _GUESS_POWERS = np.array([0, 1, -1, 2, -2, 4, -4, 6, -6, -9])
 # Intervals for a closed loop, beyond those that the stops of the plant and of the gain force.
 _SPARE_INTERVALS = 1024
+_NOT_THE_LEAST = (
+    "A finite gain holds, but is not shown to be within `rtol` of the least. Ask for a looser "
+    "`rtol`."
+)
 
 
 class Synthesis(eqx.Module):
@@ -72,9 +76,8 @@ class Synthesis(eqx.Module):
             f"states  {self.controller.n_states}",
             f"result  {Status(status).name}",
         ]
-        return "\n  ".join(
-            ["Synthesis (for the linearised model)", *lines, advice(status)]
-        ).rstrip()
+        lines.append(_NOT_THE_LEAST if status == Status.tolerance_not_met else advice(status))
+        return "\n  ".join(["Synthesis (for the linearised model)", *lines]).rstrip()
 
 
 def hinf(

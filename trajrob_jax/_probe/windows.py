@@ -277,7 +277,7 @@ def probe_windows(
         found = Finding.of(
             Status.not_differentiable, cause, time, culprits.of(changed, is_astray)[1]
         )
-        # Narrow intervals with no switch among them are a flank that the mesh has only just followed.
+        # Narrow intervals with no switch among them are a flank that the mesh barely follows.
         is_steep = pick(jnp.diff(nominal.plant.table.ts), window.first + 1) < NARROW * span.length
         steep = Finding.of(Status.unresolved_switch, Cause.unspecified, time, found.source)
         found = select(is_steep & (cause == Cause.derivative), steep, found)
