@@ -103,16 +103,6 @@ def stepped(count):
     return tr.DiscreteModel(step, [0.0], count, n_w=1, args=10 / count)
 
 
-def switched_servo():
-    """It saturates, and its dry friction reverses six times without sticking."""
-
-    def dynamics(t, x, w, d, args):
-        torque = jnp.clip(20 * (jnp.sin(3 * t) - x[0]) - 4 * x[1], -6, 6)
-        return jnp.array([x[1], torque + w[0] - 0.2 * jnp.sign(x[1])]), torque, x[0]
-
-    return tr.Model(dynamics, [0.0, 1.0], 6.0, n_w=1)
-
-
 def quadrotor_with(count):
     """Its own three parameters; and 27 more, in matrices of drag, of damping and of coupling."""
     model = quadrotor.model()

@@ -18,6 +18,7 @@ from tests.hostile import soft_norm_bound
 from trajrob_jax.examples import arm, digital_arm, quadrotor
 
 from . import plants
+from .against import switched_servo
 from .scipy_baseline import Baseline
 from .timing import Timer, hardware
 
@@ -60,7 +61,7 @@ class Bench:
     def probe(self):
         """A model with switches, first with and then without the runs at full size."""
         for options in ({}, {"probe": False}):
-            ask = partial(tr.worst_case, plants.switched_servo(), tr.NormBounded(0.1), **options)
+            ask = partial(tr.worst_case, switched_servo(), tr.NormBounded(0.1), **options)
             self.timer.compiled(f"a servo with saturation and friction {options or ''}", ask)
 
     def named(self):

@@ -362,11 +362,11 @@ def trial(seed, gradient=True):
     with warnings.catch_warnings(action="ignore"):
         verdict, solution = judge_bound(program, discrete)
         if gradient and verdict == "successful" and solution.bound > 0:
-            verdict = (
-                verdict
-                if has_right_gradient(program, discrete, float(solution.bound))
-                else "wrong gradient"
-            )
+            try:
+                is_right = has_right_gradient(program, discrete, float(solution.bound))
+            except ValueError as refusal:
+                return "refused needlessly", str(refusal)
+            verdict = verdict if is_right else "wrong gradient"
     if verdict == "refused needlessly" and "JAX's derivative" in str(solution):
         is_false = [*OPERATIONS].index("false_rule") in program.codes[:, 0]
         verdict = "false rule" if is_false else verdict

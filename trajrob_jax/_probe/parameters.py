@@ -104,6 +104,7 @@ def _checked_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         raise ValueError(
             "JAX's derivative of the dynamics in a parameter is not their response, probably at "
             f"{decode(Culprits.among([flow]).lines[-1])}. Give a custom derivative a term for each "
-            "of its arguments, or wrap a loop that solves an equation in `lax.custom_root`."
+            "of its arguments, wrap a loop that solves an equation in `lax.custom_root`, or move a "
+            "parameter that sits exactly on a jump."
         )
     return terms, tangents[0] * jnp.where(is_false, jnp.nan, 1.0)
