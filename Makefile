@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test examples test-all quick lint notebooks benchmark campaign
+.PHONY: demo test slow examples test-all quick lint notebooks benchmark campaign
 
 demo: $(VENV)/.core
 	$(BIN)/trajrob paper
 
 test: $(VENV)/.dev
-	$(PYTEST) -m "not long and not example"
+	$(PYTEST) -m "not slow and not example and not long"
+
+slow: $(VENV)/.dev
+	$(PYTEST) -m "(slow or example) and not long"
 
 examples: $(VENV)/.dev
 	$(PYTEST) -m example

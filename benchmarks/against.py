@@ -1,7 +1,7 @@
 """This checkout beside another: `python benchmarks/against.py FOLDER`, on an idle machine.
 
-`git worktree add FOLDER COMMIT` makes the other. The two take turns, each time in a new process with
-no cache. Run as a script, this file imports from either only what every release has.
+`git worktree add FOLDER COMMIT` makes the other. The two take turns, each in a new process with no
+cache. Run as a script, this file imports from either only what every release has.
 """
 
 import argparse
@@ -68,7 +68,9 @@ def main():
     for name in MODELS:
         rounds = [[seconds_in(folder, name) for folder in folders] for _ in range(ROUNDS)]
         for call, (other, own) in zip(("first", "later"), np.median(rounds, 0).T, strict=True):
-            print(f"{name}, {call} call: {own:.4g} s, against {other:.4g} s: {own / other:.3g} times")
+            print(
+                f"{name}, {call} call: {own:.4g} s, against {other:.4g} s: {own / other:.3g} times"
+            )
 
 
 if __name__ == "__main__":

@@ -20,6 +20,7 @@ def code_of(page):
     )
 
 
+@pytest.mark.long
 @pytest.mark.quick
 def test_the_first_example(capsys):
     exec(re.search(r"```python\n(.*?)```", PAGES[0].read_text("utf-8"), re.DOTALL)[1], {})

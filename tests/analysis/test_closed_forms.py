@@ -110,6 +110,7 @@ def test_terminal():
     assert_no_bound(direct, tr.RESULTS.infeasible)
 
 
+@pytest.mark.long
 def test_tube_and_its_gradient():
     def total(p):
         solution = tr.tube(
@@ -133,7 +134,14 @@ def test_initial_set_alone():
     )
 
 
-@pytest.mark.parametrize(("segments", "exact"), [(4, 0.497528), (10, 0.491644), (20, 0.490437)])
+@pytest.mark.parametrize(
+    ("segments", "exact"),
+    [
+        (4, 0.497528),
+        pytest.param(10, 0.491644, marks=pytest.mark.long),
+        pytest.param(20, 0.490437, marks=pytest.mark.long),
+    ],
+)
 def test_segments_tighten(segments, exact):
     solution = tr.worst_case(scalar(), tr.NormBounded(0.3), segments=segments)
     assert_promise(solution, exact, accuracy=2e-5)

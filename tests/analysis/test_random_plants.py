@@ -191,6 +191,7 @@ def test_verify_accepts_a_bound_and_rejects_a_forged_one():
     assert tr.verify(plant, random_blocks(beta=3.0), solution).value == jnp.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(40))
 def test_hostile_plants(seed):
     verdict, about = hostile.trial(seed, hostile.SHAPES[:2])

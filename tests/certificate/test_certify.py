@@ -146,6 +146,7 @@ def test_laub_loomis(W, least, most, limit, splits):
     assert least <= 2 * tube[-1, 0] <= most
 
 
+@pytest.mark.slow
 def test_no_simulation_of_a_random_plant_leaves_its_certificate():
     trials = [nonlinear.trial(seed, falsify=False) for seed in range(12)]
     assert not [about for verdict, about in trials if verdict == "false"]
@@ -158,6 +159,7 @@ def heavy(t, x, w, d, p):
     return 1 / (1 + w[0]) + p * d**2 + d, 1.0, x
 
 
+@pytest.mark.slow
 def test_a_signal_that_is_bounded_only_in_l2_must_enter_affinely():
     model = tr.Model(heavy, [0.0], 1.0, n_w=1, d=lambda t: 0.0, args=0.5)
     found = tr.certify(model, tr.Sector(-0.2, 0.2), metric=END, disturbance=tr.Box(0.1))

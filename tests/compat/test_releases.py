@@ -129,6 +129,7 @@ def test_a_model_is_read_rightly_under_an_upgrade_flag(upgrade):
     assert ltv.nominal(1)[0][0] == approx(2.75) and ltv.matrices(0)["A"][0, 0] == approx(5.0)
 
 
+@pytest.mark.long
 def test_a_sweep_keeps_its_warm_start_under_an_upgrade_flag(upgrade):
     plant, betas = scalar(Cv=1.0), np.linspace(0.3, 0.31, 200)
     found = tr.sweep(lambda beta: tr.worst_case(plant, tr.NormBounded(beta)), betas)

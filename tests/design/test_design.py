@@ -50,6 +50,7 @@ def test_gradient_in_everything_that_a_model_holds():
     assert_gradient(bound, np.zeros(8), central_differences(lambda p: bound(p, 1e-7), np.zeros(8)))
 
 
+@pytest.mark.long
 @pytest.mark.quick
 def test_samples_that_are_held_fixed_do_not_refine_the_mesh():
     # ẋ = p·d + w and v = x, so v̄ = p·scale·sin t.

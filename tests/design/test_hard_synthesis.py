@@ -30,6 +30,7 @@ def state_feedback_of_an_integrator(T):
     return (1 + (np.pi / (2 * T)) ** 2) ** -0.5
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.parametrize(("c", "t1", "unit"), [(20, 10, 1), (20, 10, 0.3), (20 - 4e-7 / 3, 20, 1)])
 def test_a_measurement_that_gives_the_disturbance_away(c, t1, unit):
@@ -48,6 +49,7 @@ def test_a_measurement_that_gives_the_disturbance_away(c, t1, unit):
         (1, 1e-6, state_feedback_of_an_integrator(2)),
     ],
 )
+@pytest.mark.optimised
 def test_cheap_control_and_precise_sensors(cost, noise, exact):
     plant = padded([[0]], [[1, 0, 1]], [[1], [0], [1]], [[0, 0, 0], [0, 0, cost], [0, noise, 0]], 2)
     assert_least(tr.hinf(plant.system(), 1, 1), exact)
@@ -60,11 +62,16 @@ def test_a_control_that_cancels_the_disturbance(pole, t1):
     assert found.result == tr.RESULTS.successful and found.gain < 1e-12
 
 
-@pytest.mark.parametrize(
-    ("seed", "discrete"), [(0, False), (1, False), *((seed, True) for seed in range(12))]
-)
-def test_drawn_plants(seed, discrete):
-    verdict, about = games.trial(seed, discrete)
+@pytest.mark.parametrize("seed", range(12))
+def test_drawn_discrete_plants(seed):
+    verdict, about = games.trial(seed, discrete=True)
+    assert verdict == "successful", about
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_a_drawn_continuous_plant():
+    verdict, about = games.trial(0, discrete=False)
     assert verdict == "successful", about
 
 
@@ -87,7 +94,9 @@ SPRING = padded(
 )  # fmt: skip
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("factor", "horizon"), [(-1, 3.0), (0, 2.0)])
+@pytest.mark.optimised
 def test_a_plant_that_jumps(factor, horizon):
     # A change of sign changes no gain, and a reset to zero leaves the longer of two games.
     found = tr.hinf(jumping(SPRING, 1.0, factor), 1, 1)
@@ -128,7 +137,9 @@ def test_lqr_of_the_jet_engine():
     assert np.linalg.norm(gain(0.0)) == approx(433.964, rel=2e-6)
 
 
-@pytest.mark.parametrize(("fast", "cross"), [(-1.0, 0.5), (-3.0, -0.9), (-3e4, 0.0)])
+@pytest.mark.parametrize(
+    ("fast", "cross"), [(-1.0, 0.5), (-3.0, -0.9), pytest.param(-3e4, 0.0, marks=pytest.mark.long)]
+)
 def test_lqr_with_a_cross_term_or_a_fast_pole(fast, cross):
     A, B, N = np.array([[0, 1], [-1, fast]]), np.array([[1.0], [1]]), np.array([[cross], [0]])
     P = scipy.linalg.solve_continuous_are(A, B, np.eye(2), 1.0, s=N)

@@ -122,6 +122,7 @@ def test_a_time_varying_plant_against_scipy(seed):
     assert_gain(tr.hinf(plant, 1), game_value(at))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(2))
 def test_the_controller_itself_has_the_gain_whatever_the_feedthrough(seed):
     plant, at = varying(seed)

@@ -57,6 +57,7 @@ def test_the_arm_in_every_layout(tmp_path, arm_arrays, layout, saver):
     assert_promise(tr.worst_case(tr.io.load(tmp_path / "arm"), TWO_IQCS), reference.DIAGONAL)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("saver", ["mat", "mat73"])
 def test_the_arm_inside_a_struct(tmp_path, arm_arrays, saver):
     SAVERS[saver](

@@ -85,6 +85,7 @@ def scipy_bound(ts, **samples):
     return np.sqrt(problem.cost(np.exp([high])))
 
 
+@pytest.mark.long
 def test_announced_pulse_of_a_millisecond():
     solution = tr.worst_case(model("pulse", 10.0, (3.0, 1e-3), jumps=(3.0, 3.001)), BLOCK)
     assert_promise(solution, integrator_bound(0.3, 10.0, np.sqrt(1e-3)))
@@ -112,6 +113,7 @@ def test_hundreds_of_periods_in_the_trajectory():
     assert_promise(solution, 0.3 * np.sqrt(150))
 
 
+@pytest.mark.long
 def test_hundreds_of_periods_in_the_worst_case():
     omega = 2 * np.pi
 
@@ -142,6 +144,7 @@ def test_unstable_about_its_trajectory(t0, t1):
         assert_no_bound(solution, tr.RESULTS.infeasible)
 
 
+@pytest.mark.long
 def test_a_trajectory_too_unstable_to_integrate_needs_about():
     unstable = model("unstable", 5.0, (9.0, 1.0))
     lost = tr.worst_case(unstable, tr.NormBounded(1e-22))
@@ -250,6 +253,7 @@ def test_loops_custom_derivatives_and_loose_types(double):
     assert_promise(tr.worst_case(plant, BLOCK), integrator_bound(0.3))
 
 
+@pytest.mark.long
 def test_a_thousand_held_samples():
     ts, values = np.linspace(0, 10, 1001), np.random.default_rng(0).normal(size=(1001, 1))
     exact = integrator_bound(0.3, 10.0, np.sqrt(0.01 * np.sum(values[:-1] ** 2)))

@@ -97,7 +97,7 @@ def alone(zoo, name, t1=2.0, p=()):
 
 
 def terminal(model, block=BLOCK, **options):
-    return tr.worst_case(model, block, metric=tr.Terminal(), **options)
+    return tr.worst_case(model, block, metric=tr.Terminal(), probe=False, **options)
 
 
 def staircase(levels, rates, T=2.0):
@@ -145,11 +145,17 @@ CROSSED = {
 
 
 @pytest.mark.parametrize("name", CROSSED)
-def test_a_switch_that_is_crossed_and_its_gradient(name):
+def test_a_switch_that_is_crossed(name):
     p, x0, exact = CROSSED[name]
     solution = terminal(jumping(name, p=p, x0=x0))
     assert_promise(solution, exact(np.array(p)))
     assert "aligned" not in str(solution)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", CROSSED)
+def test_the_gradient_of_a_switch_that_is_crossed(name):
+    p, x0, exact = CROSSED[name]
     gradient = jax.grad(lambda p: terminal(jumping(name, p=p, x0=x0)).bound)(jnp.array(p))
     np.testing.assert_allclose(gradient, central_differences(exact, np.array(p), 1e-5), rtol=1e-2)
 
@@ -171,6 +177,7 @@ def test_switches_wherever_they_are_written(name, levels, rates):
     assert_promise(terminal(jumping(name)), staircase(np.array(levels), np.array(rates)))
 
 
+@pytest.mark.long
 def test_verify_and_simulate_follow_the_jump():
     model = jumping("where", p=(1, 1, 5))
     solution = terminal(model)
@@ -182,7 +189,7 @@ def test_verify_and_simulate_follow_the_jump():
 
 
 def test_a_tube_covers_both_sides_of_a_crossing():
-    found = tr.tube(jumping("where", p=(1, 1, 5)), BLOCK, [0.5, 1.0, 2.0])
+    found = tr.tube(jumping("where", p=(1, 1, 5)), BLOCK, [0.5, 1.0, 2.0], probe=False)
     assert_promise(found, 0.1 * np.sqrt([[0.25], [25], [52]]))
 
 
@@ -215,11 +222,14 @@ def test_smooth_in_spite_of_its_spelling(name):
     assert_promise(terminal(resting(name)), 0.2)
 
 
+@pytest.mark.slow
 def test_a_guard_counts_once_the_question_can_move_it():
     assert_no_bound(terminal(resting("flag"), initial=0.01), tr.RESULTS.not_differentiable)
     assert_promise(terminal(resting("flag"), initial=np.array([[0.01, 0], [0, 0]])), 0.21)
     assert_no_bound(terminal(resting("at_limit"), disturbance=0.01), tr.RESULTS.not_differentiable)
-    assert_promise(tr.worst_case(resting("ends_on_it"), BLOCK), 0.4 * np.sqrt(2) / np.pi)
+    assert_promise(
+        tr.worst_case(resting("ends_on_it"), BLOCK, probe=False), 0.4 * np.sqrt(2) / np.pi
+    )
 
 
 @pytest.mark.parametrize("middle", [3.0, 5.5])
@@ -257,10 +267,12 @@ def test_an_output_that_wraps():
 def test_a_tube_covers_both_sides_of_an_output_that_steps(at, after, before):
     model = resting("output_steps", p=(at, after, before))
     assert_promise(
-        tr.tube(model, tr.NormBounded(0.5), [0.25, 0.5, at]), [[before / 8], [before / 4], [5 * at]]
+        tr.tube(model, tr.NormBounded(0.5), [0.25, 0.5, at], probe=False),
+        [[before / 8], [before / 4], [5 * at]],
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("levels", [(1.0, 0.0), (-1.0, 2.0)])
 def test_a_delay_remembers_the_input_at_the_start_itself(levels):
     model, step = resting("step_input", 3.0, levels), abs(levels[0] - levels[1])

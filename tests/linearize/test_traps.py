@@ -168,6 +168,7 @@ def cube(x):
 cube.defvjp(lambda x: (x**3, x), lambda x, g: (3 * x**2 * g,))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("a", "x0"), [(1.0, 1.0), (0.3, -2.0)])
 def test_a_gradient_through_a_custom_vjp(a, x0):
     def exact(a):
@@ -213,6 +214,7 @@ def test_a_time_that_occurs_twice_is_a_jump(kind, tmp_path):
         assert_promise(terminal(plant), 0.1 * np.sqrt(2 * (1 / 5 + 7 / 3)))
 
 
+@pytest.mark.long
 def test_one_held_value_for_each_interval(tmp_path):
     ts, values = np.array([0.0, 0.5, 1.5, 2.0]), np.array([1.0, -2.0, 3.0])
     np.testing.assert_array_equal(tr.interpolate(ts, values, "hold")(ts), [1, -2, 3, 3])
@@ -254,6 +256,7 @@ def test_code_that_jax_cannot_trace_gets_the_cure(rate):
         tr.Model(lambda t, x, w, d, args: (rate(t, x) + w, 1.0, x), [0.0], 2.0, n_w=1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("Q", "R"), [(1e6, 1e-6), (1e14, 1e-9)])
 def test_lqr_with_weights_far_apart(Q, R):
     try:
@@ -264,6 +267,7 @@ def test_lqr_with_weights_far_apart(Q, R):
         assert gain(0.5)[0, 0] == approx(np.sqrt(Q / R), rel=1e-5)
 
 
+@pytest.mark.long
 def test_a_state_that_is_a_pytree():
     def named(t, x, w, d, args):
         return {"q": w[0] - x["q"], "r": 0.0}, 1.0, x["q"]
@@ -286,6 +290,7 @@ def constant_gain(a, beta):
     return np.sqrt(run.y[1, -1])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("block", "a", "beta"),
     [

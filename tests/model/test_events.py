@@ -185,6 +185,7 @@ def test_random_hybrid_plants_against_differences_of_a_simulation(seed):
     )
 
 
+@pytest.mark.long
 def test_simulate_and_falsify_follow_the_events():
     assert tr.simulate(held(5.0), 0.1).terminal == approx(
         0.01 * np.sum(0.5 ** np.arange(10)), rel=1e-7
@@ -262,6 +263,7 @@ def summed_bound(a):
     return 0.1 * np.sqrt(20) * np.linalg.norm(np.where(lags >= 0, a ** np.abs(lags), 0), 2)
 
 
+@pytest.mark.slow
 def test_a_discrete_integrator_and_its_gradients():
     assert summed_bound(1.0) == approx(5.553249, rel=1e-6)
     assert_promise(terminal(stepping()), 2.0)
@@ -302,6 +304,7 @@ def test_random_discrete_plants_against_the_lifted_matrices(seed):
     assert_promise(found, exact)
 
 
+@pytest.mark.long
 def test_discrete_simulation_falsification_design_and_plots():
     assert tr.simulate(stepping(), 0.1).terminal == approx(2.0)
     found = tr.falsify(stepping(), BLOCK, key=jax.random.key(0), metric=tr.Terminal(), steps=6)

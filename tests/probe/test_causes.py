@@ -28,6 +28,7 @@ def drift(t1):
     return np.linalg.norm([np.sin(t1), np.cos(t1), 0, 0] @ expm(hill * t1) @ into_the_frame)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.parametrize(("t1", "rtol"), [(250.0, 1e-3), (250.0, 0.1), (120.0, 1e-3)])
 def test_a_long_orbit(t1, rtol):
@@ -181,6 +182,7 @@ tables = Zoo(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["interp", "linear"])
 @pytest.mark.parametrize("p", [(5, 0), (-5, 0), (5, 1), (-2, 1)])
 def test_an_aircraft_that_leaves_a_grid_line(name, p):
@@ -222,6 +224,7 @@ def test_arrays_as_runs_and_too_many_knots():
         tr.falsify(smooth("lift"), tr.NormBounded(0.1), key=jax.random.key(0), knots=10**9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("block", [tr.Parameter(0.02, rate=2.0), tr.LTIDynamics(0.02)])
 def test_more_knowledge_never_gives_a_higher_bound(block):
     plant = tr.LTV.from_samples(

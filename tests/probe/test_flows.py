@@ -96,6 +96,7 @@ def test_a_derivative_that_is_true_is_used(name):
     assert_promise(terminal(unread(name)), LEAKY)
 
 
+@pytest.mark.slow
 def test_the_probe_works_under_jit_and_vmap_and_names_the_line():
     def dynamics(t, x, w, d, offset):
         y = newton(w[0] + offset)
@@ -198,6 +199,7 @@ def test_two_guards_that_agree_on_the_nominal(slopes, exact):
     assert_promise(terminal(flows("two_lines", p=slopes, x0=1)), exact, accuracy=2e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fast", [5.0, 2.0])
 def test_two_joints_that_switch_at_once_along_a_reference(fast):
     def about(t):

@@ -51,6 +51,7 @@ def gradient(names, x0=0.0, **changes):
     return np.array([found[name] for name in names])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [1.25, 0.8])
 def test_a_switch_between_two_rates_that_are_equal(rate):
     def exact(p):
@@ -60,10 +61,12 @@ def test_a_switch_between_two_rates_that_are_equal(rate):
     np.testing.assert_allclose(gradient(["slow", "fast"], slow=rate, fast=rate), expected, 1e-2)
 
 
+@pytest.mark.slow
 def test_a_switch_between_equal_rates_that_is_met_on_a_sample():
     assert gradient(["fast"], slow=1.0, fast=1.0) == approx([0.1], rel=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("time", [1.0, 0.7])
 def test_two_switches_at_one_time(time):
     def exact(p):
@@ -74,11 +77,13 @@ def test_two_switches_at_one_time(time):
     np.testing.assert_allclose(gradient("ab", a=time, b=time, v=2.0, after=3.0), expected, 1e-2)
 
 
+@pytest.mark.slow
 def test_a_switch_on_a_sample():
     expected = 0.1 * np.sqrt(1.25) * -3 / (2 * np.sqrt(5))
     assert gradient("a", a=1.0, v=2.0, kept=0.5) == approx([expected], rel=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("k", "x0"), [(1.0, 1.0), (0.3, -2.0)])
 def test_a_custom_derivative_that_closes_over_the_parameter(k, x0):
     def exact(p):
@@ -92,6 +97,7 @@ def test_a_custom_derivative_that_closes_over_the_parameter(k, x0):
     np.testing.assert_allclose(gradient("k", x0, k=k), expected, 1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("a", "limit", "seen"), [(1.0, 1.0, 1.0), (1.0, np.inf, 1.0), (0.4, 2.0, 0.0)]
 )
@@ -130,6 +136,7 @@ def test_a_custom_derivative_that_leaves_a_parameter_out():
     assert np.isnan(jax.jit(jax.grad(gain))(0.5))
 
 
+@pytest.mark.long
 def test_guards_on_one_surface_and_a_slow_crossing_that_does_not_matter():
     """The kink changes only x[1], and the staircase, which x[2] leaves slowly, only ē."""
 

@@ -120,6 +120,7 @@ def test_a_crossing_on_a_sample_is_refused():
     assert_refused(terminal(hybrid("sampled_gear")), "At t = 1, test_hybrid.py:")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [1e-4, 3e-3])
 def test_a_staircase_has_a_caveat(step):
     bias = np.eye(4)[:, 2:3] * 0.1
@@ -153,6 +154,7 @@ def test_two_runs_that_bounce_at_the_same_instant(direction):
     assert tr.simulate(model, 0.1).terminal == approx(0.08, rel=1e-7)
 
 
+@pytest.mark.long
 def test_friction_that_sticks_between_samples():
     # The held force first exceeds the friction at t = 1.2.
     assert_promise(terminal(hybrid("held_friction")), 0.1 * np.sqrt(2 * 0.8**3 / 3))
@@ -218,6 +220,7 @@ def test_sticking(name, p, x0, exact):
     assert_promise(terminal(sliding(name, p=p, x0=x0)), exact(p))
 
 
+@pytest.mark.long
 def test_the_gradient_of_sticking_and_breaking_away():
     def dynamics(t, x, w, d, p):
         return jnp.array([x[1], p[0] * t - p[1] * jnp.sign(x[1]) + w[0]]), 1.0, x[0]

@@ -8,7 +8,9 @@ from .. import programs
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(0, 120, 2), range(1, 60, 2)], ids=["discrete", "continuous"]
+    "seeds",
+    [range(0, 120, 2), pytest.param(range(1, 60, 2), marks=pytest.mark.slow)],
+    ids=["discrete", "continuous"],
 )
 def test_random_programs(seeds):
     trials = {seed: programs.trial(seed, gradient=seed % 2 == 0) for seed in seeds}

@@ -144,6 +144,7 @@ def test_delay_weight():
     assert cover.poles().real.max() < 0 and cover.zeros().real.max() < 1e-9
 
 
+@pytest.mark.long
 def test_an_iqc_behind_a_filter_is_the_weighted_block():
     both = control.append(control.ss(WEIGHT), control.ss([], [], [], 1.0))
     blocks = [tr.Zero(), tr.IQC(np.diag([0.4**2, -1.0]), n_v=1, filter=both), tr.Zero(5)]

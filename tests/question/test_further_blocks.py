@@ -65,7 +65,9 @@ def plant():
     return tr.LTV.from_samples(TS[::40], A=a, Bw=b, Cv=[[-1]], Ce=[[1]], vbar=vbar[:, 0], Bd=[[0]])
 
 
-@pytest.mark.parametrize("kind", BLOCKS)
+@pytest.mark.parametrize(
+    "kind", [x if x == "slope" else pytest.param(x, marks=pytest.mark.long) for x in BLOCKS]
+)
 def test_members_stay_under_the_bound_the_tube_and_the_margin(kind):
     rng, times, block = np.random.default_rng(1), np.array([500, 2000]), BLOCKS[kind]()
     runs = np.array([deviation(member(kind, rng)[0]) for _ in range(12)])

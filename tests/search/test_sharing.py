@@ -89,6 +89,7 @@ def test_cuts_do_not_pass_between_plants():
     assert batch.bound[1] < 0.7 * batch.bound[0]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(14))
 def test_a_tube_of_a_hostile_plant_is_reached_by_a_real_delta(seed):
     plant, judge, ends, rng = hostile_plant(seed)
@@ -101,6 +102,7 @@ def test_a_tube_of_a_hostile_plant_is_reached_by_a_real_delta(seed):
     assert_same_optimum(found, entry_by_entry(plant, tr.NormBounded(beta), ts))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(4))
 def test_a_tube_with_two_multipliers_needs_one_evaluation_for_most_entries(seed):
     problem, ts = random_plant(seed), np.array([0.0, 0.05, 0.4, 1.1, 1.5])
@@ -127,6 +129,7 @@ def test_a_tube_with_a_disturbance(options, added):
     assert np.all(found.stats["num_evaluations"] == 1)
 
 
+@pytest.mark.long
 def test_a_tube_that_escapes_keeps_its_earlier_entries():
     # ẋ = w, v = 1 + x: the loop's gain on [0, t] is 2t/π, and |x| ≤ tan(βt) + 1/cos(βt) − 1.
     ts = np.array([0.5, 1.5, 2.0])

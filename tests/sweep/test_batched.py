@@ -71,7 +71,8 @@ def wavy_bound(frequency):
     return integrator_bound(0.3, norm_of_v=np.sqrt(1 - np.sin(4 * frequency) / (4 * frequency)))
 
 
-@pytest.mark.parametrize("method", [pytest.param("default", marks=pytest.mark.long), "ellipsoid"])
+@pytest.mark.long
+@pytest.mark.parametrize("method", ["default", "ellipsoid"])
 def test_a_model_that_varies(method, programs):
     def member(frequency):
         model = tr.Model(wavy, [0.0], 2.0, n_w=1, args=frequency)
@@ -84,6 +85,7 @@ def test_a_model_that_varies(method, programs):
     assert found.bound[2] == np.inf and [size for size, _ in programs] == [2, 2]
 
 
+@pytest.mark.long
 def test_a_member_that_needs_more_room_is_solved_again_with_it(programs):
     def member(frequency):
         ltv = tr.linearize(tr.Model(wavy, [0.0], 2.0, n_w=1, args=frequency))

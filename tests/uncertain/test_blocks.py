@@ -96,6 +96,7 @@ def test_a_loop_through_the_block_against_real_gains():
     assert np.median(np.abs(solution.signals.dd[-12:-1])) == approx(1.0, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_tube_with_shares_and_its_top():
     ts = np.array([0.0, 0.3, 2.0])
     tube = tr.tube(spring(2.0), ts, probe=False)
@@ -120,12 +121,14 @@ def test_gradients_beside_a_block():
     assert gradient == approx(jax.tree.map(float, differences(exact, numbers)), rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_margin_on_the_block_alone():
     parts = open_loop_parts(2.0)
     found = tr.margin(spring(2.0), 1.0, metric=END, only="motor")
     assert found.scale == approx((1 - parts["gust"] - parts["bias"]) / parts["motor"], rel=3e-3)
 
 
+@pytest.mark.slow
 def test_a_peak_of_a_plain_system():
     """v = 1 only at first, so the deviation rises and then falls."""
     ts = np.linspace(0, 4, 401)

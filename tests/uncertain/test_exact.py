@@ -87,6 +87,7 @@ def test_the_margin_of_all_sources_and_of_one():
         tr.margin(decay(), 0.5, only=["c"])
 
 
+@pytest.mark.slow
 def test_gradients_in_the_nominal_the_size_and_the_horizon():
     def first_order(p):
         (a, width, t), b = p, 2.0
@@ -298,6 +299,7 @@ def test_a_quadratic_on_a_cube(count):
     assert truth * (1 - 1e-12) <= upper <= truth * (1 + 1e-12 if count <= 18 else np.pi / 2)
 
 
+@pytest.mark.long
 def test_climbing_among_many_parameters():
     rng = np.random.default_rng(0)
     A, slopes = -np.eye(2) + [[0, 2], [-2, 0]], 0.3 * rng.normal(size=(6, 2, 2))

@@ -262,6 +262,7 @@ def test_results_with_names_are_saved_whole(hostile, tmp_path):
         tr.verify(decay(), loaded)
 
 
+@pytest.mark.long
 def test_a_sweep_and_new_numbers(compilations, tmp_path):
     def answer(width):
         return tr.worst_case(decay(a_range=width), metric=END, relinearize=True)
