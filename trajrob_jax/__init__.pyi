@@ -7,6 +7,8 @@ from ._analysis.bounds import worst_case as worst_case
 from ._analysis.bracket import Margin as Margin
 from ._analysis.certify import Certificate as Certificate
 from ._analysis.certify import certify as certify
+from ._analysis.covariance import Covariance as Covariance
+from ._analysis.covariance import covariance as covariance
 from ._analysis.evaluate import Evaluation as Evaluation
 from ._analysis.evaluate import evaluate as evaluate
 from ._analysis.margin import margin as margin
@@ -18,6 +20,8 @@ from ._base.results import RESULTS as RESULTS
 from ._design.controller import Controller as Controller
 from ._design.hinf import Synthesis as Synthesis
 from ._design.hinf import hinf as hinf
+from ._design.kalman import Kalman as Kalman
+from ._design.kalman import kalman as kalman
 from ._design.lqr import lqr as lqr
 from ._design.tune import Tuned as Tuned
 from ._design.tune import tune as tune
@@ -31,9 +35,13 @@ from ._model.events import At as At
 from ._model.events import Every as Every
 from ._model.events import When as When
 from ._model.leaves import Disturbance as Disturbance
+from ._model.leaves import Gaussian as Gaussian
+from ._model.leaves import Noise as Noise
 from ._model.leaves import Quantizer as Quantizer
 from ._model.leaves import Uncertain as Uncertain
 from ._model.model import Model as Model
+from ._model.requirements import Always as Always
+from ._model.requirements import Finally as Finally
 from ._question.dynamic import Delay as Delay
 from ._question.dynamic import LTIDynamics as LTIDynamics
 from ._question.dynamic import Parameter as Parameter
@@ -47,6 +55,9 @@ from ._question.static import IQC as IQC
 from ._question.static import NormBounded as NormBounded
 from ._question.static import Sector as Sector
 from ._question.static import Zero as Zero
+from ._report.report import report as report
+from ._sampling.monte_carlo import monte_carlo as monte_carlo
+from ._sampling.results import MonteCarlo as MonteCarlo
 from ._search.methods import CuttingPlane as CuttingPlane
 from ._search.methods import Ellipsoid as Ellipsoid
 from ._simulation.simulate import Simulation as Simulation
@@ -54,5 +65,7 @@ from ._simulation.simulate import simulate as simulate
 from ._sweep.sweep import SweepInterrupted as SweepInterrupted
 from ._sweep.sweep import sweep as sweep
 from ._uncertain.model import UncertainModel as UncertainModel
+from ._verdict.prove import Verdict as Verdict
+from ._verdict.prove import prove as prove
 
 __version__: str

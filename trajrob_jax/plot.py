@@ -27,6 +27,7 @@ from ._analysis.solution import Solution
 from ._base.names import labels
 from ._design.tune import Tuned
 from ._riccati.signals import Signals
+from ._sampling.results import MonteCarlo
 from ._simulation.simulate import Simulation
 
 __all__ = [
@@ -46,6 +47,10 @@ _LINES = ("-", "--", "-.", ":")
 
 # Values that span more than these factors get a log scale: for colours, and for an axis.
 _WIDE_COLOURS, _WIDE_AXIS = 20, 30
+# More runs than this would hide the tube.
+_MOST_RUNS = 30
+
+Runs = Simulation | MonteCarlo
 
 
 def _axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
@@ -176,21 +181,21 @@ def bound_map(
 def tube(
     ts: ArrayLike,
     solution: Solution | Certificate,
-    runs: Simulation | Sequence[Simulation] = (),
+    runs: Runs | Sequence[Runs] = (),
     *,
     output: int | str = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """The tube of one output, with simulated runs (one, a list, or a batch) inside it.
+    """The tube of one output, with simulated runs (one, a list, a batch or a `MonteCarlo`) inside it.
 
     `solution` is from `tube` at the same times, or a `Certificate`. Both can share the axes.
     `output` is an index into e, or one of an `UncertainModel`'s `output_names`.
     """
-    runs = [runs] if isinstance(runs, Simulation) else list(runs)
-    if strangers := [run for run in runs if not isinstance(run, Simulation)]:
+    runs = [runs] if isinstance(runs, Runs) else list(runs)
+    if strangers := [run for run in runs if not isinstance(run, Runs)]:
         raise TypeError(
-            f"`runs` must be results of `simulate`, got {type(strangers[0]).__name__}. Draw "
-            "plain arrays on the axes that this returns, with `ax.plot(ts, de)`."
+            f"`runs` must be results of `simulate` or `monte_carlo`, got "
+            f"{type(strangers[0]).__name__}. Draw plain arrays on the axes that this returns, with `ax.plot(ts, de)`."
         )
     output, title = _chosen_output(solution, output)
     ax, times = _axes(ax, "time", f"deviation of {title}"), np.asarray(ts)
@@ -212,14 +217,23 @@ def tube(
             color="0.7",
             label="no bound",
         )
-    label = "nonlinear runs"
-    for run in runs:
-        length = run.ts.shape[-1]
-        curves = (np.reshape(x, (-1, length)).T for x in (run.ts, run.de[..., output]))
-        ax.plot(*curves, color=_COLOURS[1], linewidth=0.8, alpha=0.7)[0].set_label(label)
-        label = "_"
+    _draw_runs(ax, runs, output)
     ax.legend()
     return ax
+
+
+def _draw_runs(ax: Axes, runs: Sequence[Runs], output: int) -> None:
+    """Of a `MonteCarlo`, the first few and the two that stray most to either side."""
+    label = "nonlinear runs"
+    for run in runs:
+        ts, de = (np.reshape(x, (-1, run.ts.shape[-1])) for x in (run.ts, run.de[..., output]))
+        style = {"linewidth": 0.8, "alpha": 0.7}
+        if isinstance(run, MonteCarlo):
+            extremes = [np.nan_to_num(side * de).max(1).argmax() for side in (-1, 1)]
+            de = de[np.union1d(np.arange(len(de))[:_MOST_RUNS], extremes)]
+            style = {"linewidth": 0.5, "alpha": 0.5}
+        ax.plot(ts.T, de.T, color=_COLOURS[1], **style)[0].set_label(label)  # type: ignore[arg-type]
+        label = "_"
 
 
 def signals(

@@ -28,6 +28,7 @@ class Asked(NamedTuple):
     # `None` for a plain model.
     names: Names | None = None
     relinearize: bool = False
+    has_noise: bool = False
 
 
 class Account(NamedTuple):
@@ -76,12 +77,12 @@ def table(names: Names, account: Account, bound: Array) -> list[tuple[str, ...]]
         ends = dict.fromkeys(
             f"{abs(x) if x > -5e-4 else x:.1%}" for x in np.nanpercentile(shares[name], [0, 100])
         )
-        return name, " to ".join(ends), *([_short(worst.get(name))] if worst else [])
+        return name, " to ".join(ends), *([short(worst.get(name))] if worst else [])
 
     return [("source", "share", *(["worst at"] if worst else [])), *map(row, shares)]
 
 
-def _short(value: np.ndarray | None) -> str:
+def short(value: np.ndarray | None) -> str:
     if value is None or not value.ndim:
         return "" if value is None else f"{value:.6g}"
     entries = [f"{x:.4g}" for x in value.ravel()[:_MOST_ENTRIES]]
@@ -90,7 +91,7 @@ def _short(value: np.ndarray | None) -> str:
 
 def corner_of(names: Names, account: Account) -> str:
     worst = by_name(names.parameters, np.asarray(account.worst))
-    return ", ".join(f"{name} = {_short(value)}" for name, value in worst.items())
+    return ", ".join(f"{name} = {short(value)}" for name, value in worst.items())
 
 
 def place_of_peak(asked: Asked, account: Account) -> str:

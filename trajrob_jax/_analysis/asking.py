@@ -153,8 +153,10 @@ def ask(
     if is_now and probe and directory and directory.parameters and not relinearize:
         solution = with_ends_tried(task, directory, solution)
     kept = dataclasses.replace(posed.question, blocks=())
-    kept = dataclasses.replace(kept, disturbance=None, initial=None) if directory else kept
-    asked = Asked(posed.kind, directory and directory.names, relinearize)
+    if directory:
+        kept = dataclasses.replace(kept, disturbance=None, initial=None, noise=None)
+    has_noise = posed.question.noise is not None
+    asked = Asked(posed.kind, directory and directory.names, relinearize, has_noise)
     solution = dataclasses.replace(solution, _question=kept if ts is None else None, _asked=asked)
     if is_now:
         warn_of(solution._details.fault.caveats, stacklevel=3)

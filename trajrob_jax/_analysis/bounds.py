@@ -40,12 +40,13 @@ def worst_case(
     start: Solution | None = None,
     probe: bool = True,
     relinearize: bool = False,
+    noise: ArrayLike | None = None,
 ) -> Solution:
     """Bound how far the output e of the linearised system can stray from its nominal value.
 
     Args:
-        system: An `UncertainModel`, which takes no `uncertainty`, `disturbance` or `initial`; a
-            `Model` or a `DiscreteModel`; or an `LTV`.
+        system: An `UncertainModel`, which takes no `uncertainty`, `disturbance`, `initial` or
+            `noise`; a `Model` or a `DiscreteModel`; or an `LTV`.
         uncertainty: A block, or a list of blocks along the diagonal of Δ in the order of v
             and w. `[]` is none.
         metric: `L2()`, `Terminal()`, `Weighted(...)` or `Peak(...)`.
@@ -66,6 +67,9 @@ def worst_case(
             `Uncertain`. It never changes the bound.
         relinearize: Take the largest answer over the corners of the `Uncertain` values, each
             about its own trajectory, with e still measured from the nominal.
+        noise: The density of white noise on each entry of d, or in discrete time its variance.
+            With it, or with a `Noise` or a `Gaussian` in the model, the bound is on the root mean
+            square of the metric, for every causal Δ. A single run may exceed that.
 
     Returns:
         A `Solution`. Its bound has a derivative in everything continuous above; that is zero
@@ -73,7 +77,7 @@ def worst_case(
     """
     posed = pose_any(
         system, uncertainty, metric=metric, disturbance=disturbance, initial=initial,
-        segments=segments, relinearize=relinearize,
+        segments=segments, relinearize=relinearize, noise=noise,
     )  # fmt: skip
     extras = _as_extras(signals, sensitivity, history)
     if posed.directory is not None or posed.kind == "peak":

@@ -131,8 +131,8 @@ def certify(
             `DiscreteModel`.
         uncertainty: As for `worst_case`; so are `metric`, `disturbance` and `initial`.
         splits: Cut an initial `Box`, or the `Uncertain` values, into this many pieces along each
-        axis
-            that has a width. Each piece has its own nominal, so the bound is tighter and slower.
+            axis that has a width. Each piece has its own nominal, so the bound is tighter and
+            slower.
 
     Raises:
         ValueError: The model has an operation or an event that cannot be enclosed.
@@ -162,6 +162,7 @@ def require_certifiable(posed: Posed) -> Nonlinear:
         )
     if posed.kind == "peak":
         raise TypeError("A certificate takes no `Peak`. Its `tube` holds at every time.")
+    posed.require_no_noise("A certificate")
     sizes, _ = sizes_of(model)
     require_prefixes(question, "A certificate")
     filter_states = sum(block._layout.filter_states for block in question.blocks)

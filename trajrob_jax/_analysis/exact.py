@@ -41,7 +41,8 @@ _TRACED_ROOM, _MOST_ROOM = 2, 16
 def is_exact(question: Question, is_scalar: bool) -> bool:
     """Whether its answer needs no multipliers. A scalar is one output at one time."""
     has_only_ranges = question.disturbance is None and isinstance(question.initial, Ranges | None)
-    return not any(block._layout.m for block in question.blocks) and (is_scalar or has_only_ranges)
+    has_blocks = any(block._layout.m for block in question.blocks)
+    return not has_blocks and question.noise is None and (is_scalar or has_only_ranges)
 
 
 def linear_of(problem: Problem) -> Linear:

@@ -58,7 +58,7 @@ def _inputs(plant: Plant, question: Question, worst: Signals | None) -> Inputs:
     if question.disturbance is not None:
         groups = (on_the_edge(length, False) / jnp.sqrt(duration) for length in given.lengths)
         directions = jnp.concatenate([on_the_edge(given.peaks, True), *groups])
-        disturbance = given.sizes @ given.covers * directions
+        disturbance = disturbance.at[: len(directions)].set(given.sizes @ given.covers * directions)
     shape = initial_shape(question.initial, n)
     initial = shape @ on_the_edge(shape.shape[1], is_cube(question.initial))
     if worst is None:

@@ -111,7 +111,7 @@ def shifted(plant: Plant, question: Question, offset: Offset) -> tuple[Plant, Sc
     error = (question.running * (plant.t1 - plant.t0) + question.terminal) @ offset.error**2
     rows, column = place(plant.sizes, "Ce")[0], plant.sizes.x
     size = jax.lax.stop_gradient(jnp.abs(terms).sum(1).max(0))
-    if not count_multipliers(question):  # With no δe, the offset is all.
+    if not count_multipliers(question) and question.noise is None:  # The offset is then all.
         whole = question.running @ jnp.einsum("c,n,cne->e", widths, weights / 2, values**2)
         return plant, _root(whole + question.terminal @ offset.final**2) + _root(error)
     table = dataclasses.replace(

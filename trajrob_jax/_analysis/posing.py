@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
 from .._base import checks
 from .._base.names import Parts, dotted
@@ -55,6 +56,16 @@ class Posed(NamedTuple):
             question = dataclasses.replace(question, disturbance=given)
         return Task(model, ltv, question, method, rtol, self.kind, self.limit, ts, start)
 
+    def require_no_noise(self, what: str) -> None:
+        """For a question whose answer must hold for every run."""
+        if self.question.noise is not None:
+            name = "noise" if self.directory is None else self.directory.random[0]
+            raise ValueError(
+                f"{what} has no answer while `{name}` is random, since no size bounds that. Ask "
+                "`covariance`, `worst_case` or `tube` for a root mean square, or `monte_carlo` for "
+                "a probability. Or bound it, as an `Uncertain` or a `Disturbance`."
+            )
+
 
 def pose_any(
     system: System | UncertainModel,
@@ -65,19 +76,25 @@ def pose_any(
     initial: Extent,
     segments: int = 1,
     relinearize: bool = False,
+    noise: ArrayLike | None = None,
 ) -> Posed:
     """Check the arguments that the questions share."""
     own = Terminal() if isinstance(metric, Peak) else metric
     if isinstance(system, UncertainModel):
-        if not (uncertainty in (None, (), []) and disturbance is None and initial is None):
+        if uncertainty not in (None, (), []) or any(
+            given is not None for given in (disturbance, initial, noise)
+        ):
             raise TypeError(
                 "An `UncertainModel` carries its own uncertainty, so leave out `uncertainty`, "
-                "`disturbance` and `initial`. Put a block, a `Disturbance` or an `Uncertain` in "
-                "its `args` or its `x0`."
+                "`disturbance`, `initial` and `noise`. Put a block, a `Disturbance`, an "
+                "`Uncertain`, a `Noise` or a `Gaussian` in its `args` or its `x0`."
             )
-        plain, blocks, *sets, _, directory = system._lowered()
+        lowered = system._lowered()
+        plain, blocks, directory = lowered.model, lowered.blocks, lowered.directory
         question = pose(*sizes_of(plain), blocks, metric=own, segments=segments)
-        question = dataclasses.replace(question, disturbance=sets[0], initial=sets[1])  # type: ignore[arg-type]
+        question = dataclasses.replace(
+            question, disturbance=lowered.disturbance, initial=lowered.initial, noise=lowered.noise
+        )
         within_limits(question, *sizes_of(plain))
     else:
         plain, directory, sizes = system, None, sizes_of(system)  # type: ignore[assignment]
@@ -95,12 +112,15 @@ def pose_any(
             disturbance=disturbance,
             initial=initial,
             segments=segments,
+            noise=noise,
         )
     if not isinstance(metric, Peak):
         return Posed(plain, question, _kind(metric, len(question.terminal)), None, directory)
     require_prefixes(question, "A `Peak`")
     outputs = (("e", question.terminal.shape),) if directory is None else directory.names.outputs
-    return Posed(plain, question, "peak", _as_limit(metric.limit, plain, outputs), directory)
+    posed = Posed(plain, question, "peak", _as_limit(metric.limit, plain, outputs), directory)
+    posed.require_no_noise("A `Peak`")
+    return posed
 
 
 def _kind(metric: Metric, outputs: int) -> Kind:

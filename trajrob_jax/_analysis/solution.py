@@ -186,6 +186,8 @@ class Solution(eqx.Module):
         bound, statuses, details = np.asarray(self.bound), statuses_of(self.result), self._details
         asked, account = self._asked or Asked("norm"), details.account
         about = "linearised at the corners" if asked.relinearize else "for the linearised model"
+        if asked.has_noise or (self._question is not None and self._question.noise is not None):
+            about = f"a root mean square, {about}"
         notes = explain(statuses, details.fault) + [f"Caveat: {x}" for x in self._misled()]
         rows = table(asked.names, account, self.bound) if asked.names and account else []
         if bound.ndim:

@@ -24,6 +24,7 @@ from .._base.results import Status
 from .._base.types import TINY, Flag, Index, Matrix, Scalar, Vector
 from .._compiler.kernel import kernel
 from .._family.family import Family, Instant, Weights
+from .._family.family import System as Columns
 from .._family.structure import fault_of, final_outputs, initial_status, is_silent
 from .._linearize.linearize import System, as_ltv
 from .._question.block import Uncertainty
@@ -73,7 +74,7 @@ def verify(
     This integrates the RDE again at the solution's multipliers, with `diffrax.diffeqsolve`
     and Dopri8 (Kvaerno4 if stiff) at a relative tolerance of 1e-10 with no absolute one,
     stopping at every sample, and checks R(t) on every interval. The solution remembers
-    the metric, disturbance, initial set and segments.
+    the metric, disturbance, initial set, noise and segments.
 
     For an `UncertainModel` the call is `verify(model, solution)`. Of a `Peak` it checks the entry
     at its `time`, and with `relinearize` the `worst` corner; not that no other is higher.
@@ -91,7 +92,7 @@ def verify(
     asked, directory = solution._asked, posed.directory
     if (asked and asked.names) != (directory and directory.names):
         raise ValueError("`solution` is not one of this model: its sources or outputs differ.")
-    own = ("blocks", "disturbance", "initial") if directory else ("blocks",)
+    own = ("blocks", "disturbance", "initial", "noise") if directory else ("blocks",)
     question = dataclasses.replace(
         solution._question, **{name: getattr(posed.question, name) for name in own}
     )
@@ -155,6 +156,13 @@ def _is_definite(family: Family, weights: Weights) -> Flag:
     return lax.fori_loop(0, table.count, on_interval, jnp.asarray(True))
 
 
+def _noise_columns(family: Family, table: Matrix) -> Columns:
+    """For noise of unit size, with a row for the constant state."""
+    sizes = jnp.zeros(0) if family.noise is None else jnp.sqrt(family.noise.of_inputs)
+    F, Z, E = (columns * sizes for columns in family.noise_system(table))
+    return Columns(jnp.pad(F, ((0, 1), (0, 0))), Z, E)
+
+
 def _riccati(family: Family, weights: Weights, go: Flag) -> Matrix:
     """Y(t0), or NaN."""
     from .._ode.relative import integrate_symmetric
@@ -167,20 +175,23 @@ def _riccati(family: Family, weights: Weights, go: Flag) -> Matrix:
         segment = jnp.sum(family.boundaries[1:-1] <= t - family.margin)
         stop = jnp.maximum(table.ts[k], family.boundaries[segment])
 
-        def terms(fraction: Scalar) -> tuple[Matrix, Matrix, Matrix]:
-            """With the input eliminated, Y' = Y·A + Aᵀ·Y + Q + Y·G·Y."""
-            F, Z, E = family.system(table.on_interval(k, t + fraction * (stop - t)))
+        def terms(fraction: Scalar) -> tuple[Matrix, Matrix, Matrix, Matrix]:
+            """With the input eliminated, Y' = Y·A + Aᵀ·Y + Q + Y·G·Y; and the noise's density."""
+            matrices = table.on_interval(k, t + fraction * (stop - t))
+            (F, Z, E), N = family.system(matrices), _noise_columns(family, matrices).F
             F = jnp.pad(F, ((0, 1), (0, 0)))
             cost = family.gram(Z, E, weights.M[segment], weights.running)
             B, S = F[:, n:], cost[n:, :n]
             gain, drive = jnp.split(jnp.linalg.solve(-cost[n:, n:], jnp.hstack([S, B.T])), 2, 1)
-            parts = F[:, :n] + B @ gain, cost[:n, :n] + S.T @ gain, B @ drive
+            parts = F[:, :n] + B @ gain, cost[:n, :n] + S.T @ gain, B @ drive, N @ N.T
             return jax.tree.map(lambda part: (t - stop) * part, parts)
 
         Y = integrate_symmetric(terms, Y, family.plant.stiff)
         if family.plant.jumps is not None:
             J = family.jump(k)
-            Y = jnp.where(stop <= table.ts[k] + family.margin, J.T @ Y @ J, Y)
+            drawn = 0.0 if family.noise is None else jnp.sum(Y * family.noise.drawn_at(J))
+            earlier = (J.T @ Y @ J).at[-1, -1].add(drawn)
+            Y = jnp.where(stop <= table.ts[k] + family.margin, earlier, Y)
         return stop, Y
 
     E = final_outputs(family)[:, :n]
@@ -196,12 +207,18 @@ def _recursion(family: Family, weights: Weights, go: Flag) -> Matrix:
     n, last = family.n + 1, last_step(family)
 
     def retreat(i: Index, Y: Matrix) -> Matrix:
-        *_, F, cost = stage(family, weights, last - i)
-        H = cost + F.T @ Y @ F
+        _, table, M, outputs, F, cost = stage(family, weights, last - i)
+        (_, Z, E), noise = family.system(table), _noise_columns(family, table)
+        # A draw is one more state for this step alone, whose mean square is 1.
+        F, Z, E = (jnp.hstack(pair) for pair in zip(noise, (F, Z, E), strict=True))
+        draws = noise.F.shape[1]
+        H = family.gram(Z, E, M, outputs).at[draws:, draws:].set(cost) + F.T @ Y @ F
+        k = draws + n
         root = jax.scipy.linalg.solve_triangular(
-            jnp.linalg.cholesky(-H[n:, n:]), H[n:, :n], lower=True
+            jnp.linalg.cholesky(-H[k:, k:]), H[k:, :k], lower=True
         )
-        return (H[:n, :n] + H[:n, :n].T) / 2 + root.T @ root
+        left = (H[:k, :k] + H[:k, :k].T) / 2 + root.T @ root
+        return left[draws:, draws:].at[-1, -1].add(jnp.trace(left[:draws, :draws]))
 
     return lax.fori_loop(0, last + 1, retreat, jnp.full((n, n), jnp.where(go, 0.0, jnp.nan)))
 
@@ -220,6 +237,7 @@ def _value(family: Family, multipliers: Vector) -> Scalar:
         jnp.linalg.cholesky(pivot), L.T @ Y[:-1, -1], lower=True
     )
     cost = Y[-1, -1] + pull @ pull + multipliers @ family.offsets
+    cost += 0.0 if family.noise is None else jnp.diag(Y) @ family.noise.at_start(len(Y))
     # Where nothing reaches the metric, J falls to zero as these multipliers are scaled down.
     value = jnp.where(is_silent(family), 0.0, jnp.sqrt(jnp.maximum(cost, 0.0)))
     return jnp.where(jnp.isfinite(cost), value, jnp.inf)

@@ -91,6 +91,27 @@ def as_nonnegative(name: str, value: Any) -> Array:
     return array
 
 
+def as_semidefinite(name: str, value: Any, size: int, definite: bool = False) -> Array:
+    """A symmetric matrix, from itself, the vector of its diagonal, or a scalar."""
+    given = as_finite(name, value)
+    if given.shape not in ((), (size,), (size, size)):
+        raise ValueError(
+            f"`{name}` must be a scalar or have shape ({size},) or ({size}, {size}), got "
+            f"{given.shape}."
+        )
+    numpy = jnp if is_traced(given) else np
+    matrix = numpy.asarray(given)
+    matrix = (matrix + matrix.T) / 2 if given.ndim == 2 else numpy.diag(matrix * numpy.ones(size))
+    if numpy is np:
+        values = np.linalg.eigvalsh(matrix)
+        # A semidefinite matrix may have an eigenvalue that rounding has made negative.
+        acceptable = values[0] > 0 if definite else values[0] >= -1e-12 * abs(values[-1])
+        if not acceptable:
+            kind = "definite" if definite else "semidefinite"
+            raise ValueError(f"`{name}` must be positive {kind}, but has eigenvalue {values[0]:g}.")
+    return jnp.asarray(matrix)
+
+
 def as_rtol(value: Any) -> Array:
     rtol = as_scalar("rtol", value)
     require("rtol", rtol, lambda x: x >= MIN_RTOL, f"at least {MIN_RTOL:g} to be met in float64")

@@ -144,6 +144,7 @@ class Cause(IntEnum):
     unstable = 12
     table_error = 13
     rests_on_jump = 14
+    white_noise = 15
 
 
 _CAUSES = {
@@ -203,6 +204,10 @@ _CAUSES = {
     Cause.table_error: (
         "The dynamics magnify the error of the linearisation until it rivals the answer. Pass "
         "`linearize(model, rtol=1e-11)`, or shorten the horizon."
+    ),
+    Cause.white_noise: (
+        "White noise goes straight through to an output or to the input of a block, whose power is "
+        "then infinite. Pass it through a lag first, or draw it at each sample of an `Every`."
     ),
 }
 

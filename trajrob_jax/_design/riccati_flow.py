@@ -1,4 +1,4 @@
-"""The gain of a quadratic game or regulator, from its Riccati equation along a plant.
+"""The gain of a quadratic game, a regulator or an estimator, from its Riccati equation along a plant.
 
 With ẋ = F·(x, u) and the cost (x, u)ᵀ·W·(x, u), the stationary input is u = −K(t)·x; see
 `_riccati/equation.py`. An analysis needs only Y(t0), but a controller needs K at every time, and
@@ -18,6 +18,7 @@ from .._base.types import TINY, Index, Matrix, Scalar, Vector
 from .._ltv.plant import Plant
 from .._numerics.dense import pick, symmetric_index
 from .._numerics.piecewise import Piecewise
+from .._ode.fit import Fit
 from .._ode.follow import Capacities, FittedODE, follow
 from .._ode.timeline import Timeline
 from .._riccati.equation import (
@@ -84,20 +85,21 @@ def jump_at(table: Piecewise, jumps: Array, t: Scalar, n: int, backward: bool) -
     return jnp.eye(n) + jnp.where(span.falls_on(sign * t, sign * pick(table.ts, k)), change, 0.0)
 
 
-class _Backward(FittedODE):
-    """In s = −t, with the upper triangle of the Riccati matrix as its state."""
+class _Riccati(FittedODE):
+    """In s = `sign`·t, with the upper triangle of the Riccati matrix as its state."""
 
     table: Piecewise
     jumps: Array | None
     weights: Any
     n: int = eqx.field(static=True)
+    sign: int = eqx.field(static=True)
 
     @property
     def has_events(self) -> bool:
         return self.jumps is not None
 
     def _terms(self, s: Scalar, packed: Vector) -> tuple[Matrix, Matrix]:
-        F, W = self.weights(self.table(-s))
+        F, W = self.weights(self.table(self.sign * s))
         H = continuous_form(W, F, packed[symmetric_index(self.n)])
         return stationary_input(H + self.weights.objection(W), self.n)
 
@@ -110,7 +112,8 @@ class _Backward(FittedODE):
     def at_time(self, t: Scalar, y: Vector) -> Vector:
         if self.jumps is None:
             return y
-        J = jump_at(self.table, self.jumps, -t, self.n, backward=True)
+        J = jump_at(self.table, self.jumps, self.sign * t, self.n, backward=self.sign < 0)
+        J = J if self.sign < 0 else J.T
         return before_jump(y[symmetric_index(self.n)], J)[np.triu_indices(self.n)]
 
 
@@ -128,29 +131,31 @@ def _narrow_features(plant: Plant) -> Array:
     return jnp.zeros(len(ts), bool).at[intervals].set(largest > _JUMP)
 
 
+def _recursion(tables: Array, weights: Costs, start: Matrix, backward: bool) -> tuple[Array, Array]:
+    """In discrete time: K at each step, and the matrix that it was found from."""
+
+    def advance(known: Matrix, matrices: Matrix) -> tuple[Matrix, tuple[Matrix, Matrix]]:
+        F, W = weights(matrices)
+        H = discrete_form(W, F, known)
+        following, K = stationary_input(H + weights.objection(H), len(start))
+        return symmetrised(following), (K, known)
+
+    return lax.scan(advance, start, tables, reverse=backward)[1]
+
+
 def backward_steps(table: Piecewise, weights: Costs, terminal: Matrix) -> tuple[Array, Array]:
     """In discrete time: K at each step, and the cost to go after it."""
-
-    def retreat(later: Matrix, matrices: Matrix) -> tuple[Matrix, tuple[Matrix, Matrix]]:
-        F, W = weights(matrices)
-        H = discrete_form(W, F, later)
-        earlier, K = stationary_input(H + weights.objection(H), len(terminal))
-        return symmetrised(earlier), (K, later)
-
-    return lax.scan(retreat, terminal, table.coefficients[:-1, 0], reverse=True)[1]
+    return _recursion(table.coefficients[:-1, 0], weights, terminal, backward=True)
 
 
-def backward_gains(
-    plant: Plant, weights: Costs, terminal: Matrix, room: Room
-) -> tuple[Piecewise, Index]:
-    """K(t) and a `Status`."""
-    table, n = plant.table, len(terminal)
-    if plant.discrete:
-        gains, _ = backward_steps(table, weights, terminal)
-        status = first_status(
-            (jnp.isfinite(gains).all(), Status.successful), default=Status.trajectory_diverged
-        )
-        return Piecewise(table.ts[:-1], gains[:, None], table.count - 1, smooth=False), status
+def _status_of(gains: Array) -> Index:
+    is_finite = jnp.isfinite(gains).all()
+    return first_status((is_finite, Status.successful), default=Status.trajectory_diverged)
+
+
+def _followed(plant: Plant, weights: Costs, start: Matrix, room: Room, sign: int) -> Fit:
+    """The packed matrix and K, against `sign`·t."""
+    table, n = plant.table, len(start)
     # Where the samples have a feature of their own, a step could pass over it.
     rough = table.jumps(_JUMP) | _narrow_features(plant)
     jumps = None if plant.jumps is None else plant.jumps.matrices
@@ -158,8 +163,39 @@ def backward_gains(
         rough |= jnp.append((jumps != np.eye(plant.sizes.x)).any((1, 2)), False)
         wanted = min(len(jumps), _MOST_ENTRIES // n**2)
         room = room._replace(intervals=max(room.intervals, wanted))
-    timeline = Timeline.over(-table.ts[-1], -table.ts[0], jnp.where(rough, -table.ts, jnp.inf))
-    flow, start = _Backward(table, jumps, weights, n), terminal[np.triu_indices(n)]
-    capacities = room.capacities(len(start), timeline)
-    fitted = follow(flow, start, timeline, jnp.asarray(GAIN_RTOL), capacities).fitted
+    first, last = sign * table.ts[np.array([0, -1])[::sign]]
+    timeline = Timeline.over(first, last, jnp.where(rough, sign * table.ts, jnp.inf))
+    flow, packed = _Riccati(table, jumps, weights, n, sign), start[np.triu_indices(n)]
+    capacities = room.capacities(len(packed), timeline)
+    return follow(flow, packed, timeline, jnp.asarray(GAIN_RTOL), capacities).fitted
+
+
+def backward_gains(
+    plant: Plant, weights: Costs, terminal: Matrix, room: Room
+) -> tuple[Piecewise, Index]:
+    """K(t) and a `Status`."""
+    table = plant.table
+    if plant.discrete:
+        gains, _ = backward_steps(table, weights, terminal)
+        return Piecewise(table.ts[:-1], gains[:, None], table.count - 1, False), _status_of(gains)
+    fitted = _followed(plant, weights, terminal, room, -1)
     return Piecewise(fitted.ts, fitted.coefficients[1], fitted.used).reversed(), fitted.status
+
+
+def forward_gains(
+    plant: Plant, weights: Costs, start: Matrix, room: Room
+) -> tuple[Piecewise, Piecewise, Index]:
+    """For an estimator, whose `weights` are those of the dual: K(t), the matrix, and a `Status`."""
+    table = plant.table
+    if plant.discrete:
+        gains, matrices = _recursion(table.coefficients[:, 0], weights, start, backward=False)
+        gain = Piecewise(table.ts[:-1], gains[:-1, None], table.count - 1, False)
+        return (
+            gain,
+            Piecewise(table.ts, matrices[:, None], table.count, False),
+            _status_of(gains[:-1]),
+        )
+    fitted = _followed(plant, weights, start, room, 1)
+    packed, gains = fitted.coefficients
+    matrix = Piecewise(fitted.ts, packed[..., symmetric_index(len(start))], fitted.used)
+    return Piecewise(fitted.ts, gains, fitted.used), matrix, fitted.status

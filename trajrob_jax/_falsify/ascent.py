@@ -82,7 +82,7 @@ def _nominal(space: SearchSpace) -> Matrix:
 def _value_and_gradient(
     space: SearchSpace, nominal: Matrix, params: PyTree
 ) -> tuple[Scalar, PyTree]:
-    return jax.value_and_grad(space.squared_deviation)(params, nominal)
+    return jax.value_and_grad(space.objective)(params, nominal)
 
 
 def _normalised(gradient: Array, joint_axes: int) -> Array:

@@ -124,6 +124,7 @@ def falsify(
         )
     options: dict[str, Any] = {"metric": metric, "disturbance": disturbance, "initial": initial}
     posed, given = pose_any(model, uncertainty, **options), model
+    posed.require_no_noise("`falsify`")
     model, question = cast(Nonlinear, posed.system), posed.question
     if checks.is_traced((model, question, key)):
         raise TypeError(
@@ -149,7 +150,7 @@ def falsify(
         )
     from .ascent import climb  # Its optimisers are slow to import.
 
-    space = SearchSpace(traced_model, question, solution.signals, *_grid(traced_model, ltv))
+    space = SearchSpace(traced_model, question, solution.signals, *rough_grid(traced_model, ltv))
 
     def replay(params: Any) -> tuple[Any, Simulation]:
         found = _build(space, params)
@@ -182,13 +183,13 @@ def falsify(
     return Falsification(values[best], blocks, signal, offset, run, solution.bound, exceeds, worst)
 
 
-def _grid(model: TracedModel, ltv: LTV) -> tuple[Vector, bool]:
+def rough_grid(model: TracedModel, ltv: LTV) -> tuple[Vector, bool]:
     """Times for the search's integrator, and whether it must be implicit."""
     t0, t1 = float(model.t0), float(model.t1)
     if model.steps:
         return jnp.arange(t1 + 1), False
     A = np.asarray(_matrices(ltv, np.linspace(t0, t1, _POLE_SAMPLES))["A"])
-    rates = np.linalg.eigvals(A) * (t1 - t0)
+    rates = np.linalg.eigvals(np.nan_to_num(A, posinf=0.0, neginf=0.0)) * (t1 - t0)
     # Stable for every pole, and accurate for those that ring.
     needed = max(
         np.abs(rates).max() / _LONGEST_STEP,

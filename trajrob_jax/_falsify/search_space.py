@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
@@ -30,6 +31,8 @@ class SearchSpace(NamedTuple):
     lq: Signals
     ts: Vector
     implicit: bool
+    # With (start, end) for each entry of e, the search is for the least value of e within them.
+    windows: Matrix | None = None
 
     @property
     def fastest(self) -> Scalar:
@@ -70,13 +73,34 @@ class SearchSpace(NamedTuple):
             Loop(self.model, tuple(blocks), disturbance), offset, self.ts, self.implicit
         )
 
-    def squared_deviation(self, params: list[PyTree], nominal: Matrix) -> Scalar:
-        """The square of the metric on the grid, given the `nominal` outputs there."""
-        squares, widths = (self.outputs(*self.build(params)) - nominal) ** 2, jnp.diff(self.ts)
+    def objective(self, params: list[PyTree], nominal: Matrix) -> Scalar:
+        """The square of the metric on the grid, given the `nominal` outputs there.
+
+        With `windows` it is a positive number that grows as the least output falls.
+        """
+        outputs = self.outputs(*self.build(params))
+        if self.windows is not None:
+            # A row is the end of a step, which counts if the step touches the window.
+            ends = self.ts[-len(outputs) :, None]
+            starts = ends if self.model.steps else self.ts[:-1, None]
+            counts = (self.windows[:, 0] <= ends) & (starts <= self.windows[:, 1])
+            lowest = jnp.where(counts, outputs, jnp.inf).min()
+            return jnp.exp(-jnp.arcsinh(lowest / (jnp.abs(nominal).max() + 1e-100)))
+        squares, widths = (outputs - nominal) ** 2, jnp.diff(self.ts)
         return (
             widths @ squares[: len(widths)] @ self.question.running
             + squares[-1] @ self.question.terminal
         )
+
+
+def without_a_worst_case(model: TracedModel, ts: Any, v: Any, inputs: int) -> Signals:
+    """For `SearchSpace.lq`: the nominal v at the knots `ts`, and ones for all that it would guess.
+
+    `inputs` is the number of entries of δd that are disturbed.
+    """
+    n_x, n_w, *_ = model.sizes
+    w, dx, dd = (np.ones((len(ts), size)) for size in (n_w, n_x, inputs))
+    return Signals(*jax.device_put((ts, w, v, dx[:, :0], dx, dd)))
 
 
 def _disturbances(extent: Disturbed, lq: Signals, discrete: bool) -> Members:

@@ -8,7 +8,8 @@ With the state ξ = (δx, filter states, 1) and the input u = (w, δd),
 over u and over ζ, where δx(t0) = initial·ζ. For a real uncertainty, disturbance and initial state,
 the terms in λ are together not negative, as long as λ is in its cone. So each J(λ) bounds the
 square of the metric (Seiler and Venkataraman, Theorem 1). As a supremum of affine functions J is
-convex, and the search looks for its least value.
+convex, and the search looks for its least value. With noise, J is the largest mean of that cost over
+causal inputs; see `_riccati/noise.py`.
 """
 
 from typing import NamedTuple
@@ -21,6 +22,7 @@ from jaxtyping import Array, Bool, Float
 from .._base.types import Flag, Index, Matrix, Scalar, Vector
 from .._ltv.plant import Plant
 from .._numerics.dense import pick, take_columns
+from .._question.sources import Randomness
 from .cone import Cone
 
 
@@ -68,6 +70,7 @@ class Family(eqx.Module):
     terminal: Vector
     # The factor on v̄.
     forcing: Scalar
+    noise: Randomness | None
     cone: Cone
     # Multipliers that sum to a point inside the cone, and the columns of (u, ζ) they restrain.
     directions: Float[Array, "groups m"]
@@ -124,11 +127,20 @@ class Family(eqx.Module):
 
     def system(self, table: Matrix) -> System:
         """Augment the plant's table at one time."""
+        return self._filtered(self.widened(table), self.from_rest)
+
+    def noise_system(self, table: Matrix) -> System:
+        """The same, on the entries of δd that are noise."""
+        n_x, n_w, *_ = self.plant.sizes
+        columns = [n_x + 1 + n_w + i for i in (self.noise.inputs if self.noise else ())]
+        return self._filtered(take_columns(table, columns) if columns else table[:, :0], 0.0)
+
+    def _filtered(self, columns: Matrix, from_rest: Matrix | float) -> System:
         n_x, n_v = self.plant.sizes.x, self.plant.sizes.v
-        n_filter, wide = self.n - n_x, self.widened(table)
-        filtered = self.from_v @ wide[n_x : n_x + n_v] + self.from_rest
-        F = jnp.concatenate([wide[:n_x], filtered[:n_filter]])
-        return System(F, filtered[n_filter:], wide[n_x + n_v :])
+        n_filter = self.n - n_x
+        filtered = self.from_v @ columns[n_x : n_x + n_v] + from_rest
+        F = jnp.concatenate([columns[:n_x], filtered[:n_filter]])
+        return System(F, filtered[n_filter:], columns[n_x + n_v :])
 
     def weights(self, multipliers: Vector, metric_factor: Scalar | float = 1.0) -> Weights:
         """`metric_factor` multiplies the metric. Above 1 it makes every result safer."""

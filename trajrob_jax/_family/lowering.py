@@ -242,6 +242,7 @@ def lower(plant: Plant, question: Question, focus: Focus | None = None) -> Famil
         (focus.end >= plant.t0) & (focus.end <= plant.t1),
         jnp.all(jnp.isfinite(outputs) & (outputs >= 0)),
         *(term.constraint.valid for term in terms),
+        *([] if question.noise is None else [question.noise.is_valid]),
     ]
     family = Family(
         plant=plant,
@@ -257,6 +258,7 @@ def lower(plant: Plant, question: Question, focus: Focus | None = None) -> Famil
         running=question.running,
         terminal=focus.outputs,
         forcing=question.forcing,
+        noise=question.noise,
         cone=Cone.of(multipliers.constraints, multipliers.diagonals, units_in_a_row),
         directions=jnp.asarray(multipliers.directions),
         restrains=jax.scipy.linalg.block_diag(

@@ -16,7 +16,7 @@ from .._base.types import TINY, Matrix, Scalar, Vector
 from .._numerics.dense import growth_rate, path_sum
 from .amplification import amplification
 from .family import Family, System, Weights
-from .structure import typical_system
+from .structure import typical_noise, typical_system
 
 # Shares of the horizon; and powers of the range from 1/horizon to the fastest rate.
 _TIMES = (np.arange(3) + 0.5) / 3
@@ -50,6 +50,8 @@ class Scales(NamedTuple):
     e_reach: Matrix
     # The share of the natural size of Y that is its floor.
     negligible: Scalar
+    # The variance that noise gives each state in a time of 1/rate.
+    variances: Vector | None
 
     @classmethod
     def of(cls, family: Family) -> "Scales":
@@ -58,7 +60,8 @@ class Scales(NamedTuple):
         rate = growth_rate(A) + 1 / (plant.table.ts[-1] - plant.table.ts[0])
         paths = path_sum(A / (2 * rate))
         z_reach, e_reach = typical.Z[:, : n + 1] @ paths, typical.E[:, : n + 1] @ paths
-        return cls(rate, typical, z_reach, e_reach, jnp.full((), _FLOOR, float))
+        variances = family.noise and typical_noise(family)[0] / rate + family.noise.on_states(n)
+        return cls(rate, typical, z_reach, e_reach, jnp.full((), _FLOOR, float), variances)
 
     def allowing_for_growth(self, family: Family, multipliers: Vector) -> "Scales":
         """With the floor lowered by as much as the dynamics can amplify an error."""
@@ -74,7 +77,8 @@ class Scales(NamedTuple):
         """For each diagonal entry of Y, a size below which its digits do not matter."""
         from_z = (self.z_reach * (jnp.abs(weights.M).max(0) @ self.z_reach)).sum(0)
         from_e = (weights.running + weights.terminal * self.rate) @ self.e_reach**2
-        return self.negligible * (from_z + from_e) / self.rate
+        floor = self.negligible * (from_z + from_e) / self.rate
+        return floor if self.variances is None else floor.at[-1].add(floor[:-1] @ self.variances)
 
 
 def _responses(family: Family, scales: Scales) -> tuple[Array, Float[Array, "samples columns"]]:

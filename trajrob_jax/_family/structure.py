@@ -3,7 +3,7 @@
 Two outcomes need no search, and a search would handle both badly. If no chain of nonzero entries
 leads from a source of deviation to the metric, the optimum is 0, where a relative gap never closes.
 If an input feeds straight through to a terminal output, no constraint in L2 bounds it at that one
-instant, and there is no bound.
+instant, and there is no bound. Nor is there one if white noise feeds straight through to e or to z.
 """
 
 import equinox as eqx
@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.checks import MAX_CHANNELS
-from .._base.results import Status, first_status
-from .._base.types import Flag, Index, Matrix
+from .._base.results import Cause, Status, first_status
+from .._base.types import Flag, Index, Matrix, Vector
 from .._ltv.findings import Fault, Finding
 from .._numerics.dense import path_sum, pick, select
 from .family import Family, System
@@ -24,10 +24,29 @@ _ROUNDING = 1e-13
 _AT_A_KINK = 1e-7
 
 
+def _with_positive_filters(family: Family) -> Family:
+    return eqx.tree_at(lambda f: (f.from_v, f.from_rest), family, replace_fn=jnp.abs)
+
+
 def typical_system(family: Family) -> System:
     """The typical size of each entry."""
-    positive = eqx.tree_at(lambda f: (f.from_v, f.from_rest), family, replace_fn=jnp.abs)
-    return positive.system(family.plant.magnitude)
+    return _with_positive_filters(family).system(family.plant.magnitude)
+
+
+def typical_noise(family: Family) -> tuple[Vector, Vector, Vector]:
+    """The typical variance that the noise on δd gives to each rate, each z and each e."""
+    assert family.noise is not None
+    F, Z, E = _with_positive_filters(family).noise_system(family.plant.magnitude)
+    variances = family.noise.of_inputs
+    return F**2 @ variances, Z**2 @ variances, E**2 @ variances
+
+
+def _feeds_white_noise(family: Family) -> Flag:
+    """Whether it goes straight through to a signal that is weighed, whose power is then infinite."""
+    if family.noise is None or family.plant.discrete:
+        return jnp.array(False)
+    _, z, e = typical_noise(family)
+    return jnp.abs(family.forms).sum((0, 1)) @ z + (family.running + family.terminal) @ e > 0
 
 
 def final_outputs(family: Family) -> Matrix:
@@ -51,16 +70,25 @@ def is_silent(family: Family) -> Flag:
     links = jnp.concatenate([F > 0, jnp.zeros((1, F.shape[1]), bool), through_blocks > 0])
     budgeted = (family.directions @ family.offsets) @ family.restrains[:, : family.n_u]
     sources = jnp.concatenate([jnp.abs(family.initial).sum(1), jnp.ones(1), budgeted]) > 0
+    weights, is_fed = family.running + family.terminal, jnp.array(False)
+    if family.noise is not None:
+        rates, z, e = typical_noise(family)
+        inputs = family.restrains[:, : family.n_u].T.astype(float) @ (weighed > 0) @ z
+        sources |= jnp.concatenate([rates + family.noise.on_states(n), jnp.zeros(1), inputs]) > 0
+        is_fed = weights @ e > 0
     reached = path_sum(links / (n + 1.0 + family.n_u)) @ sources > 0
-    return ~jnp.any((family.running + family.terminal) @ E * reached > 0)
+    return ~(jnp.any(weights @ E * reached > 0) | is_fed)
 
 
 def fault_of(family: Family) -> Fault:
-    """The plant's own fault; or why it has no linearisation for this question."""
+    """The plant's own fault; or why it has no linearisation or no answer for this question."""
     plant, (n, n_w, *_) = family.plant, family.plant.sizes
     fragile, columns = plant.fragile, np.array(family.inputs, int) - n - 1
     has_disturbance = family.input_gains @ (columns >= n_w) > 0
     moved = jnp.abs(family.initial[:n]).sum(1) > 0
+    if family.noise is not None:
+        has_disturbance |= (family.noise.of_inputs > 0).any()
+        moved |= family.noise.on_states(n) > 0
     acts = jnp.stack([False, True, has_disturbance, moved.any(), moved.any()])
     is_near = ~(jnp.abs(fragile.kinks.times - family.end) > _AT_A_KINK * (plant.t1 - plant.t0))
     unsettles = jnp.stack(
@@ -75,6 +103,10 @@ def fault_of(family: Family) -> Fault:
     fault = select(
         unsettles.any() & ~plant.fault.finding.failed, plant.fault.with_finding(found), plant.fault
     )
+    if family.noise is not None:
+        white = Finding.of(Status.infeasible, Cause.white_noise, jnp.nan, Finding.none().source)
+        is_white = _feeds_white_noise(family) & ~fault.finding.failed
+        fault = select(is_white, fault.with_finding(white), fault)
     is_uncertain = family.input_gains @ (columns[:, None] == np.arange(MAX_CHANNELS)) > 0
     unexcited = fault.caveats.unexcited & is_uncertain
     return fault._replace(caveats=fault.caveats._replace(unexcited=unexcited))

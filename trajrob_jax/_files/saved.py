@@ -27,7 +27,7 @@ from .._ltv.sizes import LAYOUT, Sizes
 from .._numerics.piecewise import Piecewise
 from .._program.source import decode, encode
 from .._question.problem import Question
-from .._question.sources import Box, Profile
+from .._question.sources import Box, Profile, Randomness
 from .._riccati.signals import Signals
 from .._search.driver import History
 from .archive import Arrays
@@ -219,7 +219,7 @@ def _of_question(question: Question | None) -> dict[str, Any]:
             found[f"question.{name}_box"] = extent.half_widths
         else:
             found[f"question.{name}"] = extent
-    return found
+    return found | {"question.noise": question.noise and question.noise.variances}
 
 
 def _question(arrays: Arrays) -> Question | None:
@@ -229,8 +229,11 @@ def _question(arrays: Arrays) -> Question | None:
         # Not by its constructor, which would refuse a batch.
         return jax.tree.map(lambda _: _device(sizes), Box(0.0))
 
+    noise = None
+    if (densities := arrays.get("question.noise")) is not None:
+        noise = Randomness(_device(densities), tuple(range(densities.shape[-1])))
     known = partial(
-        Question, blocks=(), disturbance=extent("disturbance"), initial=extent("initial"),
+        Question, noise=noise, blocks=(), disturbance=extent("disturbance"), initial=extent("initial"),
         segments=int(arrays.get("question.segments", 1)),
     )  # fmt: skip
     return _ungroup(arrays, "question", known, _WEIGHTS)
@@ -242,6 +245,7 @@ def _of_account(asked: Asked | None, account: Account | None) -> dict[str, Any]:
     return {
         "asked.kind": asked.kind,
         "asked.relinearize": asked.relinearize,
+        "asked.has_noise": asked.has_noise,
         "asked.names": asked.names and json.dumps(asked.names._asdict()),
         **_group("account", account, _ACCOUNT),
         **_group("profile", account.profile, _PROFILE),
@@ -261,7 +265,8 @@ def _account(arrays: Arrays) -> tuple[Asked | None, Account | None]:
         names = Names(
             tuple(listed["sources"]), _parts(listed["parameters"]), _parts(listed["outputs"])
         )
-    asked = Asked(str(arrays["asked.kind"]), names, bool(arrays["asked.relinearize"]))  # type: ignore[arg-type]
+    flags = bool(arrays["asked.relinearize"]), bool(arrays.get("asked.has_noise", False))
+    asked = Asked(str(arrays["asked.kind"]), names, *flags)  # type: ignore[arg-type]
     own = {name: _device(arrays.get(f"account.{name}")) for name in _ACCOUNT}
     return asked, Account(**own, profile=_ungroup(arrays, "profile", Profile, _PROFILE))
 

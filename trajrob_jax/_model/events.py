@@ -21,7 +21,7 @@ _EARLY = 3e-9
 _SLOTS_IF_TRACED, _FEWEST_SLOTS = 4096, 1024
 
 
-def _as_function(name: str, value: Any) -> Callable[..., Any]:
+def as_function(name: str, value: Any) -> Callable[..., Any]:
     if not callable(value):
         raise TypeError(f"`{name}` must be a function of (t, x, args), got {type(value).__name__}.")
     return value
@@ -44,7 +44,7 @@ class Every(eqx.Module):
     def __init__(self, period: ArrayLike, update: Callable[..., Any], offset: ArrayLike = 0.0):
         self.period = checks.as_scalar("period", period)
         checks.require("period", self.period, lambda x: x > 0, "positive")
-        self.update = _as_function("update", update)
+        self.update = as_function("update", update)
         self.offset = checks.as_nonnegative("offset", offset)
 
     def _slots(self, t0: Scalar, t1: Scalar) -> int:
@@ -89,7 +89,7 @@ class At(eqx.Module):
     def __init__(self, ts: ArrayLike, update: Callable[..., Any]):
         times = checks.as_finite("ts", ts)
         self.ts = checks.as_times("ts", times if times.ndim else [ts], minimum=1)
-        self.update = _as_function("update", update)
+        self.update = as_function("update", update)
 
     def _slots(self, t0: Scalar, t1: Scalar) -> int:
         return len(self.ts)
@@ -126,7 +126,7 @@ class When(eqx.Module):
     direction: int = eqx.field(static=True)
 
     def __init__(self, guard: Callable[..., Any], update: Callable[..., Any], direction: int = 0):
-        self.guard, self.update = _as_function("guard", guard), _as_function("update", update)
+        self.guard, self.update = as_function("guard", guard), as_function("update", update)
         if direction not in (-1, 0, 1):
             raise ValueError(f"`direction` must be -1, 0 or 1, got {direction!r}.")
         self.direction = int(direction)

@@ -17,6 +17,11 @@ def _as_size(name: str, value: ArrayLike) -> Array:
     return size
 
 
+def _as_shape(shape: int | tuple[int, ...]) -> tuple[int, ...]:
+    lengths = shape if isinstance(shape, tuple | list) else (shape,)
+    return tuple(checks.as_count("shape", length) for length in lengths)
+
+
 def _require_fit(name: str, what: str, given: Any, shape: tuple[int, ...]) -> None:
     try:
         np.broadcast_to(np.empty(np.shape(given), bool), shape)
@@ -120,8 +125,7 @@ class Disturbance(eqx.Module):
     ):
         if (energy is None) == (peak is None):
             raise ValueError("`Disturbance` needs just one of `energy` and `peak`.")
-        lengths = shape if isinstance(shape, tuple | list) else (shape,)
-        self.shape = tuple(checks.as_count("shape", length) for length in lengths)
+        self.shape = _as_shape(shape)
         self.energy = None if energy is None else checks.as_nonnegative("energy", energy)
         self.peak = peak if peak is None or callable(peak) else _as_size("peak", peak)
 
@@ -142,4 +146,75 @@ class Quantizer(eqx.Module):
         self.step = _as_size("step", step)
 
 
-Leaf = Uncertain | Disturbance | Quantizer
+class Gaussian(eqx.Module):
+    """A random constant, in `args` or in `x0`. The model sees a plain array.
+
+    Args:
+        mean: The value on the nominal trajectory.
+        std: The standard deviation, for each entry or for all. The entries are independent.
+    """
+
+    mean: Array
+    std: Array
+
+    def __init__(self, mean: ArrayLike, std: ArrayLike):
+        self.mean, self.std = checks.as_finite("mean", mean), _as_size("std", std)
+
+    @property
+    def nominal(self) -> Array:
+        """The mean."""
+        return self.mean
+
+    def _check(self, name: str) -> None:
+        _require_fit(name, "std", self.std, self.mean.shape)
+
+    def _variances(self) -> Array:
+        return _signed_squares(self.std, self.mean.shape)
+
+
+class Noise(eqx.Module):
+    """A Gaussian signal of zero mean, in `args`, with independent entries.
+
+    The model sees its present value. Give one of the two sizes, for each entry or for all.
+
+    Args:
+        shape: That of the value.
+        density: For white noise in continuous dynamics: E[n(t)·n(s)] = `density`·δ(t − s).
+        std: For a fresh draw at each event whose update reads it, or at each discrete step.
+    """
+
+    shape: tuple[int, ...] = eqx.field(static=True)
+    density: Array | None
+    std: Array | None
+
+    def __init__(
+        self,
+        shape: int | tuple[int, ...] = (),
+        *,
+        density: ArrayLike | None = None,
+        std: ArrayLike | None = None,
+    ):
+        if (density is None) == (std is None):
+            raise ValueError("`Noise` needs just one of `density` and `std`.")
+        self.shape = _as_shape(shape)
+        self.density = None if density is None else _as_size("density", density)
+        self.std = None if std is None else _as_size("std", std)
+
+    def _check(self, name: str) -> None:
+        for what in ("density", "std"):
+            _require_fit(name, what, getattr(self, what), self.shape)
+
+    def _variances(self) -> Array:
+        if self.std is not None:
+            return _signed_squares(self.std, self.shape)
+        assert self.density is not None
+        return jnp.broadcast_to(self.density, self.shape)
+
+
+def _signed_squares(std: Array, shape: tuple[int, ...]) -> Array:
+    """A traced size that is negative stays so, and is found invalid."""
+    return jnp.broadcast_to(std * jnp.abs(std), shape)
+
+
+Constant = Uncertain | Gaussian
+Leaf = Constant | Disturbance | Quantizer | Noise

@@ -1,6 +1,6 @@
 """A Riccati equation by `diffrax.diffeqsolve`, under error control that is purely relative.
 
-    Y′ = Y·A + Aᵀ·Y + Q + Y·G·Y   on [0, 1].
+    Y′ = Y·A + Aᵀ·Y + Q + Y·G·Y   on [0, 1],     and for noise, tr(Y·W) in the last entry.
 
 Entry (i, j) is judged against rᵢ·rⱼ. Here rᵢ is the root of Yᵢᵢ, plus what the other states feed
 into it during the step. So a value keeps its digits however far it decays. Only `verify` uses this,
@@ -26,7 +26,7 @@ _LEAST_ROOT = 1e-150
 _STARTING_STEP = 1e-7
 # A step this short no longer moves the time, and so many take minutes. Either is an escape.
 _SHORTEST_STEP, _MOST_STEPS = 1e-15, 2**20
-Terms = Callable[[Scalar], tuple[Matrix, Matrix, Matrix]]
+Terms = Callable[[Scalar], tuple[Matrix, Matrix, Matrix, Matrix]]
 
 
 def _roots(A: Matrix, squares: Vector, step: Scalar) -> Vector:
@@ -52,8 +52,8 @@ class _Relative(diffrax.PIDController):
 
 
 def integrate_symmetric(terms: Terms, Y: Matrix, stiff: bool) -> Matrix:
-    """Y(1), or NaN, where `terms` gives the (A, Q, G) of the equation above."""
-    A, Q, _ = terms(jnp.asarray(0.5))
+    """Y(1), or NaN, where `terms` gives the (A, Q, G, W) of the equation above."""
+    A, Q, *_ = terms(jnp.asarray(0.5))
     added = jnp.abs(diagonal(Q)) / (1 + growth_rate(jnp.abs(A)))
     roots = _roots(A, jnp.abs(diagonal(Y)) + added, jnp.ones(()))
     roots = jnp.where(roots > _LEAST_ROOT, roots, 1.0)
@@ -61,8 +61,8 @@ def integrate_symmetric(terms: Terms, Y: Matrix, stiff: bool) -> Matrix:
     unit = jnp.outer(roots, roots)
 
     def field(fraction: Scalar, scaled: Matrix, _: Any) -> Matrix:
-        (A, Q, G), Y = terms(fraction), scaled * unit
-        half = Y @ A + (Q + Y @ G @ Y) / 2
+        (A, Q, G, W), Y = terms(fraction), scaled * unit
+        half = Y @ A + (Q.at[-1, -1].add(jnp.sum(Y * W)) + Y @ G @ Y) / 2
         return (half + half.T) / unit
 
     finder = chord(rtol=_TOLERANCE, atol=1e-2 * _TOLERANCE)

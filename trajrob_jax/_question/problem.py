@@ -19,6 +19,7 @@ from .sources import (
     Disturbed,
     Initial,
     Profile,
+    Randomness,
     Ranges,
     as_sizes,
     count_disturbances,
@@ -83,6 +84,8 @@ class Question(eqx.Module):
     forcing: Scalar
     segments: int = eqx.field(static=True)
     profile: Profile | None = None
+    # With it, the metric is a root mean square.
+    noise: Randomness | None = None
 
 
 class Focus(NamedTuple):
@@ -114,11 +117,13 @@ def pose(
     initial: Extent = None,
     segments: int = 1,
     forced: bool = True,
+    noise: ArrayLike | None = None,
 ) -> Question:
     """Check the arguments of an analysis against the system's sizes and the library's limits."""
-    if disturbance is not None and not sizes.d:
+    if (disturbance is not None or noise is not None) and not sizes.d:
         raise ValueError(
-            "A disturbance acts through the input d, and this system has none. Give the "
+            f"{'A disturbance' if noise is None else 'Noise'} acts through the input d, and this "
+            "system has none. Give the "
             "`Model` a `d`, such as `lambda t: jnp.zeros(1)`, or give the `LTV` a `Bd`."
         )
     question = Question(
@@ -128,6 +133,7 @@ def pose(
         *output_weights(metric, sizes.e),
         checks.as_real("forcing", forced),
         checks.as_count("segments", segments),
+        noise=None if noise is None else as_noise(noise, sizes.d),
     )
     return within_limits(question, sizes, stiff)
 
@@ -183,6 +189,12 @@ def _as_disturbance(disturbance: Extent, inputs: int) -> Scalar | Box | None:
     return None if disturbance is None else checks.as_nonnegative("disturbance", disturbance)
 
 
+def as_noise(noise: ArrayLike, inputs: int) -> Randomness:
+    """From a density for each entry of d, or one for all."""
+    densities = _for_each("noise", as_sizes("noise", noise), inputs, "d")
+    return Randomness(densities, tuple(range(inputs)))
+
+
 def _as_initial(initial: Extent, states: int) -> Array | Box | None:
     if initial is None:
         return None
@@ -201,10 +213,11 @@ def _as_initial(initial: Extent, states: int) -> Array | Box | None:
 
 
 def count_sizes(question: Question) -> int:
-    """One for each block, each size of a disturbance, and each range or other initial set."""
-    initial = question.initial
+    """One for each block, size of a disturbance, variance, and range or other initial set."""
+    initial, noise = question.initial, question.noise
     own = len(initial.entries) if isinstance(initial, Ranges) else initial is not None
-    return len(question.blocks) + sum(count_disturbances(question.disturbance)) + own
+    random = 0 if noise is None else len(noise.variances)
+    return len(question.blocks) + sum(count_disturbances(question.disturbance)) + random + own
 
 
 def scaled(question: Question, factors: Vector, least: ArrayLike | None = None) -> Question:
@@ -218,9 +231,15 @@ def scaled(question: Question, factors: Vector, least: ArrayLike | None = None) 
         for i, block in enumerate(question.blocks)
     )
     disturbance, initial, rest = question.disturbance, question.initial, factors[len(blocks) :]
+    noise = question.noise
+    if len(rest) and noise is not None:
+        amplitudes = rest[sum(count_disturbances(disturbance)) :][: len(noise.variances)]
+        noise = dataclasses.replace(noise, variances=amplitudes**2 * noise.variances)
     if len(rest):
         first = rest[: len(disturbance.sizes)] if isinstance(disturbance, Disturbances) else rest[0]
         last = rest[-len(initial.entries) :] if isinstance(initial, Ranges) else rest[-1]
         disturbance = jax.tree.map(lambda size: first * size, disturbance)
         initial = jax.tree.map(lambda size: last * size, initial)
-    return dataclasses.replace(question, blocks=blocks, disturbance=disturbance, initial=initial)
+    return dataclasses.replace(
+        question, blocks=blocks, disturbance=disturbance, initial=initial, noise=noise
+    )

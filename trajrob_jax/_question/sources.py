@@ -1,4 +1,4 @@
-"""The sources of deviation that are not blocks: disturbances, and the initial state."""
+"""The sources of deviation that are not blocks: disturbances, noise, and the initial state."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._base import checks
-from .._base.types import Matrix, Scalar, Vector
+from .._base.types import Flag, Matrix, Scalar, Vector
 
 
 class Box(eqx.Module):
@@ -88,6 +88,49 @@ class Ranges(eqx.Module):
         """The least centred box that holds them."""
         widths = jnp.abs(self.generators).sum(1) @ np.eye(states)[[*self.entries]]
         return jax.tree.map(lambda _: widths, Box(0.0))
+
+
+class Randomness(eqx.Module):
+    """Independent Gaussian sources of zero mean, each with its variance, or its density if white.
+
+    A draw for an event is a state that is always zero, and which only that event's update reads.
+    So its column of each jump matrix is the input matrix of the draw there.
+    """
+
+    # Those of the inputs, of the draws and of the starts, in that order.
+    variances: Vector
+    # The entries of δd that are white noise, or in discrete time are drawn at each step.
+    inputs: tuple[int, ...] = eqx.field(static=True)
+    # The entries of x that stand for draws, and those whose initial value is random.
+    draws: tuple[int, ...] = eqx.field(static=True, default=())
+    starts: tuple[int, ...] = eqx.field(static=True, default=())
+
+    @property
+    def of_inputs(self) -> Vector:
+        return self.variances[: len(self.inputs)]
+
+    @property
+    def of_draws(self) -> Vector:
+        return self.variances[len(self.inputs) :][: len(self.draws)]
+
+    def at_start(self, states: int) -> Vector:
+        """The variance of each state at t0."""
+        own = self.variances[len(self.inputs) + len(self.draws) :]
+        return own @ np.eye(states)[[*self.starts]]
+
+    def on_states(self, states: int) -> Vector:
+        """The same, with those of the draws."""
+        return self.at_start(states) + self.of_draws @ np.eye(states)[[*self.draws]]
+
+    def drawn_at(self, J: Matrix) -> Matrix:
+        """The covariance that the draws add at this jump."""
+        chosen = np.eye(len(J))[:, [*self.draws]]
+        N = J @ chosen * (1 - chosen.sum(1, keepdims=True))
+        return (N * self.of_draws) @ N.T
+
+    @property
+    def is_valid(self) -> Flag:
+        return jnp.all((self.variances >= 0) & jnp.isfinite(self.variances))
 
 
 class Profile(NamedTuple):

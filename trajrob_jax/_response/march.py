@@ -47,6 +47,8 @@ class Stretch(NamedTuple):
     # The estimated error that the step adds.
     error: Array
     accepted: Flag
+    # The solution at `start`, after any jump there. A `Path` does not keep it.
+    first: Array | None = None
 
     def samples(self, shares: np.ndarray) -> tuple[Vector, Array]:
         """The times, and the solution, at these shares of the step."""
@@ -195,7 +197,7 @@ def march(
         accepted, t_next, after, terms, error, stepper = (
             found if plant.discrete else attempt(state, y, stop, slope)
         )
-        total = observe(state.total, Stretch(k, t, t_next, terms, error, accepted))
+        total = observe(state.total, Stretch(k, t, t_next, terms, error, accepted, y))
         at_knot = sign * (knot - t_next) <= margin
         after = jumped(k, after, at_knot) if backward else after
         peak = jnp.maximum(state.peak, jnp.abs(after))

@@ -31,6 +31,7 @@ from .._numerics.piecewise import bisect
 from .._ode.stepping import LOBATTO_NODES, StepControl, Stepper
 from .definiteness import input_columns, input_weight
 from .equation import before_jump, continuous_form, entry_sizes, worst_input
+from .noise import drawn_cost, white_cost
 
 # Steps in a chunk. The arm takes about 250, and so is integrated only once. With fewer than the
 # least, the checkpoints would outweigh the record.
@@ -133,7 +134,14 @@ def slope(family: Family, table: Matrix, M: Matrix, running: Vector, Y: Matrix) 
     """−Ẏ, from the plant's table at one time."""
     F, Z, E = family.system(table)
     H = continuous_form(family.gram(Z, E, M, running), F, Y[:, :-1])
-    return worst_input(H, len(Y))[0]
+    rate = worst_input(H, len(Y))[0]
+    return rate if family.noise is None else rate + white_cost(family, table, Y)
+
+
+def _before_jump(family: Family, k: Index, Y: Matrix) -> Matrix:
+    J = family.jump(k)
+    earlier = before_jump(Y, J)
+    return earlier if family.noise is None else earlier + drawn_cost(family, J, Y)
 
 
 def blow_up(family: Family, weights: Weights, at: Instant, Y: Matrix) -> tuple[Matrix, Matrix]:
@@ -203,7 +211,7 @@ def integrate_chunk(
         Y_next = step.end.reshape(Y.shape)
         jumps = t_next <= pick(table.ts, span) + family.margin
         if plant.jumps is not None:
-            Y_next = jnp.where(jumps, before_jump(Y_next, family.jump(span)), Y_next)
+            Y_next = jnp.where(jumps, _before_jump(family, span, Y_next), Y_next)
         places = jnp.stack([first, at.interval, at.segment, jumps])
         record = state.record.with_step(jnp.stack([t_next, t]), places, step.path(LOBATTO_NODES))
         return _State(

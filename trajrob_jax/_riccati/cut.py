@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 from .._base.types import Flag, Index, Matrix, Scalar, Vector
 from .._family.family import Family, Instant
 from .._numerics.dense import diagonal, pick, select, solve_definite, top_eigenpair
+from .noise import Spread, moments_of
 
 # Y's floor may be worth this many times the cost along a signal: times the tolerance, that is still
 # far inside `rtol`. Beyond it, the floor is lowered to be worth the second.
@@ -71,10 +72,11 @@ class Cut(NamedTuple):
 
 
 class Point(NamedTuple):
-    """The signals at one time: (ξ, u), and the costate p = Y·ξ."""
+    """The signals at one time: (ξ, u), and the costate p = Y·ξ. With noise, their means."""
 
     signals: Vector
     costate: Vector
+    spread: Spread | None = None
 
 
 class RolloutStep(NamedTuple):
@@ -89,6 +91,8 @@ class RolloutStep(NamedTuple):
     final: Flag
     # δx just before the jump that it starts with, or zero.
     before_jump: Vector
+    # With noise: the covariance then, and the factor on the draws there; or zeros.
+    spread_before_jump: tuple[Matrix, Scalar] | None = None
 
 
 class Observer(NamedTuple):
@@ -104,6 +108,8 @@ class CutSignal(NamedTuple):
     moments: Float[Array, "segments z z"]
     zeta: Vector
     first_costate: Vector
+    # What a unit of variance in each initial state costs.
+    first_costs: Vector
     # The impulse, or else the final state.
     instant: Instant
     point: Point
@@ -113,7 +119,11 @@ class CutSignal(NamedTuple):
 def hamiltonian(family: Family, table: Matrix, M: Matrix, outputs: Vector, point: Point) -> Scalar:
     """The running cost plus 2·pᵀẋ. Its partial derivatives integrate to those of J."""
     rate, z, e = (matrix @ point.signals for matrix in family.system(table))
-    return z @ (M @ z) + outputs @ e**2 + 2 * point.costate @ rate
+    mean = z @ (M @ z) + outputs @ e**2 + 2 * point.costate @ rate
+    if point.spread is None:
+        return mean
+    flow, zz, ee = moments_of(family, table, point.spread)
+    return mean + jnp.sum(M * zz) + outputs @ ee + jnp.sum(point.spread.Y * flow)
 
 
 def table_error(family: Family, at: Instant, M: Matrix, outputs: Vector, point: Point) -> Scalar:

@@ -27,6 +27,7 @@ from . import backward, rollout
 from .backward import Accuracy, Ending, Progress
 from .cut import Cut, CutSignal, Observer, Point, Query, slope_of, table_error, worst_start
 from .definiteness import find_indefinite_instant, input_columns, input_weight
+from .noise import Spread, moments_of, with_random_start
 from .recursion import ask_discrete
 from .rollout import Rollout, RolloutStart
 
@@ -35,7 +36,7 @@ def _seed(
     family: Family, weights: Weights, accuracy: Accuracy, multipliers: Vector, end: Progress
 ) -> tuple[RolloutStart, Scalar]:
     """The start of the rollout once the RDE has ended, and when a kick would begin."""
-    n, Y, escaped = family.n, end.Y, end.ending == Ending.escaped
+    n, Y, escaped = family.n, with_random_start(family, end.Y), end.ending == Ending.escaped
     zeta, constant = worst_start(family, multipliers, Y)
     zeta, constant = select(escaped, (jnp.zeros_like(zeta), 0 * constant), (zeta, constant))
     state = jnp.append(family.initial @ zeta, constant)
@@ -166,11 +167,15 @@ def ask(
     # One instant counts by itself: the impulse, or else the end for a terminal weight.
     instant = select(impulsive, offending, backward.piece_before(family, family.end)[0])
     u = jnp.where(impulsive, _impulse(family, weights, offending), 0.0)
-    point = Point(jnp.concatenate([roll.x, constant[None], u]), jnp.zeros(n))
+    spread = None if roll.P is None else Spread.without_input(family, roll.P, constant)
+    point = Point(jnp.concatenate([roll.x, constant[None], u]), jnp.zeros(n), spread)
     M = jnp.where(impulsive, pick(weights.M, instant.segment), 0.0)
     outputs = jnp.where(impulsive, weights.running, weights.terminal)
-    _, Z, E = family.system(family.plant.table.evaluated_once(instant.interval, instant.t))
+    table = family.plant.table.evaluated_once(instant.interval, instant.t)
+    _, Z, E = family.system(table)
     z, at_instant = Z @ point.signals, outputs @ (E @ point.signals) ** 2
+    if spread is not None:
+        at_instant += outputs @ moments_of(family, table, spread).ee
     here = impulsive & (np.arange(len(weights.M)) == instant.segment)
     moments = rollout.unpack(family, roll.moments) + jnp.where(
         here[:, None, None], jnp.outer(z, z), 0.0
@@ -199,5 +204,5 @@ def ask(
         exposure=jnp.where(failed, 0.0, roll.exposure / whole_cost),
         steps=done.end.attempts,
     )
-    costate = done.end.Y[:n] @ seed.state
-    return cut, CutSignal(moments, seed.zeta, costate, instant, point, done.total)
+    costate, costs = done.end.Y[:n] @ seed.state, constant * diagonal(done.end.Y)[:n]
+    return cut, CutSignal(moments, seed.zeta, costate, costs, instant, point, done.total)

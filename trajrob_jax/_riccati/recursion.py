@@ -38,6 +38,7 @@ from .cut import (
     worst_start,
 )
 from .equation import discrete_form, symmetrised, worst_input
+from .noise import Spread, feedback, in_the_constant, moments_of, step_form, with_random_start
 
 
 def last_step(family: Family) -> Index:
@@ -48,6 +49,7 @@ class Stage(NamedTuple):
     """One step of discrete time."""
 
     at: Instant
+    table: Matrix
     M: Matrix
     # The weights on the squares of e.
     outputs: Vector
@@ -63,11 +65,12 @@ def stage(family: Family, weights: Weights, k: Index) -> Stage:
     idle = final & ~feeds_final_output(family)
     M = jnp.where(idle, 0.0, pick(weights.M, at.segment))
     outputs = jnp.where(final, weights.terminal, weights.running)
-    F, Z, E = family.system(pick(family.plant.table.coefficients, k)[0])
+    table = pick(family.plant.table.coefficients, k)[0]
+    F, Z, E = family.system(table)
     n, is_input = family.n, np.arange(F.shape[1]) > family.n
     # An input that does not count gets a negative cost, which holds it at zero.
     cost = family.gram(Z, E, M, outputs) - idle * np.diag(is_input)
-    return Stage(at, M, outputs, jnp.concatenate([F, np.eye(1, F.shape[1], n)]), cost)
+    return Stage(at, table, M, outputs, jnp.concatenate([F, np.eye(1, F.shape[1], n)]), cost)
 
 
 class _Backward(NamedTuple):
@@ -84,7 +87,12 @@ def _recurse(family: Family, weights: Weights) -> _Backward:
 
     def retreat(state: _Backward) -> _Backward:
         step = stage(family, weights, state.k)
-        earlier, pivots = worst_input(discrete_form(step.cost, step.F, state.Y), n)
+        H = discrete_form(step.cost, step.F, state.Y)
+        earlier, pivots = worst_input(H, n)
+        if family.noise is not None:
+            cross, own = step_form(family, step.table, step.M, step.outputs, state.Y)
+            costs = own + (cross * feedback(H[n:, n:], cross)).sum(0)
+            earlier += in_the_constant(family, costs @ family.noise.of_inputs)
         definite = (pivots < 0).all()
         later = store(state.later, state.k, state.Y)
         return _Backward(state.k - definite, symmetrised(earlier), definite, later)
@@ -103,6 +111,8 @@ def _kick(family: Family, weights: Weights, k: Index, Y: Matrix) -> tuple[Scalar
 
 class _Forward(NamedTuple):
     xi: Vector
+    # Its covariance, if there is noise.
+    P: Matrix | None
     moments: Array
     objective: Scalar
     table_error: Scalar
@@ -122,12 +132,22 @@ def _roll(
     n, first, last = family.n + 1, jnp.maximum(back.k, 0), last_step(family)
 
     def advance(k: Index, state: _Forward) -> _Forward:
-        (at, M, outputs, F, cost), Y = stage(family, weights, k), pick(back.later, k)
+        (at, table, M, outputs, F, cost), Y = stage(family, weights, k), pick(back.later, k)
         H = cost[n:] + F[:, n:].T @ (Y @ F)  # Only the rows of u.
         u = -solve_definite(H[:, n:], H[:, :n] @ state.xi)
         signals = jnp.append(state.xi, jnp.where(~back.definite & (k == first), kick, u))
         point = Point(signals, Y[:-1] @ (F @ signals))
-        _, Z, E = family.system(pick(family.plant.table.coefficients, k)[0])
+        _, Z, E = family.system(table)
+        P, zz, ee = None, jnp.outer(Z @ signals, Z @ signals), (E @ signals) ** 2
+        if state.P is not None:
+            pulls = jnp.hstack([H[:, : n - 1], step_form(family, table, M, outputs, Y)[0]])
+            # The pivot of a kick's own step may be singular, and no noise follows a kick.
+            gains = jnp.where(back.definite, feedback(H[:, n:], pulls), 0.0)
+            point = point._replace(
+                spread=(spread := Spread(state.P, gains, Y[:-1, :-1], start[-1]))
+            )
+            added = moments_of(family, table, spread)
+            P, zz, ee = added.flow, zz + added.zz, ee + added.ee
         counts = (k < last) | feeds_final_output(family)
         total = state.total
         if observer is not None:
@@ -136,17 +156,18 @@ def _roll(
                 at, at.t + 1, lambda _: point, jnp.array(True), M, k == last, no_jump
             )
             total = observer.observe(total, step)
-        z = Z @ signals
         return _Forward(
             xi=F @ signals,
-            moments=accumulate(state.moments, at.segment, counts * jnp.outer(z, z)),
-            objective=state.objective + outputs @ (E @ signals) ** 2,
+            P=P,
+            moments=accumulate(state.moments, at.segment, counts * zz),
+            objective=state.objective + outputs @ ee,
             table_error=state.table_error + table_error(family, at, M, outputs, point),
             total=total,
         )
 
     zero, total = jnp.zeros(()), None if observer is None else observer.total
-    empty = _Forward(start, jnp.zeros_like(weights.M), zero, zero, total)
+    P = family.noise and start[-1] * jnp.diag(family.noise.at_start(family.n))
+    empty = _Forward(start, P, jnp.zeros_like(weights.M), zero, zero, total)
     return lax.fori_loop(first, last + 1, advance, empty)
 
 
@@ -159,7 +180,7 @@ def ask_discrete(family: Family, query: Query, observer: Observer | None) -> tup
     zeta, constant = worst_start(family, multipliers, Y)
     zeta, constant = select(definite, (zeta, constant), (jnp.zeros_like(zeta), 0 * constant))
     start = jnp.append(family.initial @ zeta, constant)
-    kick, predicted = jnp.zeros(family.n_u), start @ Y @ start
+    kick, predicted = jnp.zeros(family.n_u), start @ with_random_start(family, Y) @ start
     if family.n_u:
         excess, kick = _kick(family, weights, first, pick(back.later, first))
         predicted = jnp.where(definite, predicted, excess)
@@ -188,4 +209,5 @@ def ask_discrete(family: Family, query: Query, observer: Observer | None) -> tup
     nowhere = Instant(jnp.zeros(()), 0 * first, 0 * first)
     at_rest = Point(jnp.zeros(family.n + 1 + family.n_u), jnp.zeros(family.n))
     costate = jnp.where(definite, Y[:-1] @ start, 0.0)
-    return cut, CutSignal(roll.moments, zeta, costate, nowhere, at_rest, roll.total)
+    costs = jnp.where(definite, constant * diagonal(Y)[:-1], 0.0)
+    return cut, CutSignal(roll.moments, zeta, costate, costs, nowhere, at_rest, roll.total)

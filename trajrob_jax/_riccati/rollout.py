@@ -20,11 +20,12 @@ from jaxtyping import Array, Float
 from .._base.types import TINY, Flag, Index, Matrix, Scalar, Vector
 from .._compiler.members import as_unit
 from .._family.family import Family, Instant, Weights
-from .._numerics.dense import accumulate, diagonal, pick, solve_definite
+from .._numerics.dense import accumulate, diagonal, pick, select, solve_definite
 from .._numerics.piecewise import bisect, horner
 from .._ode.stepping import LOBATTO_NODES, FirstStage, StepControl, Stepper
 from .backward import STALLED, Accuracy, Record, step_limit
 from .cut import Observer, Point, RolloutStep, table_error
+from .noise import Spread, after_jump, feedback, moments_of, with_random_start
 
 # An integral below this share of the whole cost needs no relative accuracy of its own.
 _NEGLIGIBLE = 1e-2
@@ -51,6 +52,8 @@ class Rollout(NamedTuple):
     """The state that a rollout has reached, and its integrals so far."""
 
     x: Vector
+    # Its covariance, if there is noise.
+    P: Matrix | None
     control: StepControl
     # ∫ z_a·z_b dt for the family's pairs on each segment, and the running metric.
     moments: Float[Array, "segments pairs"]
@@ -77,20 +80,35 @@ def begin(family: Family, seed: RolloutStart, Y: Matrix) -> Rollout:
     zero = jnp.zeros(())
     return Rollout(
         x=seed.state[:-1],
+        P=family.noise and seed.state[-1] * jnp.diag(family.noise.at_start(family.n)),
         control=StepControl.start(family.end - family.t0),
         moments=jnp.zeros((len(family.boundaries) - 1, len(family.pairs[0]))),
         objective=zero,
-        predicted=seed.state @ Y @ seed.state,
+        predicted=seed.state @ with_random_start(family, Y) @ seed.state,
         table_error=zero,
         exposure=zero,
         attempts=jnp.zeros((), int),
     )
 
 
+def _path_length(family: Family) -> int:
+    return family.n if family.noise is None else family.n * (1 + family.n)
+
+
+def _joined(x: Vector, P: Matrix | None) -> Vector:
+    return x if P is None else jnp.append(x, P)
+
+
+def _split(family: Family, path: Vector) -> tuple[Vector, Matrix | None]:
+    n = family.n
+    return (path, None) if family.noise is None else (path[:n], path[n:].reshape(n, n))
+
+
 class _Piece:
     """One recorded step of the RDE, and the worst signal along it.
 
-    The integrated vector y is the state, then the moments and the objective since the step began.
+    The integrated vector y is the state and any covariance, which are together the `path`. Then come
+    the moments and the objective since the step began.
     """
 
     def __init__(
@@ -108,38 +126,58 @@ class _Piece:
         position, n = 1 - 2 * (t - self.left) / (self.right - self.left), self.family.n
         return horner(pick(self._paths, self._slot), position).reshape(n + 1, n + 1)
 
-    def signals(self, t: Scalar, x: Vector) -> tuple[Point, Vector, Vector, Vector]:
+    def table(self, t: Scalar) -> Matrix:
+        table = self.family.plant.table
+        return table.evaluated_once(bisect(table.ts, t, self.first, self.last), t)
+
+    def signals(
+        self, t: Scalar, path: Vector, table: Matrix
+    ) -> tuple[Point, Vector, Vector, Vector]:
         """The point under the worst input, or the kick; and there the rate of x, z and e."""
         family, seed, running = self.family, self.seed, self.weights.running
-        n, table = family.n, family.plant.table
-        F, Z, E = family.system(table.evaluated_once(bisect(table.ts, t, self.first, self.last), t))
+        n, (x, P), (F, Z, E) = family.n, _split(family, path), family.system(table)
         xi = jnp.append(x, seed.state[-1])
         costate = jnp.where(self.kicking, seed.kick_costate, self.Y(t)[:n] @ xi)
         # (YB + S)ᵀ·ξ, by products with vectors alone.
         Zu, Eu = Z[:, n + 1 :], E[:, n + 1 :]
         pull = costate @ F[:, n + 1 :] + (self.M @ (Z[:, : n + 1] @ xi)) @ Zu
         pull += (running * (E[:, : n + 1] @ xi)) @ Eu
-        u = -solve_definite(family.gram(Zu, Eu, self.M, running), pull)
-        signals = jnp.append(xi, jnp.where(self.kicking, seed.kick, u))
-        return Point(signals, costate), F @ signals, Z @ signals, E @ signals
+        R, spread = family.gram(Zu, Eu, self.M, running), None
+        signals = jnp.append(xi, jnp.where(self.kicking, seed.kick, -solve_definite(R, pull)))
+        if P is not None:
+            Y = self.Y(t)[:n, :n]
+            pulls = F[:, n + 1 :].T @ Y + Zu.T @ self.M @ Z[:, :n] + (Eu.T * running) @ E[:, :n]
+            spread = Spread(P, feedback(R, pulls), Y, seed.state[-1])
+        return Point(signals, costate, spread), F @ signals, Z @ signals, E @ signals
+
+    def point(self, t: Scalar, path: Vector) -> Point:
+        return self.signals(t, path, self.table(t))[0]
 
     def field(self, t: Scalar, y: Vector) -> Vector:
-        rows, columns = self.family.pairs
-        _, rate, z, e = self.signals(t, y[: self.family.n])
-        objective = self.family.running @ e**2
-        return jnp.concatenate([rate, z[rows] * z[columns], jnp.full(1, objective)])
+        family, (rows, columns), table = self.family, self.family.pairs, self.table(t)
+        point, rate, z, e = self.signals(t, y[: _path_length(family)], table)
+        moments, squares = z[rows] * z[columns], e**2
+        if point.spread is not None:
+            flow, zz, ee = moments_of(family, table, point.spread)
+            rate, moments, squares = _joined(rate, flow), moments + zz[rows, columns], squares + ee
+        return jnp.concatenate([rate, moments, jnp.full(1, family.running @ squares)])
 
     def allowed(
-        self, accuracy: Accuracy, roll: Rollout, t: Scalar, x0: Vector, y: Vector
+        self, accuracy: Accuracy, roll: Rollout, t: Scalar, start: Vector, y: Vector
     ) -> Vector:
         """Relative errors, down to the size at which an entry adds nothing to the cost."""
         n, (rows, columns) = self.family.n, self.family.pairs
         floor = _NEGLIGIBLE * self.seed.energy
         states = jnp.sqrt(floor / (jnp.abs(diagonal(self.Y(t))) + accuracy.floor + TINY))[:n]
-        states += jnp.maximum(jnp.abs(x0), jnp.abs(y[:n]))
+        length = _path_length(self.family)
+        x, P = _split(self.family, jnp.maximum(jnp.abs(start), jnp.abs(y[:length])))
+        states += x
+        if P is not None:
+            spreads = jnp.minimum(states + jnp.sqrt(diagonal(P)), TINY**-0.5)
+            states = _joined(states, jnp.outer(spreads, spreads))
         weight = jnp.abs(diagonal(self.M))
         weight = jnp.where(weight == 0, jnp.abs(self.M).sum(1), weight)
-        squares = jnp.abs(roll.moments.sum(0) + y[n:-1])[np.flatnonzero(rows == columns)]
+        squares = jnp.abs(roll.moments.sum(0) + y[length:-1])[np.flatnonzero(rows == columns)]
         roots = jnp.sqrt(jnp.minimum(squares + floor / (weight + TINY), 1 / TINY))
         objective = roll.objective + jnp.abs(y[-1:]) + floor
         return accuracy.tolerance * jnp.concatenate(
@@ -152,15 +190,26 @@ class _Piece:
         spent = (self.M[rows, columns] * (2 - (rows == columns))) @ pick(moments, self.segment)
         return spent + objective + x @ self.Y(t)[:n, :n] @ x
 
-    def plant_error(self, t: Scalar, end: Scalar, before: Vector, x0: Vector, x: Vector) -> Scalar:
+    def plant_error(
+        self, t: Scalar, end: Scalar, before: Vector, start: Vector, path: Vector
+    ) -> Scalar:
         """The effect on the cost of the plant's errors: over a step, and in the jump before it."""
-        family, point = self.family, self.signals(end, x)[0]
+        family, point = self.family, self.point(end, path)
         at = Instant(end, self.last, self.segment)
         error = (end - t) * table_error(family, at, self.M, self.weights.running, point)
         if family.plant.jumps is not None:
-            costate = self.Y(t)[: family.n] @ jnp.append(x0, self.seed.state[-1])
-            error += 2 * family.plant.jumps.relative_error * jnp.abs(costate) @ jnp.abs(x0 - before)
+            n, Y = family.n, self.Y(t)
+            costate = Y[:n] @ jnp.append(start[:n], self.seed.state[-1])
+            costate = _joined(costate, family.noise and Y[:n, :n])
+            change = jnp.abs(costate) @ jnp.abs(start - before)
+            error += 2 * family.plant.jumps.relative_error * change
         return error
+
+    def jumped(self, roll: Rollout) -> Vector:
+        """The path after the jump that this step opens with."""
+        family, acts = self.family, self.seed.state[-1]
+        J = family.jump(self.first)[: family.n, : family.n]
+        return _joined(J @ roll.x, None if roll.P is None else after_jump(family, J, roll.P, acts))
 
 
 def roll_chunk(
@@ -174,16 +223,16 @@ def roll_chunk(
     observer: Observer | None,
 ) -> tuple[Rollout, Any]:
     """Follow the recorded steps forward. With `seed.kicks`, the slot after them comes first."""
-    n, table = family.n, family.plant.table
+    n, length, table = family.n, _path_length(family), family.plant.table
     integrals = len(family.pairs[0]) + 1
 
     def advance(state: _State) -> _State:
         slot, t, first_stage, roll, observed = state
         piece = _Piece(family, weights, seed, record, slot)
         jumps = (piece.opens_with_jump > 0) & (t == piece.left)
-        x0 = roll.x
+        y0 = arriving = _joined(roll.x, roll.P)
         if family.plant.jumps is not None:
-            x0 = jnp.where(jumps, family.jump(piece.first)[:n, :n] @ x0, x0)
+            y0 = jnp.where(jumps, piece.jumped(roll), arriving)
         stop = piece.right
         if observer is not None:  # It needs each step to lie in one interval.
             k = bisect(table.ts, t + family.margin, piece.first, piece.last)
@@ -193,31 +242,37 @@ def roll_chunk(
         t_next = roll.control.target(t, stop)
         opens_segment = t <= pick(family.boundaries, piece.segment) + family.margin
         stepper = Stepper(roll.control, first_stage, roll.attempts).restarted(jumps | opens_segment)
-        y, allowed = jnp.pad(x0, (0, integrals)), partial(piece.allowed, accuracy, roll, t, x0)
+        y, allowed = jnp.pad(y0, (0, integrals)), partial(piece.allowed, accuracy, roll, t, y0)
         accepted, step, stepper = stepper.attempt(
             piece.field, t, t_next, y, allowed, accuracy.tolerance, family.plant.stiff
         )
-        x, gained = step.end[:n], jnp.where(accepted, step.end[n:], 0.0)
+        y1, gained = step.end[:length], jnp.where(accepted, step.end[length:], 0.0)
+        x, P = _split(family, y1)
 
         if observer is not None:
-            path = step.path(LOBATTO_NODES)[:, :n]
+            path = step.path(LOBATTO_NODES)[:, :length]
 
             def point_at(time: Scalar) -> Point:
-                return piece.signals(time, horner(path, 2 * (time - t) / (t_next - t) - 1))[0]
+                return piece.point(time, horner(path, 2 * (time - t) / (t_next - t) - 1))
 
             at = Instant(t, piece.first, piece.segment)
             before = jnp.where(jumps, roll.x[: family.plant.sizes.x], 0.0)
             stretch = RolloutStep(at, t_next, point_at, accepted, piece.M, jnp.array(False), before)
+            if roll.P is not None:
+                stretch = stretch._replace(
+                    spread_before_jump=(jumps * roll.P, jumps * seed.state[-1])
+                )
             observed = observer.observe(observed, stretch)
 
         moments = accumulate(roll.moments, piece.segment, gained[:-1])
         objective = roll.objective + gained[-1]
         predicted = piece.cost_after_kick(moments, metric_factor * objective, t, x)
-        error = piece.plant_error(t, t_next, roll.x, x0, x)
-        exposure = accuracy.floor[:n] @ x**2
+        error = piece.plant_error(t, t_next, arriving, y0, y1)
+        exposure = accuracy.floor[:n] @ (x**2 if P is None else x**2 + diagonal(P))
         stalled = ~(stepper.control.stride > STALLED * family.margin)
         roll = Rollout(
             x=jnp.where(accepted, x, roll.x),
+            P=select(accepted, P, roll.P),
             control=stepper.control,
             moments=moments,
             objective=objective,
@@ -241,7 +296,7 @@ def roll_chunk(
     first = _State(
         slot=slot,
         t=pick(record.times, jnp.maximum(slot, 0))[0],
-        first_stage=Stepper.start(start.control, n + integrals).first_stage,
+        first_stage=Stepper.start(start.control, length + integrals).first_stage,
         roll=start,
         observed=None if observer is None else observer.total,
     )

@@ -10,11 +10,11 @@ plus like terms for the jumps, the ends and the initial set. This holds on the e
 too, where the derivative of J at fixed λ does not.
 """
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,7 +27,9 @@ from .._family.scales import Scales
 from .._numerics.dense import accumulate, pick
 from .._numerics.piecewise import horner
 from .._ode.stepping import LOBATTO_NODES, LOBATTO_WEIGHTS
+from .._question.sources import Randomness
 from .cut import Observer, Point, Query, RolloutStep, hamiltonian
+from .noise import after_jump
 from .oracle import ask
 
 T = TypeVar("T")
@@ -59,6 +61,7 @@ class FamilyData(NamedTuple):
     initial: Matrix
     running: Vector
     terminal: Vector
+    noise: Randomness | None
 
     @classmethod
     def of(cls, family: Family) -> "FamilyData":
@@ -79,8 +82,8 @@ def fold_mixture(mixture: Mixture, visit: Callable[[Query, Scalar, T], T], total
     return lax.while_loop(lambda state: (state[0] > 0).any(), next_cut, (mixture.weights, total))[1]
 
 
-# The coefficients of one interval, `from_v`, `from_rest`, and the weights on e.
-_Local = tuple[Array, Matrix, Matrix, Vector]
+# The coefficients of one interval, `from_v`, `from_rest`, the weights on e, and the noise.
+_Local = tuple[Array, Matrix, Matrix, Vector, Randomness | None]
 
 
 def _local(
@@ -90,11 +93,11 @@ def _local(
     table = family.plant.table
 
     def value(local: _Local, t: Scalar) -> Scalar:
-        coefficients, from_v, from_rest, outputs = local
-        moved = eqx.tree_at(lambda f: (f.from_v, f.from_rest), family, (from_v, from_rest))
+        coefficients, from_v, from_rest, outputs, noise = local
+        moved = dataclasses.replace(family, from_v=from_v, from_rest=from_rest, noise=noise)
         return hamiltonian(moved, horner(coefficients, table.position(k, t)), M, outputs, point)
 
-    local = pick(table.coefficients, k), family.from_v, family.from_rest, outputs
+    local = pick(table.coefficients, k), family.from_v, family.from_rest, outputs, family.noise
     H, (gradient, rate) = jax.value_and_grad(value, (0, 1))(local, t)
     return H, gradient, rate
 
@@ -107,6 +110,26 @@ def _add(total: FamilyData, k: Index, gradient: _Local, final: Flag) -> FamilyDa
         from_rest=total.from_rest + gradient[2],
         running=total.running + jnp.where(final, 0.0, gradient[3]),
         terminal=total.terminal + jnp.where(final, gradient[3], 0.0),
+        noise=jax.tree.map(jnp.add, total.noise, gradient[4]),
+    )
+
+
+def _add_spread_at_jump(
+    family: Family, step: RolloutStep, weight: Scalar, total: FamilyData
+) -> FamilyData:
+    """The gradient of tr(Y⁺·P⁺), in the jump that the step opens with and in the draws there."""
+    k, n_x, after = step.start.interval, family.plant.sizes.x, step.point_at(step.start.t).spread
+    assert after is not None and step.spread_before_jump is not None and total.jumps is not None
+    before = step.spread_before_jump
+
+    def cost(J: Matrix, noise: Randomness | None) -> Scalar:
+        return jnp.sum(after.Y * after_jump(dataclasses.replace(family, noise=noise), J, *before))
+
+    slopes = jax.grad(cost, (0, 1))(family.jump(k)[: family.n, : family.n], family.noise)
+    in_jump, in_noise = jax.tree.map(lambda x: jnp.where(step.accepted, weight * x, 0.0), slopes)
+    return total._replace(
+        jumps=accumulate(total.jumps, k, in_jump[:n_x, :n_x]),
+        noise=jax.tree.map(jnp.add, total.noise, in_noise),
     )
 
 
@@ -129,6 +152,8 @@ def _add_cut(
         if total.jumps is not None:
             kick = 2 * weight * jnp.outer(costates[0, : len(step.before_jump)], step.before_jump)
             total = total._replace(jumps=accumulate(total.jumps, k, jnp.where(accept, kick, 0.0)))
+            if family.noise is not None:
+                total = _add_spread_at_jump(family, step, weight, total)
         H, gradients = jax.tree.map(lambda x: jnp.where(accept, weight * x, 0.0), (H, gradients))
         integral, gradient = jax.tree.map(
             lambda x: width * jnp.tensordot(LOBATTO_WEIGHTS, x, 1), (H, gradients)
@@ -153,6 +178,9 @@ def _add_cut(
     _, gradient, rate = _local(family, at.interval, at.t, M, outputs, seen.point)
     gradient = jax.tree.map(lambda x: weight * x, gradient)
     total = _add(seen.total, at.interval, gradient, ~cut.impulsive)
+    if family.noise is not None:
+        at_start = jax.grad(lambda noise: weight * seen.first_costs @ noise.at_start(family.n))
+        total = total._replace(noise=jax.tree.map(jnp.add, total.noise, at_start(family.noise)))
     shares = weight * multipliers
     return total._replace(
         forms=total.forms + jnp.tensordot(shares[:, None] * family.profiles, seen.moments, 1),

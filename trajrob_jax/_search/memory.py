@@ -55,7 +55,7 @@ def blank_memory(family: Family) -> Any:
 def _around_plant(family: Family) -> list[Array]:
     return [
         family.from_v, family.from_rest, family.input_gains, family.boundaries, family.initial,
-        family.running, family.terminal, family.forcing,
+        family.running, family.terminal, family.forcing, *jax.tree.leaves(family.noise),
     ]  # fmt: skip
 
 

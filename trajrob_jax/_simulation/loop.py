@@ -44,6 +44,8 @@ class Loop(NamedTuple):
     model: TracedModel
     deltas: tuple[Delta, ...]
     disturbance: Signal | None
+    # A factor on w, so that one compiled loop can also be the nominal.
+    strength: Scalar | None = None
 
     def start(self, offset: Vector | None) -> Vector:
         """The plant's initial state, and then that of Δ, which is zero."""
@@ -95,7 +97,7 @@ class Loop(NamedTuple):
                 raise ValueError(
                     f"`delta` gives w of shape {result.shape}, but the model has {w.shape}."
                 )
-            return result
+            return result if self.strength is None else self.strength * result
 
         w = jnp.zeros(n_w)
         if self.deltas:

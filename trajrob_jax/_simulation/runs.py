@@ -37,7 +37,7 @@ _FEWEST_STEPS = 800
 # The times of the signals, unless the caller gives them.
 _DEFAULT_SAMPLES = 501
 # A `When` that fires twice within this share of the horizon has piled up.
-_PILE_UP = 1e-7
+PILE_UP = 1e-7
 
 
 class Run(NamedTuple):
@@ -193,7 +193,7 @@ def _piles_up(model: TracedModel, log: Log) -> Array:
     if not model.guarded:
         return jnp.array(False)
     again = (log.guards[1:] == log.guards[:-1]) & (
-        jnp.diff(log.times) < _PILE_UP * model.span.length
+        jnp.diff(log.times) < PILE_UP * model.span.length
     )
     return (
         again

@@ -86,9 +86,10 @@ def simulate(
         delta: A block of `trajrob_jax.delta`, or a list of them along the diagonal; `[]` is
             none. A number, an array or an interpolant is a `Gain`, and `(A, B, C, D)` or a
             python-control system is an `LTI`. For an `UncertainModel` it is a dict by name, such as
-            `Solution.worst`: a value for an `Uncertain`, one of the above for a block, and a
-            constant or a function of t for a `Disturbance` or for the error of a `Quantizer`. An
-            update gets that signal's mean since its last event. What is left out stays nominal.
+            `Solution.worst`: a value for an `Uncertain` or a `Gaussian`, one of the above for a
+            block, and a constant or a function of t for a `Disturbance`, a `Noise` or the error of
+            a `Quantizer`. An update gets that signal's mean since its last event. What is left out
+            stays nominal.
         disturbance: A function of time that is added to the input d.
         initial: An offset that is added to x0.
         ts: The times at which to return signals; by default 501 evenly spaced ones,

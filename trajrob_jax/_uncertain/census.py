@@ -15,15 +15,24 @@ from .._base.names import Parts, dotted
 from .._compat.jax_internals import make_program, unpack
 from .._compiler.digest import digest_of
 from .._model.events import Event, When
-from .._model.leaves import Disturbance, Quantizer
+from .._model.leaves import Disturbance, Noise, Quantizer
 from .._model.state import Packing
 from .._program.trace import explaining_placeholders
 from .._question.block import Block
 from .stand_ins import Arguments, Supply, call_with_stand_ins, is_array_like
 
+_NOISE_ADVICE = {
+    "density": (
+        "which flows continuously, so there is no instant to draw it at. Give it a `density`, or "
+        "draw it in the update of an `Every` and hold it in the state."
+    ),
+    "std": "which acts at single instants, where white noise has no value. Give it a `std`.",
+    None: "but a guard cannot be noisy. Draw the noise in an update, and hold it in the state.",
+}
+
 
 class Input(NamedTuple):
-    """A disturbance, or the error of one call of a quantizer."""
+    """A disturbance, a noise, or the error of one call of a quantizer."""
 
     leaf: int
     shape: tuple[int, ...]
@@ -123,7 +132,8 @@ def _use_by(
 
 def _inputs(layout: Arguments, *uses: _Use) -> tuple[Input, ...]:
     used = set().union(*(use.used for use in uses))
-    signals = [Input(i, layout.shapes[i]) for i in layout.all(Disturbance) if i in used]
+    leaves = layout.all(Disturbance) + layout.all(Noise)
+    signals = [Input(i, layout.shapes[i]) for i in leaves if i in used]
     calls = (Input(*call[:2]) for use in uses for call in use.calls)
     return *signals, *(call for call in calls if layout.kinds[call.leaf] is Quantizer)
 
@@ -167,6 +177,16 @@ def _require_timed_peaks(
             )
 
 
+def _require_noise_of_its_kind(
+    layout: Arguments, args: PyTree, label: str, use: _Use, size: str | None
+) -> None:
+    """`size` is the one that a `Noise` in this function must have, if it may have any."""
+    leaves = layout.tree.flatten_up_to(args)
+    for i in sorted(use.used.intersection(layout.all(Noise))):
+        if size is None or getattr(leaves[i], size) is None:
+            raise ValueError(f"`{layout.names[i]}` is used in `{label}`, {_NOISE_ADVICE[size]}")
+
+
 def take_census(
     dynamics: Callable[..., Any],
     outputs: Callable[..., Any] | None,
@@ -195,10 +215,14 @@ def take_census(
     by_outputs = use_by("outputs", measure, True)
     by_dynamics = use_by(title, rate, bool(by_outputs.calls))
     inputs, used = [_inputs(layout, by_dynamics, by_outputs)], by_dynamics.used | by_outputs.used
+    for label, use in ((title, by_dynamics), ("outputs", by_outputs)):
+        _require_noise_of_its_kind(layout, args, label, use, "std" if discrete else "density")
     for i, event in enumerate(events):
         for part in ("guard", "update")[not isinstance(event, When) :]:
             use = use_by(label := f"events[{i}].{part}", getattr(event, part))
             _require_timed_peaks(layout, args, label, use, not isinstance(event, When))
+            size = "std" if part == "update" else None
+            _require_noise_of_its_kind(layout, args, label, use, size)
             used |= use.used
         inputs.append(_inputs(layout, use))
     _require_one_call(layout, by_dynamics, by_outputs)

@@ -13,12 +13,12 @@ from .._base.names import by_name, dotted, labels
 from .._base.types import Scalar, Vector
 from .._model.discrete import DiscreteModel
 from .._model.events import Event, as_events
-from .._model.leaves import Disturbance, Uncertain
+from .._model.leaves import Constant, Disturbance, Noise
 from .._model.model import Model
 from .._model.state import at_least_vector
 from .._model.traced import Origin
 from .._question.block import Block
-from .._question.sources import Disturbances, Ranges
+from .._question.sources import Disturbances, Randomness, Ranges
 from .census import take_census
 from .sets import Directory, numbers, packings_of, uncertain_states
 from .stand_ins import Arguments, is_source
@@ -34,6 +34,7 @@ class Lowered(NamedTuple):
     blocks: tuple[Block, ...]
     disturbance: Disturbances | None
     initial: Ranges | None
+    noise: Randomness | None
     wiring: Wiring
     directory: Directory
 
@@ -57,14 +58,14 @@ class _Reading(eqx.Module):
 class UncertainModel(eqx.Module):
     """A nonlinear system whose `args` and `x0` say what is uncertain.
 
-    A leaf of `args` may be an `Uncertain`, a `Disturbance`, a `Quantizer`, or a block such as
-    `NormBounded`, which the dynamics call once: `w = block(v)`. Its name is its path, joined by
-    dots. The functions are traced here, so the model holds what they meant at this moment.
+    A leaf of `args` may be an `Uncertain`, a `Disturbance`, a `Quantizer`, a `Gaussian`, a
+    `Noise`, or a block such as `NormBounded`, which the dynamics call once: `w = block(v)`. Its name
+    is its path, joined by dots. The functions are traced here, so the model holds what they meant at this moment.
 
     Args:
         dynamics: `(t, x, args) -> the rate of x`, a vector field as diffrax takes it.
-        x0: The initial state: any pytree, in which a leaf may be `Uncertain`. A list of scalars is
-            one array.
+        x0: The initial state: any pytree, in which a leaf may be `Uncertain` or `Gaussian`. A list
+            of scalars is one array.
         t1: The end of the horizon.
         args: Any pytree, an equinox module too. Its floats can be differentiated.
         outputs: `(t, x, args) -> any pytree`: what is to be bounded. By default it is x.
@@ -142,14 +143,13 @@ class UncertainModel(eqx.Module):
         wiring, directory = reading.wiring, reading.directory
         leaves = wiring.layout.tree.flatten_up_to(model.args)
         blocks = tuple(leaves[slot.leaf] for slot in wiring.blocks)
-        x0, disturbance, initial = _numbers_of(model, wiring, directory)
+        x0, disturbance, initial, noise = _numbers_of(model, wiring, directory)
         parts = _parts(model, wiring) | {"x0": x0}
         if not model.steps:
             parts |= {"t0": model.t0, "t1": model.t1}
             parts |= {} if model.jump_ts is None else {"jump_ts": at_least_vector(model.jump_ts)}
-        return Lowered(
-            with_fields(reading.shell, **parts), blocks, disturbance, initial, wiring, directory
-        )
+        plain = with_fields(reading.shell, **parts)
+        return Lowered(plain, blocks, disturbance, initial, noise, wiring, directory)
 
 
 def _origin(model: UncertainModel) -> Origin:
@@ -196,8 +196,9 @@ def _read(model: UncertainModel) -> _Reading:
     _require_in_args(model)
     layout, states = Arguments.of(model.args), jax.tree.leaves(model.x0, is_source)
     named = [*zip(layout.names, layout.tree.flatten_up_to(model.args), strict=True)]
-    for name, leaf in named + [(n, states[slot.leaf]) for n, slot in uncertain_states(model.x0)]:
-        if isinstance(leaf, Uncertain | Disturbance):
+    named += [(name, states[slot.leaf]) for name, slot in uncertain_states(model.x0, Constant)]
+    for name, leaf in named:
+        if isinstance(leaf, Constant | Disturbance | Noise):
             leaf._check(name)
     errors = []
     for packing in packings_of(model.x0):
@@ -210,20 +211,23 @@ def _read(model: UncertainModel) -> _Reading:
     else:
         raise errors[0]
     wiring = Wiring.of(layout, packing, census, model.args)
-    states_with_parameters = "states, with one for each entry of an `Uncertain` in `args`"
+    states_with_parameters = (
+        "states, with one for each entry of an `Uncertain` or `Gaussian` in `args`"
+    )
     checks.require_within(
         states_with_parameters,
         wiring.n_x,
         checks.MAX_STIFF_STATES if model.stiff else checks.MAX_STATES,
     )
     directory = Directory.of(wiring, model.x0, census.outputs)
-    _numbers_of(model, wiring, directory)  # It checks the shapes of the quantizers' steps.
+    noise = _numbers_of(model, wiring, directory)[-1]  # It also checks the quantizers' steps.
     parts = _parts(model, wiring)
     given: Any = parts | {"x0": np.zeros(wiring.n_x), "n_w": wiring.n_w}
     if model.steps:
         plain: Any = DiscreteModel(**given, steps=model.steps)
     else:
         plain = Model(**given, t0=model.t0, t1=model.t1, jump_ts=model.jump_ts, stiff=model.stiff)
-    programs = with_fields(plain._traced, moved=directory.entries)
+    moved = directory.entries + (noise.draws + noise.starts if noise else ())
+    programs = with_fields(plain._traced, moved=moved)
     shell = with_fields(plain, _traced=programs, **dict.fromkeys([*parts, "x0", "t0", "t1"]))
     return _Reading(shell, wiring, directory, _origin(model))

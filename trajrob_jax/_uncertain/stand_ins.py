@@ -13,10 +13,11 @@ from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, PyTree
 
 from .._base.names import dotted
-from .._model.leaves import Disturbance, Leaf, Quantizer, Uncertain
+from .._model.leaves import Constant, Disturbance, Gaussian, Leaf, Noise, Quantizer, Uncertain
 from .._question.block import Block
 
 Source = Leaf | Block
+_KINDS = Uncertain, Gaussian, Disturbance, Noise, Quantizer, Block
 
 
 def is_source(leaf: Any) -> bool:
@@ -27,7 +28,7 @@ def is_array_like(value: Any) -> bool:
     """Whether this is one leaf of a state or of the outputs. A list of scalars is one array."""
     if type(value) is not list:
         return is_source(value)
-    scalars = (x.nominal if isinstance(x, Uncertain) else x for x in value)
+    scalars = (x.nominal if isinstance(x, Constant) else x for x in value)
     return bool(value) and all(
         is_array_like(x)
         if type(x) is list
@@ -49,12 +50,7 @@ class Arguments(NamedTuple):
     @classmethod
     def of(cls, args: PyTree) -> "Arguments":
         pairs, tree = jax.tree.flatten_with_path(args, is_source)
-        kinds = [
-            next(
-                (k for k in (Uncertain, Disturbance, Quantizer, Block) if isinstance(leaf, k)), None
-            )
-            for _, leaf in pairs
-        ]
+        kinds = [next((k for k in _KINDS if isinstance(leaf, k)), None) for _, leaf in pairs]
         names = (dotted(path) or "args" for path, _ in pairs)
         return cls(tree, tuple(names), tuple(kinds), tuple(_shape(leaf) for _, leaf in pairs))
 
@@ -73,9 +69,9 @@ class Arguments(NamedTuple):
 def _shape(leaf: Any) -> tuple[int, ...]:
     if isinstance(leaf, Block):
         return leaf._layout.n_w, leaf._layout.n_v
-    if isinstance(leaf, Uncertain):
+    if isinstance(leaf, Constant):
         return leaf.nominal.shape
-    return leaf.shape if isinstance(leaf, Disturbance) else ()
+    return leaf.shape if isinstance(leaf, Disturbance | Noise) else ()
 
 
 class _Nested(Exception):

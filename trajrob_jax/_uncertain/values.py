@@ -64,7 +64,7 @@ def inputs_for(lowered: Lowered, values: Mapping[str, Any]) -> Inputs:
     names, discrete, slots = (
         wiring.layout.names,
         hasattr(model, "steps"),
-        wiring.peaks + wiring.fillers + wiring.norms,
+        wiring.peaks + wiring.fillers + wiring.norms + wiring.noises,
     )
 
     def signals(slots: tuple[Slot, ...]) -> _Signals:
@@ -81,8 +81,19 @@ def inputs_for(lowered: Lowered, values: Mapping[str, Any]) -> Inputs:
     changes = [_fitted(name, values.get(name, x), x.shape) - x for name, x in nominal.items()]
     latched = [signals(wiring.fillers)(model.t0)] if wiring.fillers else []
     offsets = jnp.concatenate([np.zeros(0), *(x.ravel() for x in changes), *latched])
+    offset = jnp.zeros_like(model.x0).at[entries].set(offsets)
+    for name, slot in directory.gaussians:
+        change = _fitted(name, values.get(name, slot.of(model.x0)), slot.shape) - slot.of(model.x0)
+        offset = offset.at[np.array(slot.entries)].set(change.ravel())
+    for slot in sum(wiring.draws, ()):
+        if callable(value := values.get(name := names[slot.leaf], 0.0)):
+            raise TypeError(
+                f"`{name}` is drawn at events, so it takes one value for all of them here. For "
+                "fresh draws, use `monte_carlo`."
+            )
+        offset = offset.at[np.array(slot.entries)].set(_fitted(name, value, slot.shape).ravel())
     return Inputs(
         [values.get(names[slot.leaf]) for slot in wiring.blocks],
         signals(slots) if any(names[slot.leaf] in values for slot in slots) else None,
-        jnp.zeros_like(model.x0).at[entries].set(offsets),
+        offset,
     )

@@ -1,8 +1,8 @@
 """Where each source sits in the x, w and d of a plain `Model`, and the functions of that model.
 
-    x = (the user's state, the parameters, the latches, their gains)
+    x = (the user's state, the parameters, the random ones, the draws, the latches, their gains)
     w = (that of each block)
-    d = (the peaks of the flow, those of the latches, the disturbances with a norm)
+    d = (the peaks of the flow, those of the latches, the disturbances with a norm, the noise)
 
 A parameter is a state that stays constant, and so whatever holds for an initial state holds for
 it: in guards, in updates, in the probe and in a certificate.
@@ -10,7 +10,7 @@ it: in guards, in updates, in the probe and in a certificate.
 An input at an event is a latch r, which the update reads and clears. Between events ṙ = gain·d,
 where the gain is one over the time to the next one. So |d| ≤ peak lets r arrive anywhere within
 that peak, and no further. The first event takes r from the initial set. This is exact, and the
-solvers need no input at a jump.
+solvers need no input at a jump. A draw of noise is a state too, which stays zero; see `Randomness`.
 """
 
 import dataclasses
@@ -26,7 +26,7 @@ from jaxtyping import Array, PyTree
 
 from .._base.types import Scalar, Vector
 from .._model.events import At, Event, Every, When
-from .._model.leaves import Uncertain
+from .._model.leaves import Gaussian, Noise, Uncertain
 from .._model.state import Packing
 from .._question.block import Block
 from .census import Census, Input, flattened, packed
@@ -51,6 +51,10 @@ class Slot(NamedTuple):
 Slots = tuple[Slot, ...]
 
 
+def entries_of(slots: Iterable[Slot]) -> tuple[int, ...]:
+    return tuple(i for slot in slots for i in slot.entries)
+
+
 class _Counter:
     """Hands out the entries of a vector."""
 
@@ -68,16 +72,20 @@ class _Counter:
 class Wiring(NamedTuple):
     layout: Arguments
     packing: Packing
-    # In x: the parameters, the latches of each event, and the gain of each event that has any.
+    # In x: the parameters, those that are random, the draws and the latches of each event, and the
+    # gain of each event that has any latch.
     parameters: Slots
+    gaussians: Slots
+    draws: tuple[Slots, ...]
     latches: tuple[Slots, ...]
     gains: tuple[int | None, ...]
     # In w.
     blocks: Slots
-    # In d: the peaks of the flow, those that fill the latches, and the norms.
+    # In d: the peaks of the flow, those that fill the latches, the norms, and the noise.
     peaks: Slots
     fillers: Slots
     norms: Slots
+    noises: Slots
     n_x: int
     n_w: int
     n_d: int
@@ -90,7 +98,9 @@ class Wiring(NamedTuple):
             _Counter(),
             layout.tree.flatten_up_to(args),
         )
-        (of_flow, *of_events), shapes = census.inputs, layout.shapes
+        random, shapes = layout.all(Noise), layout.shapes
+        of_flow, *of_events = ([x for x in own if x.leaf not in random] for own in census.inputs)
+        noises, *draws = ([x for x in own if x.leaf in random] for own in census.inputs)
 
         def has_norm(one: Input) -> bool:
             return getattr(leaves[one.leaf], "energy", None) is not None
@@ -99,16 +109,23 @@ class Wiring(NamedTuple):
             layout,
             packing,
             parameters=x.slots((i, shapes[i]) for i in layout.all(Uncertain)),
+            gaussians=x.slots((i, shapes[i]) for i in layout.all(Gaussian)),
+            draws=tuple(map(x.slots, draws)),
             latches=tuple(map(x.slots, of_events)),
             gains=tuple(x.slots([(-1, ())])[0].start if own else None for own in of_events),
             blocks=w.slots((i, shapes[i][:1]) for i in layout.all(Block)),
             peaks=d.slots(one for one in of_flow if not has_norm(one)),
             fillers=d.slots(one for own in of_events for one in own),
             norms=d.slots(one for one in of_flow if has_norm(one)),
+            noises=d.slots(noises),
             n_x=x.next,
             n_w=w.next,
             n_d=d.next,
         )
+
+    def flow_inputs(self, w: Vector, d: Vector) -> tuple[tuple[Slots, Vector], ...]:
+        """What the dynamics and the outputs read, as `call` takes it."""
+        return (self.blocks, w), (self.peaks + self.norms + self.noises, d)
 
     def call(
         self,
@@ -123,7 +140,7 @@ class Wiring(NamedTuple):
 
         def supply() -> Supply:
             queues = defaultdict(list)
-            for slots, vector in ((self.parameters, x), *inputs):
+            for slots, vector in ((self.parameters + self.gaussians, x), *inputs):
                 for slot in slots:
                     queues[slot.leaf].append(slot.of(vector))
 
@@ -152,7 +169,7 @@ class Flow(eqx.Module):
         self, t: Array, x: Vector, w: Vector, d: Vector, plain: list[Any]
     ) -> tuple[Vector, ...]:
         wiring = self.wiring
-        inputs = (wiring.blocks, w), (wiring.peaks + wiring.norms, d)
+        inputs = wiring.flow_inputs(w, d)
         rate, calls = wiring.call(self.dynamics, t, x, plain, *inputs)
         e, later = wiring.call(
             self.outputs or (lambda t, x, args: x), t, x, plain, *inputs, skip=calls
@@ -164,7 +181,7 @@ class Flow(eqx.Module):
         rates: list[Any] = [packed(wiring.packing, "`dynamics` returned a value", rate)]
         rates += [
             slot.of(x).ravel() if self.discrete else np.zeros(len(slot.entries))
-            for slot in wiring.parameters
+            for slot in wiring.parameters + wiring.gaussians + sum(wiring.draws, ())
         ]
         gains = [gain for own, gain in zip(wiring.latches, wiring.gains, strict=True) for _ in own]
         rates += [
@@ -190,14 +207,16 @@ class _Update(eqx.Module):
 
     def __call__(self, t: Scalar, x: Vector, plain: list[Any]) -> Vector:
         wiring, latches = self.wiring, self.wiring.latches[self.index]
-        new, _ = wiring.call(self.event.update, t, x, plain, (latches, x))
+        new, _ = wiring.call(
+            self.event.update, t, x, plain, (latches + wiring.draws[self.index], x)
+        )
         state = packed(wiring.packing, f"`events[{self.index}].update` returned a state", new)
         kept = x[wiring.packing.size :]
         if not latches:
             return jnp.concatenate([state, kept])
         places = np.arange(wiring.packing.size, wiring.n_x)
         is_gain = places == wiring.gains[self.index]
-        cleared = is_gain | np.isin(places, [i for slot in latches for i in slot.entries])
+        cleared = is_gain | np.isin(places, entries_of(latches))
         return jnp.concatenate([state, kept * ~cleared + is_gain * self._gain(t)])
 
     def _gain(self, t: Scalar) -> Scalar:

@@ -1,0 +1,72 @@
+"""Verdicts on requirements whose least slack is known."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import trajrob_jax as tr
+
+from ..support import approx
+
+
+def decay(limit, a_range=0.1):
+    """ẋ = −a·x + b from rest, with a = 1 ± 0.1 and b = 2 ± 0.1. x(2) is in [1.535885, 1.947636]."""
+    args = {"a": tr.Uncertain(1.0, a_range), "b": tr.Uncertain(2.0, 0.1), "limit": limit}
+    return tr.UncertainModel(lambda t, x, p: -p["a"] * x + p["b"], 0.0, 2.0, args=args)
+
+
+def ceiling(t, x, p):
+    return p["limit"] - x
+
+
+@pytest.mark.slow
+def test_a_limit_is_proved_just_above_the_truth_and_violated_just_below():
+    roomy, close, broken = (tr.prove(decay(x), tr.Always(ceiling)) for x in (2.1, 1.9485, 1.947))
+    assert (roomy.status, roomy.pieces) == ("proved", 1) and 0.1 < roomy.slack <= 2.1 - 1.947636
+    assert close.status == "proved" and close.pieces > 1 and 0 <= close.slack <= 1.9485 - 1.947636
+    assert broken.status == "violated" and broken.slack == approx(1.947 - 1.947636, abs=1e-6)
+    assert broken.counterexample.x[-1, 0] == approx(1.947636) and "ceiling at t = 2" in str(broken)
+    unknown = tr.prove(decay(1.9477), tr.Always(ceiling), max_pieces=2)
+    assert unknown.status == "unknown" and unknown.slack < 0 and "`max_pieces`" in unknown.reason
+
+
+@pytest.mark.slow
+def test_only_the_times_that_are_asked_for_count():
+    highest = 2.1 / 0.9 * (1 - np.exp(-0.9))
+    for limit, status in ((highest + 0.02, "proved"), (highest - 1e-3, "violated")):
+        found = tr.prove(decay(limit), tr.Always(ceiling, during=(0.5, 1.0)))
+        assert found.status == status and found.slack <= limit - highest + 1e-6
+        assert found.time == approx(1.0, abs=2e-3)
+    assert tr.prove(decay(1.96), tr.Finally(ceiling)).status == "proved"
+
+
+def test_a_disturbance_that_must_resonate_to_break_a_limit():
+    # x⁺ = −0.9·x + d reaches Σ 0.9ᵏ only if d alternates.
+    def step(k, x, w, d, limit):
+        return -0.9 * x + d, jnp.zeros(0), x
+
+    most = (1 - 0.9**12) / 0.1
+    for limit, status in ((1.001 * most, "proved"), (0.999 * most, "violated")):
+        model = tr.DiscreteModel(step, [0.0], 12, n_w=0, d=lambda k: jnp.zeros(1), args=limit)
+        requirements = [
+            tr.Always(lambda k, x, limit: x + 100),
+            tr.Finally(lambda k, x, limit: limit - x),
+        ]
+        found = tr.prove(model, requirements, disturbance=tr.Box(1.0))
+        assert (found.status, found.requirement, found.time) == (status, "requirement 1", 12)
+        assert found.slack == approx(limit - most, abs=1e-3)
+
+
+@pytest.mark.long
+def test_what_cannot_be_enclosed_is_unknown_or_violated():
+    def ball(limit):
+        bounce = tr.When(lambda t, x, p: x[0], lambda t, x, p: x.at[1].multiply(-p["r"]), -1)
+        args = {"r": tr.Uncertain(0.8, 0.1), "limit": limit}
+        return tr.UncertainModel(
+            lambda t, x, p: jnp.array([x[1], -10.0]), [5.0, 0.0], 2.0, args=args, events=[bounce]
+        )
+
+    low = tr.Always(lambda t, x, p: p["limit"] - x[0], during=(1.1, 2.0))
+    assert tr.prove(ball(4.0), low).slack == approx(4.0 - 5 * 0.9**2, abs=1e-5)
+    unknown = tr.prove(ball(4.1), low)
+    assert (unknown.status, unknown.slack) == ("unknown", -np.inf) and "`When`" in unknown.reason

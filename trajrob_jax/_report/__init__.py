@@ -1,0 +1,1 @@
+"""One page for a design review, from the public results alone."""

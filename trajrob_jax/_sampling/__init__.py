@@ -1,0 +1,1 @@
+"""Random runs of the nonlinear model, and what they show."""

@@ -1,0 +1,1 @@
+"""Whether the nonlinear model meets its requirements: a proof, or a run that does not."""
