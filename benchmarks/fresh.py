@@ -3,15 +3,17 @@
 import json
 import resource
 import sys
+from functools import partial
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import trajrob_jax as tr
-from trajrob_jax.examples import arm
+from trajrob_jax.examples import arm, quadrotor
 
-from . import plants
+from . import plants, scipy_runs
 from .timing import timed
 
 
@@ -105,6 +107,32 @@ def chain(states, horizon):
     }
 
 
+def runs(count):
+    """The quadrotor's parameters are outputs too, so that SciPy can make the same runs."""
+
+    def outputs(t, x, p):
+        return jnp.append(x["position"], jnp.array([p["inertia"], p["mass"], p["thrust"]]))
+
+    plain, ts = quadrotor.model(), np.linspace(0, quadrotor.DURATION, 61)
+    model = tr.UncertainModel(plain.dynamics, plain.x0, plain.t1, args=plain.args, outputs=outputs)
+    work = partial(tr.monte_carlo, model, key=jax.random.key(0), runs=int(count), ts=ts)
+    (first, found), (seconds, _), peak = timed(work), timed(work), peak_megabytes()
+    sample = np.asarray(found.de[:10] + found.nominal)
+    error, by_scipy, solver = scipy_runs.as_accurately(sample[:, 0, 3:], ts, sample[..., :3])
+    assert not found.failed
+    return {
+        "seconds": seconds,
+        "first call": first,
+        "peak MB": peak,
+        "error": error,
+        "solve_ivp": solver,
+        "seconds of solve_ivp for a run": by_scipy,
+        "times faster than solve_ivp": by_scipy * int(count) / seconds,
+    }
+
+
 if __name__ == "__main__":
-    task = {fn.__name__: fn for fn in (sweep, batched, masses, many, falsify, chain)}[sys.argv[1]]
+    task = {fn.__name__: fn for fn in (sweep, batched, masses, many, falsify, chain, runs)}[
+        sys.argv[1]
+    ]
     print(json.dumps(task(*sys.argv[2:])))

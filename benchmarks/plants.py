@@ -118,3 +118,16 @@ def quadrotor_with(count):
 
     args = model.args | {"aerodynamics": tr.Uncertain(np.zeros((3, 3, 3)), 0.05)}
     return tr.UncertainModel(dynamics, model.x0, model.t1, args=args, outputs=model.outputs)
+
+
+def noisy_quadrotor():
+    """Its three parameters are random, and white noise pushes it along each axis."""
+
+    def dynamics(t, x, p):
+        rate = quadrotor.dynamics(t, x, p)
+        return rate | {"velocity": rate["velocity"] + p["wind"]}
+
+    stds = {"mass": 0.03, "inertia": 0.05, "thrust": 0.02}
+    model = quadrotor.model(**{name: tr.Gaussian(1.0, std) for name, std in stds.items()})
+    args = model.args | {"wind": tr.Noise(3, density=0.01)}
+    return tr.UncertainModel(dynamics, model.x0, model.t1, args=args, outputs=model.outputs)

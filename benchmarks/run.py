@@ -24,7 +24,7 @@ from .timing import Timer, hardware
 
 SECTIONS = (
     "first", "arm", "sweeps", "batched", "questions", "gradients", "ladder", "events", "nonlinear",
-    "probe", "named", "scaling",
+    "probe", "named", "noise", "scaling",
 )  # fmt: skip
 
 
@@ -73,6 +73,12 @@ class Bench:
         for count in (3, 30):
             work = partial(eqx.filter_jit(tr.worst_case), plants.quadrotor_with(count))
             measure(f"quadrotor under jit, {count} parameters", work)
+
+    def noise(self):
+        measure, model, ts = self.timer.compiled, plants.noisy_quadrotor(), np.linspace(0, 6, 61)
+        measure("noisy quadrotor, linearize", partial(tr.linearize, model))
+        measure("noisy quadrotor, covariance", partial(tr.covariance, model, ts))
+        self.timer.row("10,000 runs of the quadrotor", partial(self.timer.fresh, "runs", 10_000))
 
     def sweeps(self):
         for side in (32, 100):

@@ -1,5 +1,7 @@
 """Models that switch on their state or on time: the right bound, or a refusal that says why."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -240,7 +242,9 @@ def test_a_steep_switch_is_resolved_or_refused(width, middle):
         two_rates([1, 1, 2 * middle - 1]),
     )
     if width < 1e-7 and solution.result == tr.RESULTS.unresolved_switch:
-        assert solution.bound == np.inf and "At t = 1" in str(solution)
+        time = float(re.search(r"At t = ([\d.]+)", str(solution))[1])
+        assert solution.bound == np.inf and time == approx(1.0, abs=1e-5)
+        assert "too abruptly" in str(solution)  # And not the angle in a branch that is not taken.
     else:
         assert exact * (1 - 1e-5) <= solution.bound <= exact * 1.002
 

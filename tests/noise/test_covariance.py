@@ -45,6 +45,12 @@ def test_a_fresh_draw_at_each_sample():
     assert found.outputs["e"] == approx([0.025, 0.05 * np.sqrt(np.sum(0.25 ** np.arange(10)))])
 
 
+def test_a_random_constant_alone():
+    found = tr.covariance(plants.digital(tr.Gaussian(0.3, 0.1)), [0.05, 1.0])
+    assert found.outputs["e"] == approx([0.025, 0.1 * (1 - 0.5**10)])
+    np.testing.assert_allclose(found.shares["sensor"], 1.0)
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_random_plants_with_events(seed):
     n = plants.draw(seed)

@@ -52,7 +52,7 @@ def test_the_intervals_cover_the_truth():
     truth, below = norm.cdf(0.4 / 0.495400), tr.Finally(lambda t, x, p: 0.4 - x)
     runs = sampled(plants.lag(), runs=30_000, ts=[2.0], dt=0.02)
     whole = runs.probability(below)
-    assert whole.low < truth < whole.high and whole.value == np.mean(runs.de <= 0.4)
+    assert whole.low < truth < whole.high and whole.value == np.mean(np.asarray(runs.de) <= 0.4)
     # The same runs, as 300 experiments of 100 each.
     intervals = [type(whole).of(x, 0.95).interval for x in np.reshape(runs.de <= 0.4, (300, -1))]
     assert 0.93 <= np.mean([low <= truth <= high for low, high in intervals]) <= 0.99
@@ -151,7 +151,7 @@ def test_discrete_time_and_a_plain_model():
     assert_drawn_from(runs.de[:, 1, 0] - runs.de[:, 0, 0], norm, 0, 6)
     assert_drawn_from(np.linalg.norm(runs.de[:, 0], axis=1) ** 3, uniform, 0, 8)
     found = runs.probability(tr.Always(lambda k, x, args: x[0], during=(9, 9)))
-    assert found.value == np.mean(runs.de[:, 1, 0] >= 0)
+    assert found.value == np.mean(np.asarray(runs.de[:, 1, 0]) >= 0)
 
 
 @pytest.mark.slow

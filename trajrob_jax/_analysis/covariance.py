@@ -25,7 +25,7 @@ from .._ltv.plant import Plant
 from .._ltv.sizes import place
 from .._question.problem import Focus, Question, Terminal
 from .._question.sources import Randomness
-from .._response.lyapunov import Steps, covariances, forcing
+from .._response.lyapunov import Scatter, Steps, covariances, forcing
 from .._response.replay import replayed
 from .._uncertain.model import UncertainModel
 from .account import as_html, as_lines
@@ -33,8 +33,8 @@ from .ends import require_on_horizon
 from .posing import pose_any
 from .solution import batch_facts, explain
 
-# Of each step, for a covariance that is accurate to about 1e-6.
-_TOLERANCE = 1e-7
+# Of each step, for a covariance that is accurate to about 1e-5.
+_TOLERANCE = 1e-6
 # Each time takes a step of its own.
 MAX_TIMES = 65_536
 _WHITE = "A std of inf is white noise that goes straight through to that output."
@@ -148,11 +148,11 @@ def covariance(
     if directory is None:
         sources = tuple(f"noise.{i}" for i in random.inputs) + ("initial",) * (start is not None)
         ownership = np.eye(len(sources), len(random.inputs))
-        names = {"_outputs": (("e", (sizes.e,)),)}
+        labelled = {"_outputs": (("e", (sizes.e,)),)}
     else:
         sources, ownership = directory.random, directory.random_ownership
         held = tuple(name for name in directory.names.sources if name not in sources)
-        names = {"_outputs": directory.names.outputs, "_held": held}  # type: ignore[dict-item]
+        labelled = {"_outputs": directory.names.outputs, "_held": held}  # type: ignore[dict-item]
     if not sources:
         cure = "Put a `Noise` or a `Gaussian` in it" if is_named else "Give `noise` or `initial`"
         raise ValueError(f"Nothing in this system is random. {cure}.")
@@ -167,11 +167,15 @@ def covariance(
         posed.question, disturbance=None, initial=start, noise=random, blocks=()
     )
 
+    constants = ownership[:, len(random.variances) - len(random.starts) :]
+    is_signal = ~constants.any(1)
+    names = np.vstack([np.eye(len(sources))[is_signal], constants.T])
+
     def work(plain: System, question: Question, times: Vector) -> Covariance:
-        return _covariance(as_ltv(plain)._plant, question, times, ownership)
+        return _covariance(as_ltv(plain)._plant, question, times, ownership[is_signal], names)
 
     found = compile_in_parallel(work, plain, question, times)
-    return dataclasses.replace(found, _sources=sources, **names)  # type: ignore[arg-type]
+    return dataclasses.replace(found, _sources=sources, **labelled)  # type: ignore[arg-type]
 
 
 def _fault(plant: Plant, question: Question, ts: Vector) -> Fault:
@@ -198,24 +202,31 @@ def _fault(plant: Plant, question: Question, ts: Vector) -> Fault:
     return fault._replace(status=status)
 
 
-def _initial(question: Question, noise: Randomness, states: int, share: Any = 1.0) -> Matrix:
-    given: Any = 0.0 if question.initial is None else question.initial
-    return jnp.diag(noise.at_start(states)) + share * given
+def _by_source(question: Question, ownership: Matrix, states: int) -> tuple[Randomness, Scatter]:
+    """Each entry of a random constant has a column, and each other source a matrix."""
+    noise: Any = question.noise
+    sources = dataclasses.replace(noise, variances=ownership * noise.variances)
+    Ps = jnp.zeros((len(ownership), states, states))
+    Ps = Ps if question.initial is None else Ps.at[-1].set(question.initial)
+    roots = jnp.diag(jnp.sqrt(noise.at_start(states)))
+    return sources, Scatter(Ps, roots @ np.eye(states)[:, [*noise.starts]])
 
 
 @differentiable
-def _covariance(plant: Plant, question: Question, ts: Vector, ownership: Matrix) -> Covariance:
-    """`question.initial` is a covariance here, which belongs to the last source."""
+def _covariance(
+    plant: Plant, question: Question, ts: Vector, ownership: Matrix, names: Matrix
+) -> Covariance:
+    """`question.initial` is a covariance here, which belongs to the last row of the `ownership`.
+
+    `names` maps those rows, and then the entries of the random constants, to the named sources.
+    """
     n, (still, asked, times) = plant.sizes.x, lax.stop_gradient((plant, question, ts))
     noise: Any = asked.noise
 
     def solve() -> tuple[Any, Fault]:
-        fault = _fault(still, asked, times)
-        sources = dataclasses.replace(noise, variances=ownership * noise.variances)
-        is_last = np.arange(len(ownership)) == len(ownership) - 1
-        starts = jax.vmap(lambda one, share: _initial(asked, one, n, share))(sources, 1.0 * is_last)
+        fault, (sources, start) = _fault(still, asked, times), _by_source(asked, ownership, n)
         end = jnp.where(fault.finding.failed, still.t0, still.table.ts[-1])
-        found = covariances(still, sources, starts, times, end, jnp.array(_TOLERANCE))
+        found = covariances(still, sources, start, times, end, jnp.array(_TOLERANCE))
         status = first_status(
             (fault.finding.failed, fault.status),
             (found.failed, Status.integration_failed),
@@ -229,7 +240,9 @@ def _covariance(plant: Plant, question: Question, ts: Vector, ownership: Matrix)
     def again(given: tuple[Plant, Question, Vector, Steps]) -> Array:
         plant, question, ts, steps = given
         assert question.noise is not None
-        return replayed(plant, question.noise, _initial(question, question.noise, n), ts, steps)
+        start: Any = jnp.diag(question.noise.at_start(n))
+        start += 0.0 if question.initial is None else question.initial
+        return replayed(plant, question.noise, start, ts, steps)
 
     steps = found.steps._replace(used=found.steps.used * is_sound)
     matrices = with_derivative(again, found.matrices, (plant, question, ts, steps), is_sound)
@@ -238,4 +251,4 @@ def _covariance(plant: Plant, question: Question, ts: Vector, ownership: Matrix)
         white = jax.vmap(lambda t: forcing(still, still.table(t)[outputs], noise))(times)
         matrices = jnp.where(white == 0, matrices, jnp.sign(white) * jnp.inf)
     matrices = jnp.where(is_sound, matrices, jnp.inf)
-    return Covariance(matrices, as_result(fault.status), found.parts.swapaxes(1, 2), fault)
+    return Covariance(matrices, as_result(fault.status), found.parts.swapaxes(1, 2) @ names, fault)

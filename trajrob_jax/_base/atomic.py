@@ -18,6 +18,8 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     path = Path(os.path.realpath(path))
     if not path.parent.is_dir():
         raise FileNotFoundError(f"The folder {path.parent} does not exist.")
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder. Give the name of a file.")
     partial = path.with_name(f".{path.name[:100]}.{secrets.token_hex(6)}.partial")
     try:
         with partial.open("xb") as file:

@@ -47,7 +47,8 @@ def profile_of(family: Family, scales: Scales, mixture: Mixture) -> Profile:
     def visit(query: Query, weight: Scalar, total: Array) -> Array:
         def observe(total: Array, step: RolloutStep) -> Array:
             middle, width = (step.start.t + step.end) / 2, step.end - step.start.t
-            squares = weight * width * jnp.concatenate(step.point_at(middle)) ** 2
+            point = step.point_at(middle)
+            squares = weight * width * jnp.append(point.signals, point.costate) ** 2
             return accumulate(total, _bin(family, middle), jnp.where(step.accepted, squares, 0.0))
 
         return ask(family, scales, query, Observer(observe, total))[1].total

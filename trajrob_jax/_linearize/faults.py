@@ -20,6 +20,7 @@ from .._numerics.piecewise import Piecewise
 from .._ode.follow import FittedSolution
 from .._program.code import STATE
 from .._program.survey import survey
+from .._program.switches import FAR
 from .jumps import Crossings
 from .nominal import Nominal, defect_of
 
@@ -86,8 +87,9 @@ def _with_cause(fault: Fault, flow: Nominal, followed: FittedSolution) -> Fault:
     if not is_angle.any():
         return fault
     x = jnp.where(t > model.t0, flow.state(t, path.solution(t)), flow.state(t, flow.y0))
-    sizes = model.plain.evaluate(t, model.point(x))[1].size[: len(is_angle)]
-    at_origin = is_angle & (sizes <= _ORIGIN * (1 + jnp.abs(x).max()))
+    modes, _, sizes = (part[: len(is_angle)] for part in model.plain.evaluate(t, model.point(x))[1])
+    # An angle in a branch that is not taken has no mode, and no size.
+    at_origin = is_angle & (modes < FAR) & (sizes <= _ORIGIN * (1 + jnp.abs(x).max()))
     origin = Finding.of(status, Cause.origin, t, pick(model.sources, jnp.argmax(at_origin)))
     return select(
         at_origin.any() & (status == _AT_A_SINGULAR_POINT).any(), fault.with_finding(origin), fault

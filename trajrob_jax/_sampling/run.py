@@ -28,8 +28,9 @@ from .steps import Effort, Trial, controlled, stochastic
 
 # These locate a crossing to 3e-14 of its step.
 _BISECTIONS = 45
-# After an update, a guard takes the side that it has reached this share of a cell later.
-_LEAVING = 1e-7
+# After an update, a guard takes the side that it has reached this share of the horizon later. One
+# that has fired is not read before then.
+_LEAVING = 1e-9
 # A cell is given up after this many times the `patience`.
 _MOST_PATIENCE = 8
 
@@ -144,7 +145,7 @@ class _Cell:
         )
         sides = state.sides
         if self.model.guarded:
-            ahead = _LEAVING * (self.ends[1] - self.ends[0])
+            ahead = _LEAVING * self.model.span.length
             later = self.guards(state.t + ahead, y + ahead * self.rate(state.t, y))
             is_moved = (self.guards(state.t, y) != self.guards(state.t, state.y)) | (sides == 0)
             sides = jnp.where(fires & is_moved, jnp.sign(later), sides)
@@ -156,9 +157,12 @@ class _Cell:
             status=first_status((is_spent, Status.too_many_events), default=state.status),
         )
 
-    def _fires(self, sides: Vector, t: Scalar, y: Vector) -> Array:
+    def _is_clear(self, state: _State, t: Scalar) -> Array:
+        return t > state.fired + _LEAVING * self.model.span.length
+
+    def _fires(self, state: _State, t: Scalar, y: Vector) -> Array:
         values, directions = self.guards(t, y), np.array([e.direction for e in self.model.guarded])
-        return (sides * values < 0) & (directions * values >= 0)
+        return (state.sides * values < 0) & (directions * values >= 0) & self._is_clear(state, t)
 
     def _fired(self, state: _State, trial: Trial) -> _State:
         """Just past the first crossing within the trial's step, and after its updates."""
@@ -169,11 +173,11 @@ class _Cell:
 
         def halve(_: Index, bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
             middle = (bracket[0] + bracket[1]) / 2
-            is_past = self._fires(state.sides, *point(middle)).any()
+            is_past = self._fires(state, *point(middle)).any()
             return select(is_past, (bracket[0], middle), (middle, bracket[1]))
 
         t, y = point(lax.fori_loop(0, _BISECTIONS, halve, (jnp.zeros(()), jnp.ones(())))[1])
-        fires = self._fires(state.sides, t, y)
+        fires = self._fires(state, t, y)
         piles_up = (fires & (t - state.fired < PILE_UP * self.model.span.length)).any()
         state = state._replace(
             t=t,
@@ -191,8 +195,10 @@ class _Cell:
         moved = state._replace(t=t, y=y, stepper=trial.stepper)
         if self.model.guarded:
             sides = jnp.sign(self.guards(t, y))
-            sides = jnp.where(trial.accepted & (sides != 0), sides, state.sides)
-            fires = trial.accepted & self._fires(state.sides, t, y).any()
+            sides = jnp.where(
+                trial.accepted & (sides != 0) & self._is_clear(state, t), sides, state.sides
+            )
+            fires = trial.accepted & self._fires(state, t, y).any()
             passed = moved._replace(sides=sides)
             moved = lax.cond(fires, lambda: self._fired(state, trial), lambda: passed)
         return self.watched(moved._replace(peak=jnp.maximum(moved.peak, jnp.abs(moved.y))))
@@ -222,7 +228,8 @@ def run_continuous(
             trial = controlled(cell.rate, t, y, cell.ends, stepper, sizes, effort, model.stiff)
         state = cell.after(state, trial)
         is_spent = state.stepper.attempts >= _MOST_PATIENCE * effort.patience
-        is_lost = ~(jnp.abs(state.y) < BLOWN_UP).all() | (is_spent & ~jnp.isfinite(trial.y).all())
+        # Once every step is taken whatever its error, one fails only if it is not finite.
+        is_lost = ~(jnp.abs(state.y) < BLOWN_UP).all() | (is_spent & ~trial.accepted)
         status = first_status(
             (is_lost, Status.trajectory_diverged),
             (is_spent, Status.trajectory_out_of_steps),

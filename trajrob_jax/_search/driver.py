@@ -208,7 +208,8 @@ class Goal(NamedTuple):
 def has_vanished(goal: Goal, state: State) -> Flag:
     """Whether the optimum is zero, where a relative gap can never close."""
     best = state.best
-    dwindled = jnp.all(jnp.abs(best.multipliers) < _DWINDLED * state.reference_scale)
+    is_small = jnp.abs(best.multipliers) < _DWINDLED * state.reference_scale
+    dwindled = is_small.all() & is_small.any()
     return jnp.isfinite(best.upper) & (goal.silent | (best.upper <= 0) | dwindled)
 
 
