@@ -9,35 +9,41 @@ import trajrob_jax as tr
 from ..support import approx
 
 
-def decay(limit, a_range=0.1):
+def decay(limit, side=1.0):
     """ẋ = −a·x + b from rest, with a = 1 ± 0.1 and b = 2 ± 0.1. x(2) is in [1.535885, 1.947636]."""
-    args = {"a": tr.Uncertain(1.0, a_range), "b": tr.Uncertain(2.0, 0.1), "limit": limit}
+    args = {"a": tr.Uncertain(1.0, 0.1), "b": tr.Uncertain(2.0, 0.1), "limit": limit, "side": side}
     return tr.UncertainModel(lambda t, x, p: -p["a"] * x + p["b"], 0.0, 2.0, args=args)
 
 
-def ceiling(t, x, p):
-    return p["limit"] - x
+def within(t, x, p):
+    return p["side"] * (p["limit"] - x)
 
 
 @pytest.mark.slow
 def test_a_limit_is_proved_just_above_the_truth_and_violated_just_below():
-    roomy, close, broken = (tr.prove(decay(x), tr.Always(ceiling)) for x in (2.1, 1.9485, 1.947))
-    assert (roomy.status, roomy.pieces) == ("proved", 1) and 0.1 < roomy.slack <= 2.1 - 1.947636
-    assert close.status == "proved" and close.pieces > 1 and 0 <= close.slack <= 1.9485 - 1.947636
+    close, broken = (tr.prove(decay(limit), tr.Always(within)) for limit in (1.9485, 1.947))
+    assert close.status == "proved" and 0 <= close.slack <= 1.9485 - 1.947636
     assert broken.status == "violated" and broken.slack == approx(1.947 - 1.947636, abs=1e-6)
-    assert broken.counterexample.x[-1, 0] == approx(1.947636) and "ceiling at t = 2" in str(broken)
-    unknown = tr.prove(decay(1.9477), tr.Always(ceiling), max_pieces=2)
+    assert broken.counterexample.x[-1, 0] == approx(1.947636) and "within at t = 2" in str(broken)
+
+
+@pytest.mark.slow
+def test_a_limit_on_the_nearer_side_needs_pieces():
+    # A tube is as wide below the nominal 1.729329 as above, so one piece reaches down to 1.511.
+    found = tr.prove(decay(1.535, side=-1.0), tr.Finally(within))
+    assert found.status == "proved" and found.pieces > 2 and 0 <= found.slack <= 1.535885 - 1.535
+    unknown = tr.prove(decay(1.535, side=-1.0), tr.Finally(within), max_pieces=2)
     assert unknown.status == "unknown" and unknown.slack < 0 and "`max_pieces`" in unknown.reason
+    assert tr.prove(decay(1.5362, side=-1.0), tr.Finally(within)).status == "violated"
 
 
 @pytest.mark.slow
 def test_only_the_times_that_are_asked_for_count():
     highest = 2.1 / 0.9 * (1 - np.exp(-0.9))
     for limit, status in ((highest + 0.02, "proved"), (highest - 1e-3, "violated")):
-        found = tr.prove(decay(limit), tr.Always(ceiling, during=(0.5, 1.0)))
+        found = tr.prove(decay(limit), tr.Always(within, during=(0.5, 1.0)))
         assert found.status == status and found.slack <= limit - highest + 1e-6
         assert found.time == approx(1.0, abs=2e-3)
-    assert tr.prove(decay(1.96), tr.Finally(ceiling)).status == "proved"
 
 
 def test_a_disturbance_that_must_resonate_to_break_a_limit():

@@ -25,6 +25,7 @@ from .._model.requirements import Finally, Requirement, Requirements, as_require
 from .._sampling.results import MonteCarlo, Probability
 from .._uncertain.model import UncertainModel
 from .._uncertain.stand_ins import is_source
+from .._uncertain.wiring import with_fields
 from .._verdict.prove import Verdict
 from .findings import CONFIDENCE, RTOL, Findings, Options, find
 from .page import Labelled, Markup, Text, document, image, missing, paragraph, section, table
@@ -85,7 +86,8 @@ def report(
     require_on_horizon(times := checks.as_times("ts", ts, minimum=1), model.t0, model.t1)
     counts = checks.as_count("runs", runs), checks.as_count("max_pieces", max_pieces, 0)
     options = Options(key, counts[0], np.asarray(times), relinearize, counts[1], progress)
-    asked = as_requirements(requirements)
+    listed = enumerate(as_requirements(requirements))
+    asked = tuple(with_fields(one, name=name_of(one, i)) for i, one in listed)
     # The file is opened first, so that a wrong path is found before the work and not after it.
     with replacing(Path(path)) as file:
         found = find(model, asked, options)
@@ -153,10 +155,7 @@ def _requirements(asked: tuple[Requirement, ...], found: Findings) -> Iterator[M
     rows = zip(asked, found.verdicts, found.probabilities, strict=True)
     yield table(
         ("Requirement", "When", "Verdict", "Why", Labelled("Probability that it holds", "sampled")),
-        (
-            (name_of(one, i), when(one), *_verdict(v), chance(p))
-            for i, (one, v, p) in enumerate(rows)
-        ),
+        ((str(one.name), when(one), *_verdict(v), chance(p)) for one, v, p in rows),
     )
     yield paragraph(
         "A verdict is on the bounded sources, with the random ones at their means. A probability is "
