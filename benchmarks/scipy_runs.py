@@ -60,7 +60,7 @@ def positions(factors, ts, method, rtol):
 
 
 def as_accurately(factors, ts, found):
-    """The error of `found`; and the fastest `solve_ivp` that is as accurate, with its time a run."""
+    """The error of `found`; and the time for a run of the fastest `solve_ivp` that matches it."""
     truth = positions(factors, ts, "DOP853", 1e-13)
     error = np.abs(found - truth).max()
 

@@ -19,8 +19,8 @@ pytestmark = [pytest.mark.quick, pytest.mark.long]
 matplotlib.use("Agg")
 BLOCK, EXACT = tr.NormBounded(0.3), integrator_bound(0.3)
 # What the functions return or raise. Nobody calls these.
-RETURNED = """Certificate Controller Evaluation Falsification LTV Margin RESULTS Simulation Solution
-SweepInterrupted Synthesis Tuned Verification""".split()
+RETURNED = """Certificate Controller Covariance Evaluation Falsification Kalman LTV Margin
+MonteCarlo RESULTS Simulation Solution SweepInterrupted Synthesis Tuned Verdict Verification""".split()
 
 
 def integrator(channels=1):
@@ -142,6 +142,24 @@ def test_uncertainty_by_name():
     assert tr.UncertainModel(step, 0.0, 1.0, args=args).output_names == ["x"]
 
 
+def test_noise_and_a_report(tmp_path):
+    args = {"push": tr.Uncertain(0.0, 0.25), "n": tr.Noise(std=1.0)}
+    model = tr.UncertainModel.discrete(
+        lambda k, x, p: x + p["push"] + p["n"], tr.Gaussian(0.0, 5**0.5), 4, args=args
+    )
+    assert tr.covariance(model, [4]).std[0] == approx([3.0])
+    key, above = jax.random.key(0), tr.Finally(lambda k, x, p: x)
+    chance = tr.monte_carlo(model, key=key, runs=1000, ts=np.arange(5)).probability(above)
+    assert chance.low < 0.5 < chance.high
+    page = tr.report(model, tmp_path / "page.html", key=key, requirements=above, max_pieces=0)
+    assert f"{100 * chance.value:g}%" in page.read_text("utf-8")
+
+
+def test_a_verdict():
+    below = tr.Always(lambda t, x, args: 1 - x)
+    assert 0.28 < tr.prove(integrator(), below, BLOCK, initial=tr.Box(0.1)).slack <= 0.3
+
+
 def test_a_signal_from_a_table(tmp_path):
     (tmp_path / "f").write_text("t;x\n0;0,5\n2;1,5\n")
     assert tr.io.signal(tmp_path / "f", columns="x")(1.0) == approx(1.0)
@@ -153,6 +171,8 @@ def test_controllers():
     gain = tr.lqr(tr.LTV.from_samples([0, 2], Bd=[[1]], **common), 1.0, 1.0)
     assert gain(0.5)[0, 0] == approx(np.tanh(1.5), rel=1e-5)
     plant = tr.LTV.from_samples([0, 2], Bd=[[1, 1]], Ded=[[0, 0], [0, 1]], **common)
+    estimator = tr.kalman(plant, 1, noise=[1.0, 1.0], initial=2.0)  # y is d₂, which so is known.
+    assert estimator.covariance(1.5)[0, 0] == approx(3.5)
     assert tr.hinf(plant, 1).gain == approx((1 + np.pi**2 / 16) ** -0.5, rel=3e-3)
 
 

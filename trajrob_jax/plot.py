@@ -186,7 +186,7 @@ def tube(
     output: int | str = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """The tube of one output, with simulated runs (one, a list, a batch or a `MonteCarlo`) inside it.
+    """The tube of one output, with runs inside it: one, a list, a batch or a `MonteCarlo`.
 
     `solution` is from `tube` at the same times, or a `Certificate`. Both can share the axes.
     `output` is an index into e, or one of an `UncertainModel`'s `output_names`.
@@ -195,7 +195,8 @@ def tube(
     if strangers := [run for run in runs if not isinstance(run, Runs)]:
         raise TypeError(
             f"`runs` must be results of `simulate` or `monte_carlo`, got "
-            f"{type(strangers[0]).__name__}. Draw plain arrays on the axes that this returns, with `ax.plot(ts, de)`."
+            f"{type(strangers[0]).__name__}. Draw plain arrays on the axes that this returns, "
+            "with `ax.plot(ts, de)`."
         )
     output, title = _chosen_output(solution, output)
     ax, times = _axes(ax, "time", f"deviation of {title}"), np.asarray(ts)

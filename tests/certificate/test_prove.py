@@ -63,6 +63,13 @@ def test_a_disturbance_that_must_resonate_to_break_a_limit():
         assert found.slack == approx(limit - most, abs=1e-3)
 
 
+@pytest.mark.slow
+def test_a_model_with_nothing_uncertain():
+    model = tr.UncertainModel.discrete(lambda k, x, p: x + 1, 0.0, 3)
+    found = tr.prove(model, tr.Always(lambda k, x, p: 2.5 - x))
+    assert (found.status, found.slack, found.time) == ("violated", -0.5, 3)
+
+
 @pytest.mark.long
 def test_what_cannot_be_enclosed_is_unknown_or_violated():
     def ball(limit):

@@ -15,7 +15,7 @@ SOURCES = ("gust", "sensor", "bias", "x0.1")
 
 
 def draw(seed, **changes):
-    """Three badly scaled states under white noise and a random bias, with a noisy sampled feedback."""
+    """Three badly scaled states under white noise, a random bias and a noisy sampled feedback."""
     rng = np.random.default_rng(seed)
     skew, scale = rng.normal(size=(3, 3)), 10 ** rng.uniform(-2, 2, 3)
     A = rng.choice([0.5, 3, 8]) * (skew - skew.T) + np.diag(rng.uniform(-3, 0.5, 3))

@@ -100,6 +100,27 @@ def test_random_plants_with_events(seed):
         assert np.sum(gradient[name] * change) == expected, name
 
 
+@pytest.mark.slow
+def test_a_tube_and_a_margin_beside_a_parameter_and_a_peak():
+    # In x⁺ = x + p + gust + n, the first two add 0.5 a step to the mean, and n adds 4 to the
+    # variance.
+    args = {"p": tr.Uncertain(1.0, 0.3), "gust": tr.Disturbance(peak=0.2), "n": tr.Noise(std=2.0)}
+    model = tr.UncertainModel.discrete(
+        lambda k, x, p: x + p["p"] + p["gust"] + p["n"], 0.0, 3, args=args
+    )
+    steps = np.arange(1, 4)
+    unaware = np.sqrt((0.5 * steps) ** 2 + 4 * steps)
+    found = tr.tube(model, steps).bound[:, 0]
+    # The gust may react to the noise, but it adds no more than its own size.
+    assert np.all(unaware <= found) and np.all(
+        found <= np.hypot(0.3 * steps, 2 * steps**0.5) + 0.2 * steps + 1e-2
+    )
+    limit = tr.worst_case(model, metric=tr.Terminal()).bound / 2
+    assert tr.margin(model, limit, metric=tr.Terminal()).scale == approx(0.5, rel=5e-3)
+    corners = tr.worst_case(model, metric=tr.Terminal(), relinearize=True)
+    assert unaware[-1] <= corners.bound <= (1.5 + np.sqrt(12)) * 1.01
+
+
 def test_white_noise_into_a_block_has_no_bound():
     plant = tr.LTV.from_samples([0, 2], A=[[-1]], Bw=[[1]], Cv=[[0]], Ce=[[1]], vbar=[0], Dvd=[[1]])
     found = tr.worst_case(plant, tr.NormBounded(0.1), noise=1.0)

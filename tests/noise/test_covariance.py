@@ -111,9 +111,12 @@ def test_a_draw_at_a_bounce():
         return x.at[1].multiply(-(0.8 + p["floor"]))
 
     model = tr.UncertainModel(
-        lambda t, x, p: jnp.array([x[1], -10.0]), [5.0, 0.0], 1.5, args={"floor": tr.Noise(std=0.05)},
+        lambda t, x, p: jnp.array([x[1], -10.0]),
+        [5.0, 0.0],
+        1.5,
+        args={"floor": tr.Noise(std=0.05)},
         events=[tr.When(lambda t, x, p: x[0], bounce, -1)],
-    )  # fmt: skip
+    )
     expected = [[0.0, 0.0], [0.25, 0.5]]
     np.testing.assert_allclose(tr.covariance(model, [0.9, 1.5]).std, expected, 1e-6)
     runs = tr.monte_carlo(model, key=jax.random.key(0), runs=2000, ts=[0.9, 1.5])
@@ -124,9 +127,15 @@ def test_a_draw_at_a_bounce():
 def test_a_stiff_plant_and_its_gradient():
     def variance(a):
         plant = tr.LTV.from_samples(
-            [0, 2], A=jnp.array([[-1.0, 1.0], [0.0, -a]]), Bw=np.zeros((2, 0)), Cv=np.zeros((0, 2)),
-            Ce=np.eye(2), vbar=np.zeros(0), Bd=jnp.array([[0.0], [a]]), stiff=True,
-        )  # fmt: skip
+            [0, 2],
+            A=jnp.array([[-1.0, 1.0], [0.0, -a]]),
+            Bw=np.zeros((2, 0)),
+            Cv=np.zeros((0, 2)),
+            Ce=np.eye(2),
+            vbar=np.zeros(0),
+            Bd=jnp.array([[0.0], [a]]),
+            stiff=True,
+        )
         return tr.covariance(plant, [2.0], noise=0.5).std[0] ** 2
 
     value, change = jax.jvp(variance, (1e6,), (1e6,))
@@ -185,9 +194,13 @@ def test_the_gain_inside_a_model_gives_the_covariance_that_it_claims():
         return jnp.stack([A @ x[0] + B @ p["n"], A @ x[1] + p["gain"](t)[:, 0] * innovation])
 
     loop = tr.UncertainModel(
-        estimating, np.zeros((2, 2)), 12.0, args={"n": tr.Noise(2, density=densities), "gain": found.gain},
-        outputs=lambda t, x, p: x[0] - x[1], events=events,
-    )  # fmt: skip
+        estimating,
+        np.zeros((2, 2)),
+        12.0,
+        args={"n": tr.Noise(2, density=densities), "gain": found.gain},
+        outputs=lambda t, x, p: x[0] - x[1],
+        events=events,
+    )
     ts = np.array([0.4, 0.6, 12.0])
     np.testing.assert_allclose(tr.covariance(loop, ts).matrix, found.covariance(ts), 1e-4)
 

@@ -132,9 +132,13 @@ def test_a_model_that_sticks_and_one_whose_bounces_pile_up():
     np.testing.assert_allclose(de[:, 2, 0], ((1 + de[:, 0, 1]) ** 2 - 1) / 2, atol=2e-4)
     # From a height of 5, a ball of restitution r is at rest after (1 + r)/(1 − r) seconds.
     ball = tr.UncertainModel(
-        lambda t, x, r: jnp.array([x[1], -10.0]), [5.0, 0.0], 2.0, args=tr.Uncertain(0.5, 0.4),
-        outputs=lambda t, x, r: r, events=[tr.When(lambda t, x, r: x[0], lambda t, x, r: x.at[1].multiply(-r), -1)],
-    )  # fmt: skip
+        lambda t, x, r: jnp.array([x[1], -10.0]),
+        [5.0, 0.0],
+        2.0,
+        args=tr.Uncertain(0.5, 0.4),
+        outputs=lambda t, x, r: r,
+        events=[tr.When(lambda t, x, r: x[0], lambda t, x, r: x.at[1].multiply(-r), -1)],
+    )
     with pytest.warns(UserWarning, match="pile up"):
         runs = sampled(ball, runs=100)
     np.testing.assert_array_equal(

@@ -69,9 +69,15 @@ def test_the_launchers_report(tmp_path):
         lambda t, x, p: 1e3 - abs(launcher.outputs(t, x, p)["load"]), name="<b>load</b>"
     )
     path = tr.report(
-        model, tmp_path / "launcher.html", key=KEY, requirements=mild, title="<i>Launcher", ts=[10, 33.5],
-        runs=100, max_pieces=0,
-    )  # fmt: skip
+        model,
+        tmp_path / "launcher.html",
+        key=KEY,
+        requirements=mild,
+        title="<i>Launcher",
+        ts=[10, 33.5],
+        runs=100,
+        max_pieces=0,
+    )
     page = Page(path)
     page.assert_self_contained()
     assert not {"b", "i"} & set(page.tags) and "<i>Launcher" in page.text

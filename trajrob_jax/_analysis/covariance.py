@@ -214,7 +214,7 @@ def _by_source(question: Question, ownership: Matrix, states: int) -> tuple[Rand
 
 @differentiable
 def _covariance(
-    plant: Plant, question: Question, ts: Vector, ownership: Matrix, names: Matrix
+    plant: Plant, question: Question, ts: Vector, ownership: Any, names: Any
 ) -> Covariance:
     """`question.initial` is a covariance here, which belongs to the last row of the `ownership`.
 

@@ -1,4 +1,4 @@
-"""The gain of a quadratic game, a regulator or an estimator, from its Riccati equation along a plant.
+"""The gain of a game, a regulator or an estimator, from its Riccati equation along a plant.
 
 With ẋ = F·(x, u) and the cost (x, u)ᵀ·W·(x, u), the stationary input is u = −K(t)·x; see
 `_riccati/equation.py`. An analysis needs only Y(t0), but a controller needs K at every time, and

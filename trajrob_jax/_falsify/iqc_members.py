@@ -84,13 +84,17 @@ def admits(forms: Array, gain: Matrix) -> Array:
     return jnp.all(values >= -_ROUNDING * jnp.abs(values).max(1, keepdims=True))
 
 
-def require_searchable(block: Block) -> None:
-    """Raise unless the centre of the block's forms is a member to start from."""
+def is_searchable(block: Block) -> bool:
+    """Whether the centre of the block's forms is a member to start from."""
     if not isinstance(block, IQC):
-        return
+        return True
     (forms, _, centre), n = _static_forms(block), len(block.filter.A)
     convex = (jnp.linalg.eigvalsh(forms[:, n + block.n_v :, n + block.n_v :]) <= 0).all()
-    if not (convex and admits(forms, centre)) or (n and len(forms) > 1):
+    return bool(convex and admits(forms, centre)) and not (n and len(forms) > 1)
+
+
+def require_searchable(block: Block) -> None:
+    if not is_searchable(block):
         raise ValueError(
             "`falsify` knows no member of this `IQC` to start from: no gain satisfies it at each "
             "instant, or it has several matrices behind a filter. Use a built-in block inside "

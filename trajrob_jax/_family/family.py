@@ -8,8 +8,8 @@ With the state ξ = (δx, filter states, 1) and the input u = (w, δd),
 over u and over ζ, where δx(t0) = initial·ζ. For a real uncertainty, disturbance and initial state,
 the terms in λ are together not negative, as long as λ is in its cone. So each J(λ) bounds the
 square of the metric (Seiler and Venkataraman, Theorem 1). As a supremum of affine functions J is
-convex, and the search looks for its least value. With noise, J is the largest mean of that cost over
-causal inputs; see `_riccati/noise.py`.
+convex, and the search looks for its least value. With noise, J is the largest mean of that cost
+over causal inputs; see `_riccati/noise.py`.
 """
 
 from typing import NamedTuple

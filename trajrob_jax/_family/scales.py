@@ -60,7 +60,9 @@ class Scales(NamedTuple):
         rate = growth_rate(A) + 1 / (plant.table.ts[-1] - plant.table.ts[0])
         paths = path_sum(A / (2 * rate))
         z_reach, e_reach = typical.Z[:, : n + 1] @ paths, typical.E[:, : n + 1] @ paths
-        variances = family.noise and typical_noise(family)[0] / rate + family.noise.on_states(n)
+        variances = None
+        if family.noise is not None:
+            variances = typical_noise(family)[0] / rate + family.noise.on_states(n)
         return cls(rate, typical, z_reach, e_reach, jnp.full((), _FLOOR, float), variances)
 
     def allowing_for_growth(self, family: Family, multipliers: Vector) -> "Scales":

@@ -42,7 +42,7 @@ def typical_noise(family: Family) -> tuple[Vector, Vector, Vector]:
 
 
 def _feeds_white_noise(family: Family) -> Flag:
-    """Whether it goes straight through to a signal that is weighed, whose power is then infinite."""
+    """Whether it goes straight through to a weighed signal, whose power is then infinite."""
     if family.noise is None or family.plant.discrete:
         return jnp.array(False)
     _, z, e = typical_noise(family)

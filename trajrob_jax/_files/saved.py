@@ -233,8 +233,8 @@ def _question(arrays: Arrays) -> Question | None:
     if (densities := arrays.get("question.noise")) is not None:
         noise = Randomness(_device(densities), tuple(range(densities.shape[-1])))
     known = partial(
-        Question, noise=noise, blocks=(), disturbance=extent("disturbance"), initial=extent("initial"),
-        segments=int(arrays.get("question.segments", 1)),
+        Question, blocks=(), disturbance=extent("disturbance"), initial=extent("initial"),
+        segments=int(arrays.get("question.segments", 1)), noise=noise,
     )  # fmt: skip
     return _ungroup(arrays, "question", known, _WEIGHTS)
 

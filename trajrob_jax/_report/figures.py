@@ -33,7 +33,7 @@ def nominal(runs: MonteCarlo, names: list[str]) -> bytes:
 
 
 def deviation(found: Findings, output: int, name: str) -> bytes:
-    """The tube of one output with 3σ on top and the runs inside; and beside it, the tube's shares."""
+    """The tube of one output, with 3σ on top and the runs inside; and beside it, its shares."""
     figure, label = Figure((_WIDTH, _HEIGHT), layout="constrained"), plot._as_text(name)
     ts = found.tube_ts
     columns, widths = 1 + isinstance(found.tube, Solution), np.zeros(len(ts))

@@ -102,7 +102,9 @@ def find(
             partial(monte_carlo, model, key=options.key, runs=options.runs, ts=ts, progress=False)
         )
         found = Findings(
-            tube=attempt(partial(tube, bounded, options.ts, **accuracy)) if has_bounded else None,
+            tube=attempt(partial(tube, bounded, ts=options.ts, **accuracy))
+            if has_bounded
+            else None,
             verdicts=[
                 attempt(
                     partial(prove, bounded, one, max_pieces=options.max_pieces, progress=False),

@@ -14,12 +14,12 @@ body { font: 15px/1.45 system-ui, sans-serif; color: #1a1a1a; background: #fff; 
 h1 { font-size: 1.7em; margin-bottom: .2em }
 h2 { font-size: 1.2em; margin-top: 1.8em; border-bottom: 1px solid #bbb; break-after: avoid }
 table { border-collapse: collapse; margin: .7em 0; font-variant-numeric: tabular-nums }
-th, td { text-align: left; vertical-align: top; padding: .25em 1.2em .25em 0; overflow-wrap: break-word;
-         border-bottom: 1px solid #e2e2e2 }
+th, td { text-align: left; vertical-align: top; padding: .25em 1.2em .25em 0;
+         overflow-wrap: break-word; border-bottom: 1px solid #e2e2e2 }
 tr, img { break-inside: avoid }
 img { display: block; width: 100%; margin: .7em 0 }
-.basis { font-size: .75em; font-weight: normal; border: 1px solid; border-radius: .8em; padding: 0 .5em;
-         white-space: nowrap }
+.basis { font-size: .75em; font-weight: normal; border: 1px solid; border-radius: .8em;
+         padding: 0 .5em; white-space: nowrap }
 .proved { color: #00694d } .linearised { color: #005a8e } .sampled { color: #a34700 }
 .missing { border-left: 3px solid #a34700; padding-left: .7em }
 @media print { body { font-size: 10pt; margin: 0; max-width: none } }

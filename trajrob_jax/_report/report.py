@@ -33,8 +33,8 @@ from .page import Labelled, Markup, Text, document, image, missing, paragraph, s
 # The times of the tube. Each costs an answer for each output.
 _TIMES = 21
 _DIGITS = 4
-# A run is well outside beyond this factor on the tube, plus so many standard deviations; and by more
-# than these shares of the tube's top and of the nominal, which are rounding.
+# A run is well outside beyond this factor on the tube, plus so many standard deviations; and by
+# more than these shares of the tube's top and of the nominal, which are rounding.
 _MOST_EXCESS, _MOST_SIGMAS, _OF_THE_TOP, _OF_THE_NOMINAL = 1.1, 6.0, 1e-2, 1e-6
 _PACKAGES = ("jax", "jaxlib", "diffrax", "equinox", "numpy", "scipy")
 _BASES = [
@@ -142,7 +142,8 @@ def _requirements(asked: tuple[Requirement, ...], found: Findings) -> Iterator[M
     def chance(one: Probability | str) -> str:
         if isinstance(one, str):
             return f"No answer. {one}"
-        return f"{_percent(one.value)} ({_percent(one.low, np.floor)} to {_percent(one.high, np.ceil)})"
+        low, high = _percent(one.low, np.floor), _percent(one.high, np.ceil)
+        return f"{_percent(one.value)} ({low} to {high})"
 
     def when(one: Requirement) -> str:
         if isinstance(one, Finally):
@@ -158,8 +159,8 @@ def _requirements(asked: tuple[Requirement, ...], found: Findings) -> Iterator[M
         ((str(one.name), when(one), *_verdict(v), chance(p)) for one, v, p in rows),
     )
     yield paragraph(
-        "A verdict is on the bounded sources, with the random ones at their means. A probability is "
-        f"over all sources, the bounded ones drawn uniformly, with its {CONFIDENCE:.0%} interval."
+        "A verdict is on the bounded sources, with the random ones at their means. A probability "
+        f"is over all sources, with the bounded ones uniform, and has a {CONFIDENCE:.0%} interval."
     )
 
 
@@ -282,8 +283,8 @@ def _runs_outside(found: Findings, tube: Solution, runs: MonteCarlo) -> list[str
     allowed += _OF_THE_TOP * allowed.max(0) + _OF_THE_NOMINAL * np.abs(runs.nominal).max(0)
     count = (np.abs(np.asarray(runs.de)[:, rows]) > allowed).any((1, 2)).sum()
     text = (
-        f"{count:,} of the runs stray well beyond the linearised tube, so the linearisation does not "
-        "describe deviations of this size. Trust the sampled and the proved figures."
+        f"{count:,} of the runs stray well beyond the linearised tube, so the linearisation does "
+        "not describe deviations of this size. Trust the sampled and the proved figures."
     )
     return [text] * bool(count)
 

@@ -50,7 +50,7 @@ def _constant_flow(A: Matrix, Q: Matrix, doublings: int) -> tuple[Matrix, Matrix
 
     short = A + A @ (A + A @ A / 3) / 2, Q + rate(Q + rate(Q) / 3) / 2
     change, W = lax.scan(double, short, length=doublings)[0]
-    return identity + change, W
+    return change + identity, W
 
 
 def _table(plant: Plant, k: Index, t: Scalar) -> Matrix:

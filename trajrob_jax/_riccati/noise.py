@@ -99,6 +99,10 @@ def with_random_start(family: Family, Y: Matrix) -> Matrix:
     return Y + in_the_constant(family, diagonal(Y) @ family.noise.at_start(len(Y)))
 
 
+def first_covariance(family: Family, acts: Scalar) -> Matrix | None:
+    return None if family.noise is None else acts * jnp.diag(family.noise.at_start(family.n))
+
+
 def in_the_constant(family: Family, cost: Scalar) -> Matrix:
     return cost * np.diag(np.arange(family.n + 1) == family.n)
 

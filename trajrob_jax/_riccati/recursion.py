@@ -38,7 +38,15 @@ from .cut import (
     worst_start,
 )
 from .equation import discrete_form, symmetrised, worst_input
-from .noise import Spread, feedback, in_the_constant, moments_of, step_form, with_random_start
+from .noise import (
+    Spread,
+    feedback,
+    first_covariance,
+    in_the_constant,
+    moments_of,
+    step_form,
+    with_random_start,
+)
 
 
 def last_step(family: Family) -> Index:
@@ -166,7 +174,7 @@ def _roll(
         )
 
     zero, total = jnp.zeros(()), None if observer is None else observer.total
-    P = family.noise and start[-1] * jnp.diag(family.noise.at_start(family.n))
+    P = first_covariance(family, start[-1])
     empty = _Forward(start, P, jnp.zeros_like(weights.M), zero, zero, total)
     return lax.fori_loop(first, last + 1, advance, empty)
 

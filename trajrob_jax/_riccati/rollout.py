@@ -25,7 +25,7 @@ from .._numerics.piecewise import bisect, horner
 from .._ode.stepping import LOBATTO_NODES, FirstStage, StepControl, Stepper
 from .backward import STALLED, Accuracy, Record, step_limit
 from .cut import Observer, Point, RolloutStep, table_error
-from .noise import Spread, after_jump, feedback, moments_of, with_random_start
+from .noise import Spread, after_jump, feedback, first_covariance, moments_of, with_random_start
 
 # An integral below this share of the whole cost needs no relative accuracy of its own.
 _NEGLIGIBLE = 1e-2
@@ -80,7 +80,7 @@ def begin(family: Family, seed: RolloutStart, Y: Matrix) -> Rollout:
     zero = jnp.zeros(())
     return Rollout(
         x=seed.state[:-1],
-        P=family.noise and seed.state[-1] * jnp.diag(family.noise.at_start(family.n)),
+        P=first_covariance(family, seed.state[-1]),
         control=StepControl.start(family.end - family.t0),
         moments=jnp.zeros((len(family.boundaries) - 1, len(family.pairs[0]))),
         objective=zero,
@@ -107,8 +107,8 @@ def _split(family: Family, path: Vector) -> tuple[Vector, Matrix | None]:
 class _Piece:
     """One recorded step of the RDE, and the worst signal along it.
 
-    The integrated vector y is the state and any covariance, which are together the `path`. Then come
-    the moments and the objective since the step began.
+    The integrated vector y is the state and any covariance, which are together the `path`. Then
+    come the moments and the objective since the step began.
     """
 
     def __init__(
@@ -200,7 +200,7 @@ class _Piece:
         if family.plant.jumps is not None:
             n, Y = family.n, self.Y(t)
             costate = Y[:n] @ jnp.append(start[:n], self.seed.state[-1])
-            costate = _joined(costate, family.noise and Y[:n, :n])
+            costate = _joined(costate, None if family.noise is None else Y[:n, :n])
             change = jnp.abs(costate) @ jnp.abs(start - before)
             error += 2 * family.plant.jumps.relative_error * change
         return error

@@ -1,8 +1,8 @@
 """One random member of everything that is uncertain.
 
 Bounded things are drawn uniformly: each number in its range, an initial state in its set, and the
-parameters of a block from the family that `falsify` searches. A signal or a gain that varies in time
-is a broken line through such values. An input of an update is drawn afresh at each event.
+parameters of a block from the family that `falsify` searches. A signal or a gain that varies in
+time is a broken line through such values. An input of an update is drawn afresh at each event.
 """
 
 from typing import Any, NamedTuple
@@ -32,6 +32,7 @@ class Population(NamedTuple):
 
 
 def _uniform_like(key: PRNGKeyArray, tree: Any) -> Any:
+    structure: Any
     leaves, structure = jax.tree.flatten(tree)
     keys = jax.random.split(key, max(len(leaves), 1))
     return structure.unflatten(
@@ -68,7 +69,8 @@ def draw(
     deltas, signal, offset = _bounded(space, keys[0])
     if model.steps:
         deltas = [delta._in_discrete_time() for delta in deltas]
-    bounded, peaks = (), jnp.zeros(0)
+    bounded: tuple[int, ...] = ()
+    peaks = jnp.zeros(0)
     if isinstance(initial, Ranges):
         bounded, peaks = initial.entries[parameters:], initial.half_widths[parameters:]
     events = sum(model.slots) + _GUARDED_EVENTS * bool(model.guarded) + 1

@@ -1,8 +1,8 @@
 """Random runs of the nonlinear model, as a `sweep` over their numbers.
 
-Run i draws everything from the key folded with i. So it is the same whatever the chunks, the devices
-and the number of runs. The nominal is one more member, with nothing drawn. It takes the same steps, so
-most of the integration error cancels in δe.
+Run i draws everything from the key folded with i. So it is the same whatever the chunks, the
+devices and the number of runs. The nominal is one more member, with nothing drawn. It takes the
+same steps, so most of the integration error cancels in δe.
 """
 
 import os
@@ -40,7 +40,8 @@ from .steps import Effort
 
 # Attempts in a cell before a run is taken to chatter. A switch takes about 40.
 _PATIENCE = 128
-# The poles of a drawn `LTIDynamics` reach half of so many over the horizon, which any grid resolves.
+# The poles of a drawn `LTIDynamics` reach half of so many over the horizon, which any grid
+# resolves.
 _CELLS_FOR_POLES = 256
 
 
@@ -87,7 +88,8 @@ def monte_carlo(
         runs: How many.
         ts: The times at which to return δe, after any event there.
         dt: The longest step. By default it comes from the poles along the nominal.
-        rtol: The tolerance of each step. With white noise the steps are fixed, and `dt` alone counts.
+        rtol: The tolerance of each step. With white noise the steps are fixed, and `dt` alone
+            counts.
         knots: The number of knots of a gain or a disturbance that varies in continuous time.
         chunk_size: As for `sweep`; so are `progress`, `checkpoint` and `batched`.
     """
@@ -172,7 +174,7 @@ def _resampled(pilot: Pilot, ts: np.ndarray) -> np.ndarray:
 
 
 def _nodes(grid: Grid) -> np.ndarray:
-    return np.asarray(grid.ts)[: int(grid.count) + 1]
+    return np.asarray(grid.ts)[: int(grid.cells) + 1]
 
 
 def _on_nodes(grid: Grid | Array, windows: np.ndarray) -> np.ndarray:

@@ -34,13 +34,17 @@ _PER_RADIAN, _PER_FASTEST_TIME = 4.0, 0.5
 # Noise and delays have no error control. These keep the variance of the fastest mode within 1%.
 _FEWEST_FINE_CELLS, _FINE_PER_FASTEST_TIME = 1024, 4.0
 # The pilot's cells may be long beside the poles.
-_EFFORT: Any = Effort(np.array(1e-6), np.array(4096))
+_TOLERANCE, _PATIENCE = 1e-6, 4096
 # A time within this share of the horizon of a break is that break.
 _CLOSE = 1e-10
 # White noise is tried at the size that it has over this share of the horizon.
 _SHORT_CELL = 1e-4
 # A second difference beyond this share of the first is no rounding.
 _CURVED = 1e-6
+_NOT_AFFINE = (
+    "White noise is infinite at each instant, so the rate must be affine in it, and it is not. "
+    "Pass it through a lag before the nonlinearity, or draw it at each sample of an `Every`."
+)
 
 
 class Pilot(NamedTuple):
@@ -99,18 +103,20 @@ def _flown(
     model: TracedModel, grid: Grid, ts: Vector, noise: Randomness | None
 ) -> tuple[Record, Array, Any]:
     """The nominal; A along it; and how it responds to each white noise, as `_responses` says."""
-    record = run_continuous(Loop(model, (), None), grid, _no_chance(model, 1), len(ts), _EFFORT)
+    effort = Effort(jnp.array(_TOLERANCE), jnp.array(_PATIENCE))
+    record = run_continuous(Loop(model, (), None), grid, _no_chance(model, 1), len(ts), effort)
 
     def look(point: tuple[Scalar, Vector]) -> tuple[Matrix, Any]:
         t, x = point
         A = jacobian(lambda x: model.rate(t, x, None), x)[0]
         return A, _responses(model, t, x, noise) if noise and noise.inputs else None
 
-    return record, *lax.map(look, (model.span.inside(ts, model.t0, model.t1), record.x))
+    A, responses = lax.map(look, (model.span.inside(ts, model.t0, model.t1), record.x))
+    return record, A, responses
 
 
 def _responses(model: TracedModel, t: Scalar, x: Vector, noise: Randomness) -> tuple[Array, Array]:
-    """For each white noise: whether it reaches v or e at once, and whether the rate is curved in it."""
+    """For each white noise: whether it reaches v or e at once, and whether the rate is curved."""
     n_x, n_w, n_d, *_ = model.sizes
     pushes = np.eye(n_x + n_w + n_d)[[n_x + n_w + i for i in noise.inputs]]
     pushes *= jnp.sqrt(noise.of_inputs / (_SHORT_CELL * model.span.length))[:, None]
@@ -133,7 +139,7 @@ def _require_whole(record: Record) -> None:
 
 
 def fly_pilot(model: TracedModel, noise: Randomness | None, names: list[str]) -> Pilot:
-    """It raises for white noise that a run cannot give a meaning to. `names` are those of its entries."""
+    """It raises for white noise that has no meaning in a run. `names` are those of its entries."""
     if model.steps:
         _require_whole(record := _stepped(model))
         return Pilot(np.arange(model.steps + 1.0), record.v, np.zeros(1))
@@ -152,9 +158,3 @@ def fly_pilot(model: TracedModel, noise: Randomness | None, names: list[str]) ->
             raise ValueError(f"`{names[np.any(flags, 0).argmax()]}` cannot be sampled. {cause}")
     finite = np.nan_to_num(np.asarray(A), posinf=0.0, neginf=0.0)
     return Pilot(breaks, record.v, np.linalg.eigvals(finite) * (breaks[-1] - breaks[0]))
-
-
-_NOT_AFFINE = (
-    "White noise is infinite at each instant, so the rate must be affine in it, and it is not. Pass "
-    "it through a lag before the nonlinearity, or draw it at each sample of an `Every`."
-)

@@ -1,15 +1,14 @@
 """One run of the closed loop, cell by cell along a grid that all runs share.
 
 The nodes of the grid hold every timed event, and every time that is asked for. Inside a cell each
-switch decides for itself, so a step across one shrinks as in any stock solver. A `When` is located by
-bisection on the step that crosses its guard. A delay reads v from a straight line for each cell.
+switch decides for itself, so a step across one shrinks as in any stock solver. A `When` is located
+by bisection on the step that crosses its guard. A delay reads v from a straight line for each cell.
 
 Before each event, the states that stand for its draws get fresh values.
 """
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -36,9 +35,9 @@ _MOST_PATIENCE = 8
 
 
 class Grid(NamedTuple):
-    # The nodes. From `count` on they repeat the end.
+    # The nodes. After so many `cells` they repeat the end.
     ts: Vector
-    count: Index
+    cells: Index
     # For each node, the row of the record that it writes. The last to write a row is its own node.
     rows: Int[Array, " nodes"]
 
@@ -280,16 +279,16 @@ def run_continuous(
     )
     blank = [jnp.full((rows + 1, size), jnp.nan) for size in (n_x, n_v, n_e)]
     k, state, lines, found = lax.while_loop(
-        lambda carry: (carry[0] < grid.count) & (carry[1].status == Status.running),
+        lambda carry: (carry[0] < grid.cells) & (carry[1].status == Status.running),
         cross,
         (zero, cell_at(zero, lines).watched(start), lines, blank),
     )
     last = cell_at(k - 1, lines)
     now, is_whole = last.exactly_at(state.t, state.y, quiet), state.status == Status.running
-    found = written(found, pick(grid.rows, grid.count), state.y, now)
+    found = written(found, pick(grid.rows, grid.cells), state.y, now)
     # A row was written ahead of its own node, so it counts only if the run got there.
-    own = jnp.where(is_whole, grid.count + 1, k)
-    is_reached = np.arange(rows) < jnp.where(own > grid.count, rows, pick(grid.rows, own))
+    own = jnp.where(is_whole, grid.cells + 1, k)
+    is_reached = np.arange(rows) < jnp.where(own > grid.cells, rows, pick(grid.rows, own))
     x, v, e = (jnp.where(is_reached[:, None], column[:rows], jnp.nan) for column in found)
     status = first_status(
         (~is_whole, state.status),
@@ -307,5 +306,6 @@ def run_discrete(loop: Loop, steps: Array, chance: Chance, windows: Matrix | Non
     ks = jnp.arange(len(e))[:, None]
     counts = False if windows is None else (windows[:, 0] <= ks) & (ks <= windows[:, 1])
     status = first_status((is_lost[-1], Status.trajectory_diverged), default=Status.successful)
-    signals = jax.tree.map(lambda y: jnp.where(is_lost[:, None], jnp.nan, y)[steps], (x, v, e))
-    return Record(*signals, jnp.where(counts, e, jnp.inf).min(0), status, (~is_lost).sum() - 1.0)
+    lowest = jnp.where(counts, e, jnp.inf).min(0)
+    x, v, e = (jnp.where(is_lost[:, None], jnp.nan, signal)[steps] for signal in (x, v, e))
+    return Record(x, v, e, lowest, status, (~is_lost).sum() - 1.0)

@@ -1,9 +1,9 @@
 """One step of a run: error-controlled without white noise, and stochastic with it.
 
 White noise n enters the rate affinely, ẏ = f(t, y) + g(t, y)·n. That is read in the sense of
-Stratonovich, which is the limit of a real noise whose bandwidth grows. diffrax's `GeneralShARK` takes
-the step from the increment W of the Brownian motion, and its area H. Their variances are Σ·h and
-Σ·h/12. It has no error estimate, so the grid must resolve the poles.
+Stratonovich, which is the limit of a real noise whose bandwidth grows. diffrax's `GeneralShARK`
+takes the step from the increment W of the Brownian motion, and its area H. Their variances are Σ·h
+and Σ·h/12. It has no error estimate, so the grid must resolve the poles.
 """
 
 from collections.abc import Callable
@@ -70,7 +70,7 @@ class _Diffusion(diffrax.AbstractTerm):
     increments: diffrax.SpaceTimeLevyArea
 
     def vf(self, t: Any, y: Any, args: Any) -> Any:
-        h, quiet = self.increments.dt, self.field(t, y, 0 * self.increments.W)
+        h, quiet = self.increments.dt, self.field(t, y, jnp.zeros_like(self.increments.W))
         return lambda increment: h * (self.field(t, y, increment / h) - quiet)
 
     def contr(self, t0: Any, t1: Any, **_: Any) -> Any:
@@ -88,7 +88,7 @@ def stochastic(
     stepper: Stepper,
     draws: Matrix,
 ) -> Trial:
-    """To the end of the `cell`. `draws` are two of the noise's root density times a standard normal.
+    """To the end of the `cell`. `draws` are two standard normals, times the root of the density.
 
     After an event inside the cell, what is left of it gets its share of the increments.
     """

@@ -59,8 +59,9 @@ class UncertainModel(eqx.Module):
     """A nonlinear system whose `args` and `x0` say what is uncertain.
 
     A leaf of `args` may be an `Uncertain`, a `Disturbance`, a `Quantizer`, a `Gaussian`, a
-    `Noise`, or a block such as `NormBounded`, which the dynamics call once: `w = block(v)`. Its name
-    is its path, joined by dots. The functions are traced here, so the model holds what they meant at this moment.
+    `Noise`, or a block such as `NormBounded`, which the dynamics call once: `w = block(v)`. Its
+    name is its path, joined by dots. The functions are traced here, so the model holds what they
+    meant at this moment.
 
     Args:
         dynamics: `(t, x, args) -> the rate of x`, a vector field as diffrax takes it.

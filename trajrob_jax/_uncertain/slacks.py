@@ -1,6 +1,7 @@
 """A model whose outputs are the slacks of some requirements, with the same x, w and d."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -80,7 +81,7 @@ def slacks_of(model: Model | DiscreteModel, wiring: Wiring | None, given: Requir
     x0, time = model._traced.packing.unpack(model.x0), np.zeros((), int if is_discrete else float)
     with explaining_placeholders("requirements"):
         shapes = jax.eval_shape(
-            lambda *given: judged.slacks(*given, model.args), time, x0, np.zeros(n_w), np.zeros(n_d)
+            partial(judged.slacks, args=model.args), time, x0, np.zeros(n_w), np.zeros(n_d)
         )
     owners = np.repeat(np.arange(len(requirements)), [shape.size for shape in shapes])
     shared: Any = {"n_w": n_w, "d": model.d, "args": model.args}

@@ -15,7 +15,6 @@ from jax import lax
 from .._base.types import Matrix
 from .._falsify.ascent import climb
 from .._falsify.falsify import rough_grid
-from .._falsify.iqc_members import require_searchable
 from .._falsify.search_space import SearchSpace, without_a_worst_case
 from .._linearize.linearize import Nonlinear
 from .._ltv.ltv import LTV
@@ -60,8 +59,6 @@ def closest_run(
     progress: bool | None,
 ) -> Attempt:
     """The run with the least slack that was found, among the entries that are open."""
-    for block in question.blocks:
-        require_searchable(block)
     judged, windows = slacks.model._read(), slacks.windows
     t0, t1 = float(judged.t0), float(judged.t1)
     knots = np.linspace(t0, t1, judged.steps + 1 if judged.steps else _KNOTS)

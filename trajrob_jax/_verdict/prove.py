@@ -1,9 +1,10 @@
 """A verdict on requirements, for the nonlinear model.
 
-1. The slacks are certified as the outputs of the model. If they stay at or above zero, that is a proof.
+1. The slacks are certified as the outputs of the model. If they stay at or above zero, that is a
+   proof.
 2. Otherwise a run that breaks one is sought.
-3. Otherwise the piece of the initial box with the least slack is halved, along the axis that moves the
-   state most. Each half is certified about its own nominal. That goes on until all are proved.
+3. Otherwise the piece of the initial box with the least slack is halved, along the axis that moves
+   the state most. Each half is certified about its own nominal. That goes on until all are proved.
 """
 
 import dataclasses
@@ -23,6 +24,7 @@ from .._base import checks
 from .._base.progress import progress_bar
 from .._base.results import RESULTS, statuses_of
 from .._compiler.kernel import compile_in_parallel
+from .._falsify.iqc_members import is_searchable
 from .._linearize.linearize import Nonlinear, linearize
 from .._model.requirements import Requirements
 from .._question.block import Uncertainty
@@ -33,7 +35,8 @@ from .._uncertain.model import UncertainModel
 from .._uncertain.slacks import Slacks, slacks_of
 from .slack import Least, least_slack
 
-# A run breaks a requirement only by more than this share of the slack's size, which is its own error.
+# A run breaks a requirement only by more than this share of the slack's size, which is its own
+# error.
 _ERROR_OF_A_RUN = 1e-7
 # The times at which the effect of an axis on the state is looked at.
 _SAMPLES = 33
@@ -45,8 +48,8 @@ class Verdict:
 
     Attributes:
         status: `"proved"` for all that is uncertain; `"violated"` by a run; or `"unknown"`.
-        slack: If violated, the least slack along that run. Otherwise a bound that the slack of no run
-            falls below, which is `-inf` if there is none.
+        slack: If violated, the least slack along that run. Otherwise a bound that the slack of no
+            run falls below, which is `-inf` if there is none.
         time: When that slack is reached, or the proof was lost.
         requirement: The name of the requirement that has it.
         pieces: Into how many pieces the initial box or the parameters were cut.
@@ -201,7 +204,7 @@ def prove(
     whole = prover.whole()
     if whole.slack >= 0:
         return verdict("proved", whole.least, 1)
-    if prover.ltv.result == RESULTS.successful:
+    if prover.ltv.result == RESULTS.successful and all(map(is_searchable, posed.question.blocks)):
         from .counterexample import closest_run  # Its optimisers are slow to import.
 
         is_open = whole.least.values < 0

@@ -67,7 +67,7 @@ def least_slack(
         counts = (windows[:, 0] <= ts[:, None]) & (ts[:, None] <= windows[:, 1])
     else:
         cells, near = np.linspace(t0, t1, len(widths)), 2 * NEAR * (t1 - t0)
-        # A jump at an end of a window counts from both sides. The end of the horizon has its own row.
+        # A jump at an end of a window counts from both sides. The horizon's end has its own row.
         wide = np.where(windows[:, :1] < t1, np.clip(windows + np.array([-near, near]), t0, t1), t1)
         edges = np.unique(np.concatenate([cells, knots, wide.ravel()]))
         k, cell = (np.searchsorted(x[1:-1], edges[:-1], "right") for x in (knots, cells))
