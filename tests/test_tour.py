@@ -20,7 +20,8 @@ matplotlib.use("Agg")
 BLOCK, EXACT = tr.NormBounded(0.3), integrator_bound(0.3)
 # What the functions return or raise. Nobody calls these.
 RETURNED = """Certificate Controller Covariance Evaluation Falsification Kalman LTV Margin
-MonteCarlo RESULTS Simulation Solution SweepInterrupted Synthesis Tuned Verdict Verification""".split()
+MonteCarlo RESULTS Simulation Solution SweepInterrupted Synthesis Tuned Verdict
+Verification""".split()
 
 
 def integrator(channels=1):

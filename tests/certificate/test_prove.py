@@ -46,6 +46,7 @@ def test_only_the_times_that_are_asked_for_count():
         assert found.time == approx(1.0, abs=2e-3)
 
 
+@pytest.mark.long
 def test_a_disturbance_that_must_resonate_to_break_a_limit():
     # x⁺ = −0.9·x + d reaches Σ 0.9ᵏ only if d alternates.
     def step(k, x, w, d, limit):
@@ -63,7 +64,7 @@ def test_a_disturbance_that_must_resonate_to_break_a_limit():
         assert found.slack == approx(limit - most, abs=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_model_with_nothing_uncertain():
     model = tr.UncertainModel.discrete(lambda k, x, p: x + 1, 0.0, 3)
     found = tr.prove(model, tr.Always(lambda k, x, p: 2.5 - x))

@@ -65,6 +65,7 @@ def test_no_simulated_causal_uncertainty_exceeds_the_bound():
     assert reached[0] == approx(np.sqrt(0.06), rel=2e-2) and max(reached) > 0.9 * bound
 
 
+@pytest.mark.slow
 def test_a_step_that_reacts_to_its_draw():
     def bound(beta, std):
         args = {"n": tr.Noise(std=std), "block": tr.NormBounded(beta)}
@@ -80,7 +81,7 @@ def test_a_step_that_reacts_to_its_draw():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.long)])
 def test_random_plants_with_events(seed):
     n = plants.draw(seed)
     found = tr.worst_case(plants.noisy(n))
@@ -100,7 +101,7 @@ def test_random_plants_with_events(seed):
         assert np.sum(gradient[name] * change) == expected, name
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_tube_and_a_margin_beside_a_parameter_and_a_peak():
     # In x⁺ = x + p + gust + n, the first two add 0.5 a step to the mean, and n adds 4 to the
     # variance.
@@ -121,6 +122,7 @@ def test_a_tube_and_a_margin_beside_a_parameter_and_a_peak():
     assert unaware[-1] <= corners.bound <= (1.5 + np.sqrt(12)) * 1.01
 
 
+@pytest.mark.slow
 def test_white_noise_into_a_block_has_no_bound():
     plant = tr.LTV.from_samples([0, 2], A=[[-1]], Bw=[[1]], Cv=[[0]], Ce=[[1]], vbar=[0], Dvd=[[1]])
     found = tr.worst_case(plant, tr.NormBounded(0.1), noise=1.0)

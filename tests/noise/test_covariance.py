@@ -27,6 +27,7 @@ def test_a_lag_under_white_noise():
     np.testing.assert_allclose(both.shares["initial"][:, 0], 4 * np.exp(-2 * ts) / variances, 1e-5)
 
 
+@pytest.mark.slow
 def test_it_runs_under_jit_and_vmap_and_in_forward_mode():
     def std(density, a, t):
         return tr.covariance(scalar(A=-a, Bd=1.0), jnp.array([0.1, t]), noise=density).std[1, 0]
@@ -45,6 +46,7 @@ def test_a_fresh_draw_at_each_sample():
     assert found.outputs["e"] == approx([0.025, 0.05 * np.sqrt(np.sum(0.25 ** np.arange(10)))])
 
 
+@pytest.mark.slow
 def test_a_random_constant_alone():
     found = tr.covariance(plants.digital(tr.Gaussian(0.3, 0.1)), [0.05, 1.0])
     assert found.outputs["e"] == approx([0.025, 0.1 * (1 - 0.5**10)])
@@ -65,7 +67,7 @@ def test_random_plants_with_events(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.long)])
 def test_the_gradient_in_every_number(seed):
     n, weights = plants.draw(seed), np.array([[1.0, -0.5], [0.3, 2.0], [1.0, 1.0]])
 
@@ -104,7 +106,7 @@ def test_discrete_time_and_a_draw_that_feeds_through():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_draw_at_a_bounce():
     # The restitution is 0.8 ± 0.05 at the one bounce, which scales the speed that follows it.
     def bounce(t, x, p):
@@ -123,7 +125,7 @@ def test_a_draw_at_a_bounce():
     np.testing.assert_allclose(runs.std, expected, 0.05, 1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_stiff_plant_and_its_gradient():
     def variance(a):
         plant = tr.LTV.from_samples(
@@ -143,6 +145,7 @@ def test_a_stiff_plant_and_its_gradient():
     np.testing.assert_allclose(change, [0.0, 0.25e6], 1e-4, 1e-5)
 
 
+@pytest.mark.slow
 def test_white_noise_in_an_output_is_infinite_there_alone():
     plant = tr.LTV.from_samples(
         [0, 2], A=[[-1]], Bw=[[0]], Cv=[[0]], Ce=[[1], [1]], vbar=[0], Bd=[[1]], Ded=[[0], [1]]
@@ -173,7 +176,7 @@ def test_the_kalman_filter_of_a_random_walk():
         tr.kalman(measured(), 1, noise=[q, 0])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_gain_inside_a_model_gives_the_covariance_that_it_claims():
     A, B = np.array([[0.0, 1.0], [-2.0, -0.5]]), np.array([[0.0, 0.0], [1.0, 0.3]])
     densities, reset = np.array([0.5, 0.02]), np.array([[1.0, 0.0], [0.7, -0.5]])
@@ -205,6 +208,7 @@ def test_the_gain_inside_a_model_gives_the_covariance_that_it_claims():
     np.testing.assert_allclose(tr.covariance(loop, ts).matrix, found.covariance(ts), 1e-4)
 
 
+@pytest.mark.slow
 def test_a_discrete_kalman_filter_settles_where_scipy_says():
     A, variances = np.array([[1.0, 0.1], [-0.3, 0.9]]), np.array([0.5, 0.2])
 

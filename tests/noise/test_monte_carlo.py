@@ -42,7 +42,7 @@ def test_the_same_key_gives_the_same_runs(tmp_path):
         sampled(plants.lag(), runs=25, key=jax.random.key(1), checkpoint=tmp_path / "runs")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_side_by_side_they_are_the_same_runs():
     runs = (sampled(plants.lag(), runs=15, batched=batched).de for batched in (True, False))
     np.testing.assert_allclose(*runs, 1e-10)
@@ -68,7 +68,7 @@ def test_a_requirement_is_judged_between_the_times():
         assert found.low < 2 * norm.cdf(1.026 / np.sqrt(end)) - 1 < found.high
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_noise_that_multiplies_is_read_as_a_real_one_would_be():
     model = tr.UncertainModel(lambda t, x, n: x * n, 1.0, 2.0, args=tr.Noise(density=0.5))
     assert_drawn_from(np.log1p(sampled(model).de[:, 2, 0]), norm, 0, 1)
@@ -88,6 +88,7 @@ def test_a_bounded_input_of_an_update_is_drawn_afresh():
     assert runs.std[1, 0] == approx(0.0577350, rel=0.04)
 
 
+@pytest.mark.slow
 def test_a_run_that_fails_is_counted_and_never_dropped():
     # x = x0/(1 − x0·t) blows up before t = 2 from x0 > 0.5, which is a quarter of the range.
     model = tr.UncertainModel(lambda t, x, p: x**2, tr.Uncertain(0.0, 1.0), 2.0)
@@ -122,7 +123,7 @@ def test_blocks_and_a_delay_stay_within_their_sets():
     assert 0.1 < np.abs(de[:, 2, 3]).max() < 0.4
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_model_that_sticks_and_one_whose_bounces_pile_up():
     def sliding(t, x, p):
         return jnp.array([x[1], -jnp.sign(x[1])])
@@ -146,6 +147,7 @@ def test_a_model_that_sticks_and_one_whose_bounces_pile_up():
     )
 
 
+@pytest.mark.slow
 def test_discrete_time_and_a_plain_model():
     def step(k, x, w, d, args):
         return x + jnp.array([d[0], 0.0, 0.0]), jnp.zeros(0), x

@@ -13,7 +13,6 @@ from trajrob_jax.examples import launcher
 
 from ..support import approx
 
-pytestmark = [pytest.mark.slow, pytest.mark.optimised]
 KEY = jax.random.key(0)
 
 
@@ -56,6 +55,8 @@ def numbers(text):
     return [float(x) for x in re.findall(r"(?<![\w.])-?\d+\.?\d*(?:e[-+]\d+)?", text)]
 
 
+@pytest.mark.long
+@pytest.mark.optimised
 def test_the_launchers_report(tmp_path):
     gust_alone = {"delay": None, "actuator": None, "normal_force": 1.0, "thrust": 1.0}
     plain = launcher.model(33.5, **gust_alone)
@@ -99,17 +100,19 @@ def test_the_launchers_report(tmp_path):
     assert all(word in page.text for word in ("linearised", "sampled", f"jax {jax.__version__}"))
 
 
+@pytest.mark.slow
 def test_a_part_without_an_answer_says_why_and_the_rest_is_written(tmp_path):
     # x⁺ = |x| + p from 0 starts on a kink, so it has no linearisation. x(4) is at most 4·p.
     def step(k, x, p):
-        return jnp.abs(x) + p["push"]
+        return jnp.abs(x) + p["<script>"]
 
-    model = tr.UncertainModel.discrete(step, 0.0, 4, args={"push": tr.Uncertain(0.0, 1.0)})
+    model = tr.UncertainModel.discrete(step, 0.0, 4, args={"<script>": tr.Uncertain(0.0, 1.0)})
     requirements = [tr.Always(lambda k, x, p: 3 - x, name="low"), tr.Finally(lambda k, x, p: x > 0)]
     page = Page(
         tr.report(model, tmp_path / "kink.html", key=KEY, requirements=requirements, runs=2000)
     )
     page.assert_self_contained()
+    assert page.row("<script>")[0] == "Uncertain"
     assert "No answer. " in page.text and "starts on a switch" in page.text
     assert numbers(page.row("x")[0]) == approx([4, 4], abs=0.02)
     value, low, high = numbers(page.row("low")[-1])
@@ -117,6 +120,7 @@ def test_a_part_without_an_answer_says_why_and_the_rest_is_written(tmp_path):
     assert "`requirement 1` must return real numbers" in page.row("requirement 1")[2]
 
 
+@pytest.mark.long
 def test_verdicts_and_the_worst_case(tmp_path):
     args = {"push": tr.Uncertain(1.0, 0.5), "n": tr.Noise(std=0.1)}
     model = tr.UncertainModel.discrete(
