@@ -24,7 +24,7 @@ from .timing import Timer, hardware
 
 SECTIONS = (
     "first", "arm", "sweeps", "batched", "questions", "gradients", "ladder", "events", "nonlinear",
-    "probe", "named", "noise", "scaling",
+    "probe", "named", "noise", "files", "scaling",
 )  # fmt: skip
 
 
@@ -79,6 +79,13 @@ class Bench:
         measure("noisy quadrotor, linearize", partial(tr.linearize, model))
         measure("noisy quadrotor, covariance", partial(tr.covariance, model, ts))
         self.timer.row("10,000 runs of the quadrotor", partial(self.timer.fresh, "runs", 10_000))
+
+    def files(self):
+        for rows in (20_000, 200_000):
+            ts, path = np.linspace(0, 100, rows), self.timer.folder / f"{rows}.csv"
+            table = np.c_[ts, np.sin(np.outer(ts, [1, 2, 3]))]
+            np.savetxt(path, table, "%.9g", ",", header="time,a,b,c", comments="")
+            self.timer.compiled(f"a CSV of {rows:,} rows", partial(tr.io.signal, path), 5)
 
     def sweeps(self):
         for side in (32, 100):

@@ -34,6 +34,8 @@ def test_the_first_example(capsys):
 
 
 @pytest.mark.example
+@pytest.mark.long
+@pytest.mark.quick
 def test_the_code_runs(tmp_path, monkeypatch, capsys):
     matplotlib.use("Agg")
     monkeypatch.chdir(tmp_path)

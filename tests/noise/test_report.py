@@ -114,7 +114,7 @@ def test_a_part_without_an_answer_says_why_and_the_rest_is_written(tmp_path):
     page.assert_self_contained()
     assert page.row("<script>")[0] == "Uncertain"
     assert "No answer. " in page.text and "starts on a switch" in page.text
-    assert numbers(page.row("x")[0]) == approx([4, 4], abs=0.02)
+    assert numbers(page.row("x")[-1]) == approx([4, 4], abs=0.02)
     value, low, high = numbers(page.row("low")[-1])
     assert low < 87.5 < high and low < value < high
     assert "`requirement 1` must return real numbers" in page.row("requirement 1")[2]
