@@ -352,6 +352,9 @@ def has_right_gradient(program, discrete, bound):
     slack = 1e-2 * (abs(above) + bound) + 1e-6
     if not abs(above - below) < slack:  # The bound has a kink in the parameters here.
         return True
+    # So it has if it jumps, with this point midway, as it does on the tie of a `sign`.
+    if not abs((value(h / 2) - middle) / (h / 2) - above) < slack:
+        return True
     slope = jax.grad(lambda change: solve(changed(program, change), discrete).bound)(0.0)
     return abs(slope - (above + below) / 2) < slack
 

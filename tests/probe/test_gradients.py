@@ -170,3 +170,16 @@ def test_reverse_mode_through_a_root_beside_a_jump(on_the_guard):
         return tr.worst_case(model, tr.NormBounded(0.1), metric=tr.Terminal(), probe=False).bound
 
     assert jax.jit(jax.grad(bound))(3.0) == approx(0.1 * 3 * np.sqrt(1.5 / 9.5), rel=1e-2)
+
+
+@pytest.mark.slow
+def test_a_tie_at_the_start_that_is_left_along_a_tangent():
+    # Both states fall from 1 at the same rate. The bound is 0.2·(1 + p), whatever the second does.
+    def dynamics(t, x, w, d, p):
+        return jnp.array([t / 2 - 1 + (1 + p) * w[0], -(1 + p) * jnp.maximum(*x)]), 1.0, x[0]
+
+    def bound(p):
+        model = tr.Model(dynamics, [1.0, 1.0], 2.0, n_w=1, args=p)
+        return tr.worst_case(model, tr.NormBounded(0.1), metric=tr.Terminal(), probe=False).bound
+
+    assert jax.jacfwd(bound)(0.0) == approx(0.2, rel=1e-3)

@@ -48,8 +48,9 @@ def test_the_launcher_in_a_gust(gain, t1, exact):
 def test_the_launcher_with_all_five(gain, t1, reached, slack):
     model = launcher.model(t1, gain=gain)
     solution = tr.worst_case(model, metric=LOAD, relinearize=True, rtol=1e-2)
-    assert reached <= solution.bound <= slack * reached and np.isfinite(solution.bound)
-    if gain < 1:
+    assert reached <= solution.bound <= slack * reached
+    if gain < 1:  # The loop is unstable there for a while, and constant multipliers give no bound.
+        assert np.isfinite(solution.bound) or solution.worst["normal_force"] == approx(1.2)
         with pytest.warns(UserWarning, match="`normal_force`"):
             tr.worst_case(model, metric=LOAD, rtol=1e-2)
 

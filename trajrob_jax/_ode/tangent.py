@@ -47,6 +47,9 @@ _SLOWEST_GUARD = 1e-7
 _SLOWEST_IDLE_GUARD = 1e-2
 # In gaps.
 _AT_THE_START = 30
+# A guard that starts tied and leaves along a tangent is seen to have left within this share of the
+# horizon.
+_LEAVING = 1e-2
 
 
 def mesh_tangent(ts: Vector, breaks: Vector, moved: Vector) -> Vector:
@@ -191,6 +194,12 @@ def tangents_of(
             is_acting = pick(acts, log.entry_at(last.t + timeline.margin))
             # A guard that is left at the very start is not met at all if it moves the other way.
             slips = (last.guard >= 0) & (last.t > timeline.t0 + _AT_THE_START * timeline.gap)
+            # Nor is one that never had any slack, however late that was seen.
+            ts = jnp.stack([timeline.t0 + timeline.margin, times(ends)[ORDER // 2]])
+            earlier = jax.vmap(lambda t, y: flow.guards(t, y, modes, None).slack[last.guard])(
+                ts, jnp.stack([start[0], ys[ORDER // 2]])
+            )
+            slips &= (earlier > 0).any() | (last.t > timeline.t0 + _LEAVING * timeline.length)
             slipping = _Slipping(of_rates, of_reset, of_slack, normal, slips, is_acting)
         return _Interval((ends[1] - ends[0]) * slopes, forcing, kick, shift, reset, slipping)
 
