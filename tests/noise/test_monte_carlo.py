@@ -31,6 +31,11 @@ def test_a_lag_under_white_noise():
     assert runs.quantile([0.05, 0.95])[:, 2, 0] == approx(norm.ppf([0.05, 0.95]) * std[2], rel=0.06)
 
 
+def test_times_that_differ_only_by_rounding():
+    runs = sampled(plants.lag(), runs=5, ts=[0.3, 0.1 * 3, 1.0, 2.0])
+    assert not runs.failed and np.all(runs.de[:, 0] == runs.de[:, 1]) and np.all(runs.de != 0)
+
+
 def test_the_same_key_gives_the_same_runs(tmp_path):
     first = sampled(plants.lag(), runs=40)
     for options in ({"chunk_size": 7}, *[{"checkpoint": tmp_path / "runs"}] * 2):

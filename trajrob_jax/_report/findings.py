@@ -96,13 +96,15 @@ def find(
         return runs if isinstance(runs, str) else runs.probability(requirement, CONFIDENCE)
 
     accuracy: Any = {"rtol": RTOL, "relinearize": options.relinearize}
+    # Beside blocks, trying the ends of each parameter costs many searches. The norm still does it.
+    probe = not model._lowered().blocks
     not_tried = "" if options.max_pieces else "No proof was tried, since `max_pieces` is 0."
     with bar, warnings.catch_warnings(record=True, action="always", category=UserWarning) as heard:
         runs = attempt(
             partial(monte_carlo, model, key=options.key, runs=options.runs, ts=ts, progress=False)
         )
         found = Findings(
-            tube=attempt(partial(tube, bounded, ts=options.ts, **accuracy))
+            tube=attempt(partial(tube, bounded, ts=options.ts, probe=probe, **accuracy))
             if has_bounded
             else None,
             verdicts=[

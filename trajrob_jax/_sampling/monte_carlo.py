@@ -134,7 +134,7 @@ def monte_carlo(
 def _plan(
     posed: Posed, key: PRNGKeyArray, ts: np.ndarray, dt: float | None, rtol: Array, knots: int
 ) -> tuple[_Plan, np.ndarray]:
-    """The plan, and the row of its record for each of the times."""
+    """The plan, and the row of its record for each time. Times that all but meet share one."""
     question, directory, model = posed.question, posed.directory, posed.system._read()  # type: ignore[union-attr]
     for block in question.blocks:
         require_searchable(block)
@@ -165,7 +165,7 @@ def _plan(
     space = SearchSpace(model, question, signals, jnp.asarray(poles), False)
     population = Population(space, directory and directory.parameters)
     effort, seed = Effort(rtol, jnp.asarray(_PATIENCE)), jax.random.bits(key, (2,), jnp.uint32)
-    return _Plan(population, grid, len(ts), effort, seed), rows
+    return _Plan(population, grid, int(rows[-1]) + 1, effort, seed), rows
 
 
 def _resampled(pilot: Pilot, ts: np.ndarray) -> np.ndarray:

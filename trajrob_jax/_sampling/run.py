@@ -208,11 +208,8 @@ def run_continuous(
 ) -> Record:
     """The record has so many `rows`. With `windows`, it has the lowest outputs too."""
     model, (n_x, _, _, n_v, n_e), has_delay = loop.model, loop.model.sizes, loop.lags() is not None
-    y0, zero, held = (
-        loop.start(chance.offset),
-        jnp.zeros((), int),
-        loop.nominal(model.t0, model.x0).v,
-    )
+    y0, zero = loop.start(chance.offset), jnp.zeros((), int)
+    held = loop.nominal(model.t0, model.x0).v
     lines, quiet = jnp.zeros((len(grid.ts) * has_delay, 2, n_v)), jnp.zeros(len(chance.inputs))
 
     def cell_at(k: Index, lines: Array) -> _Cell:
