@@ -35,7 +35,7 @@ from .._question.block import Uncertainty
 from .._question.problem import L2, Extent, Metric, Question, require_prefixes
 from .._question.sources import Box, Ranges
 from .._uncertain.model import UncertainModel
-from .ends import require_on_horizon
+from .ends import require_on_horizon, require_whole_steps
 from .posing import Posed, pose_any
 from .solution import Solution, batch_summary, explain, rounded_up
 from .solve import Problem, proven
@@ -77,7 +77,7 @@ class Certificate(eqx.Module):
         if self._horizon.ndim == 1:
             require_on_horizon(times, *self._horizon)
         if self._discrete:
-            checks.require("ts", times, lambda t: t == np.round(t), "whole numbers of steps")
+            require_whole_steps(times)
         read: Any = partial(_read_tube, ts=times, discrete=self._discrete)
         for _ in self._horizon.shape[:-1]:
             read = jax.vmap(read)

@@ -29,7 +29,7 @@ from .._response.lyapunov import Scatter, Steps, covariances, forcing
 from .._response.replay import replayed
 from .._uncertain.model import UncertainModel
 from .account import as_html, as_lines
-from .ends import require_on_horizon
+from .ends import require_on_horizon, require_whole_steps
 from .posing import pose_any
 from .solution import batch_facts, explain
 
@@ -162,7 +162,7 @@ def covariance(
     checks.require_within("entries in the covariances at `ts`", entries, checks.MAX_TABLE_ENTRIES)
     require_on_horizon(times, plain.t0, plain.t1)
     if is_discrete(plain):
-        checks.require("ts", times, lambda t: t == np.round(t), "whole numbers of steps")
+        require_whole_steps(times)
     question = dataclasses.replace(
         posed.question, disturbance=None, initial=start, noise=random, blocks=()
     )

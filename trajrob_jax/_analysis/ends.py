@@ -45,6 +45,10 @@ def require_on_horizon(ts: Array, t0: Any, t1: Any) -> None:
         checks.require("ts", ts, lambda t: (t >= t0 - slack) & (t <= t1 + slack), expected)
 
 
+def require_whole_steps(ts: Any) -> None:
+    checks.require("ts", ts, lambda t: t == np.round(t), "whole numbers of steps")
+
+
 @jax.jit
 def next_start(start: Vector, end: Scalar, multipliers: Vector) -> Vector:
     return lax.stop_gradient(jnp.where(jnp.isnan(end), start, multipliers))

@@ -32,7 +32,7 @@ from .._search.ratio import applies_to
 from .._uncertain.model import UncertainModel
 from .asking import ask
 from .caveats import warn_of
-from .ends import Ends, assemble, ends_of, foci, next_start, require_on_horizon
+from .ends import Ends, assemble, ends_of, foci, next_start, require_on_horizon, require_whole_steps
 from .exact import is_exact
 from .full_size import needs_probe, with_full_size
 from .plainer import or_plainer
@@ -76,7 +76,7 @@ def tube(
     times, tolerance = checks.as_times("ts", ts, minimum=1), checks.as_rtol(rtol)
     require_on_horizon(times, system.t0, system.t1)
     if is_discrete(system):
-        checks.require("ts", times, lambda t: t == np.round(t), "whole numbers of steps")
+        require_whole_steps(times)
     search = as_method(method)
     if posed.directory is not None:
         posed = posed._replace(kind="tube")

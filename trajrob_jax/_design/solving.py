@@ -45,9 +45,12 @@ def solved_along(
             break
         room = None if fault.status != Status.successful else room.when_out_of_steps(sizes.x)
     if not checks.is_traced(status) and status != Status.successful:
-        is_singular = if_singular and (plant.discrete or status == Status.trajectory_diverged)
-        reason = describe(fault) if fault.finding.failed else RICCATI_ADVICE
-        reason = if_singular if is_singular and not fault.finding.failed else reason
+        if fault.finding.failed:
+            reason = describe(fault)
+        elif if_singular and (plant.discrete or status == Status.trajectory_diverged):
+            reason = if_singular
+        else:
+            reason = RICCATI_ADVICE
         raise RuntimeError(f"`{name}` failed with {Status(int(status)).name}. {reason}")
     return found
 

@@ -31,7 +31,7 @@ from .._simulation.deltas import Delta
 from .._simulation.simulate import Simulation, named, simulate
 from .._uncertain.model import UncertainModel
 from .iqc_members import require_searchable
-from .search_space import SearchSpace
+from .search_space import SearchSpace, build_member
 
 # The rough simulation is explicit on between these numbers of steps, which are rounded up so that
 # like plants share a compilation. A plant that needs more gets the implicit ones.
@@ -153,7 +153,7 @@ def falsify(
     space = SearchSpace(traced_model, question, solution.signals, *rough_grid(traced_model, ltv))
 
     def replay(params: Any) -> tuple[Any, Simulation]:
-        found = _build(space, params)
+        found = build_member(space, params)
         return found, simulate(model, found[0], disturbance=found[1], initial=found[2])
 
     runs = climb(space, key, starts, steps, progress, replay)
@@ -214,4 +214,3 @@ def rough_grid(model: TracedModel, ltv: LTV) -> tuple[Vector, bool]:
 
 
 _matrices = eqx.filter_jit(LTV.matrices)
-_build = eqx.filter_jit(SearchSpace.build)

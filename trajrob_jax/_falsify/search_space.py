@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -91,6 +92,9 @@ class SearchSpace(NamedTuple):
             widths @ squares[: len(widths)] @ self.question.running
             + squares[-1] @ self.question.terminal
         )
+
+
+build_member = eqx.filter_jit(SearchSpace.build)
 
 
 def without_a_worst_case(model: TracedModel, ts: Any, v: Any, inputs: int) -> Signals:

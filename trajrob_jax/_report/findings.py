@@ -76,7 +76,8 @@ def without_randomness(model: UncertainModel) -> UncertainModel:
 def find(
     model: UncertainModel, requirements: tuple[Requirement, ...], options: Options
 ) -> Findings:
-    directory = model._lowered().directory
+    lowered = model._lowered()
+    directory = lowered.directory
     has_bounded = len(directory.random) < len(directory.names.sources)
     bounded = without_randomness(model) if directory.random else model
     even = np.linspace(float(model.t0), float(model.t1), _SAMPLES)
@@ -97,7 +98,7 @@ def find(
 
     accuracy: Any = {"rtol": RTOL, "relinearize": options.relinearize}
     # Beside blocks, trying the ends of each parameter costs many searches. The norm still does it.
-    probe = not model._lowered().blocks
+    probe = not lowered.blocks
     not_tried = "" if options.max_pieces else "No proof was tried, since `max_pieces` is 0."
     with bar, warnings.catch_warnings(record=True, action="always", category=UserWarning) as heard:
         runs = attempt(

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from .._analysis.ends import require_on_horizon
+from .._analysis.ends import require_on_horizon, require_whole_steps
 from .._analysis.posing import Posed, pose_any
 from .._base import checks
 from .._base.results import as_result
@@ -142,7 +142,7 @@ def _plan(
     if dt is not None:
         checks.require("dt", checks.as_scalar("dt", dt), lambda x: x > 0, "positive")
     if model.steps:
-        checks.require("ts", jnp.asarray(ts), lambda t: t == np.round(t), "whole numbers of steps")
+        require_whole_steps(ts)
     inputs = question.noise.inputs if question.noise else ()
     names = [f"noise[{i}]" for i in inputs]
     if directory is not None and inputs:

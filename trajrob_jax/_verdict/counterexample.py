@@ -15,7 +15,7 @@ from jax import lax
 from .._base.types import Matrix
 from .._falsify.ascent import climb
 from .._falsify.falsify import rough_grid
-from .._falsify.search_space import SearchSpace, without_a_worst_case
+from .._falsify.search_space import SearchSpace, build_member, without_a_worst_case
 from .._linearize.linearize import Nonlinear
 from .._ltv.ltv import LTV
 from .._model.traced import TracedModel
@@ -47,7 +47,6 @@ def _slacks_along(model: TracedModel, run: Simulation, disturbance: Any) -> Matr
 
 
 _nominal_v = eqx.filter_jit(lambda ltv, ts: ltv.matrices(ts)["vbar"])
-_build = eqx.filter_jit(SearchSpace.build)
 
 
 def closest_run(
@@ -69,7 +68,7 @@ def closest_run(
     space = SearchSpace(judged, question, signals, *rough_grid(judged, ltv), watched)
 
     def replay(params: Any) -> tuple[Simulation, Matrix]:
-        deltas, signal, offset = _build(space, params)
+        deltas, signal, offset = build_member(space, params)
         offset = None if offset is None else model._traced.packing.unpack(offset)
         run = simulate(model, deltas, disturbance=signal, initial=offset, ts=ts)
         return run, _slacks_along(judged, run, signal)
