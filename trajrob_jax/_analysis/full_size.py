@@ -17,6 +17,7 @@ from .._ltv.findings import Caveats
 from .._ltv.ltv import LTV
 from .._ltv.plant import Plant
 from .._ltv.sizes import place
+from .._model.discrete import DiscreteModel
 from .._model.traced import TracedModel
 from .._ode.crossings import pseudo_random
 from .._probe.full_size import Inputs, full_size
@@ -35,8 +36,7 @@ def needs_probe(system: System) -> bool:
 
 
 def count_samples(model: Nonlinear) -> int:
-    steps = model._read().steps
-    return steps + 1 if steps else _SAMPLES
+    return model.steps + 1 if isinstance(model, DiscreteModel) else _SAMPLES
 
 
 def _inputs(plant: Plant, question: Question, worst: Signals | None) -> Inputs:

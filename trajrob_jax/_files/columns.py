@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .delimited import Row, Table
+from .delimited import Table
 from .numerals import as_columns, is_numeral
 from .variables import FileError
 
@@ -74,20 +74,19 @@ def _time_column(names: list[str], filled: list[int]) -> int:
 
 def _require_whole_rows(table: Table, width: int, time: int) -> None:
     """A row with more cells may have them shifted, as by a decimal comma between commas."""
-    for row in table.rows:
-        if len(row.cells) > width:
-            raise FileError(
-                f"Line {row.line} has {len(row.cells)} cells, but the others have {width}."
-            )
+    for k in np.flatnonzero(table.widths > width)[:1]:
+        raise FileError(
+            f"Line {table.lines[k]} has {table.widths[k]} cells, but the others have {width}."
+        )
     for row in table.heading[-1:]:  # The first row, had it lost its values, would pass for a title.
         if len(row.cells) > time and is_numeral(row.cells[time]):
             raise FileError(f"Line {row.line} has a time, but no numbers beside it.")
 
 
-def _in_order(rows: list[Row], numbers: np.ndarray) -> np.ndarray:
+def _in_order(lines: np.ndarray, numbers: np.ndarray) -> np.ndarray:
     """Without rows that repeat the one before, and rising in time."""
     is_new = np.append(True, np.diff(numbers, axis=0).any(1))
-    lines, numbers = np.array([row.line for row in rows])[is_new], numbers[is_new]
+    lines, numbers = lines[is_new], numbers[is_new]
     if len(numbers) < 2:
         raise FileError("It has only one row of numbers, and a signal needs two.")
     steps = np.diff(numbers[:, 0])
@@ -107,17 +106,14 @@ def signal_in(
     table: Table, time: Column | None, columns: Sequence[Column] | None, decimal: str | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The times, and a row of values for each."""
-    width = Counter(len(row.cells) for row in table.rows).most_common(1)[0][0]
+    width = Counter(table.widths.tolist()).most_common(1)[0][0]
     names, units = _header(
         table, width, [x for x in (time, *(columns or ())) if isinstance(x, str)]
     )
     width = max(width, len(names))
-
-    def cells(i: int) -> list[str]:
-        return [row.cells[i] if i < len(row.cells) else "" for row in table.rows]
-
     # A column that has no name beside others that do is an index, as pandas and R write it.
-    filled = [i for i in range(width) if (not names or names[i]) and any(map(is_numeral, cells(i)))]
+    named = (i for i in range(width) if not names or names[i])
+    filled = [i for i in named if any(map(is_numeral, table.column(i)))]
     first = _time_column(names, filled) if time is None else _find(names, width, time)
     chosen = (
         [i for i in filled if i != first]
@@ -129,9 +125,9 @@ def signal_in(
     _require_whole_rows(table, width, first)
     order = [first, *chosen]
     labels = [f"`{names[i]}`" if names and names[i] else f"column {i}" for i in order]
-    numbers = as_columns([row.line for row in table.rows], [*map(cells, order)], labels, decimal)
+    numbers = as_columns(table.lines, [*map(table.column, order)], labels, decimal)
     stated = [_unit(row[first]) or _plain(row[first]) for row in (names, units) if first < len(row)]
     for unit in set(stated).intersection(_NOT_SECONDS):
         warnings.warn(f"The time is in {unit}, and is not converted to seconds.", stacklevel=3)
-    numbers = _in_order(table.rows, numbers)
+    numbers = _in_order(table.lines, numbers)
     return numbers[:, 0], numbers[:, 1:]

@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from .._base import checks
 from .numerals import is_numeral
 from .variables import FileError
@@ -37,7 +39,16 @@ class Row(NamedTuple):
 class Table(NamedTuple):
     # What stands above the numbers, comments too.
     heading: list[Row]
-    rows: list[Row]
+    # For each row of numbers, its line and how many cells it has. All their cells are in one
+    # array, since Python's collector would scan an object for each row again and again.
+    lines: np.ndarray
+    widths: np.ndarray
+    cells: np.ndarray
+
+    def column(self, i: int) -> np.ndarray:
+        """With empty cells where a row is too short."""
+        starts = np.cumsum(self.widths) - self.widths
+        return np.where(i < self.widths, self.cells.take(starts + i, mode="clip"), "")
 
 
 def _text(path: Path) -> str:
@@ -105,7 +116,7 @@ def _separator(lines: list[str]) -> str:
 
 
 def read_table(path: Path) -> Table:
-    lines = re.split(r"\r\n|\r|\n", _text(path))
+    lines = _text(path).replace("\r\n", "\n").replace("\r", "\n").split("\n")
     rows, heading = _rows(lines, _separator(lines)), []
     for row, is_comment in rows:
         if _has_numbers(row) and not is_comment:
@@ -114,7 +125,11 @@ def read_table(path: Path) -> Table:
     # Logs that were joined repeat their header.
     repeated = {tuple(row.cells) for row in heading}
     rest = (row for row, is_comment in rows if not (is_comment or tuple(row.cells) in repeated))
-    body = [row, *itertools.islice(rest, checks.MAX_SAMPLES)]
-    if len(body) > checks.MAX_SAMPLES:
+    places, widths, cells = [], [], []
+    for line, own in itertools.chain([row], itertools.islice(rest, checks.MAX_SAMPLES)):
+        places.append(line)
+        widths.append(len(own))
+        cells += own
+    if len(places) > checks.MAX_SAMPLES:
         raise FileError(f"Too many rows: the limit is {checks.MAX_SAMPLES:,}. Save fewer samples.")
-    return Table(heading, body)
+    return Table(heading, np.array(places), np.array(widths), np.array(cells, object))

@@ -55,7 +55,7 @@ def _decimal_mark(cells: list[Cell]) -> str:
 
 
 def as_columns(
-    lines: Sequence[int], columns: Sequence[Sequence[str]], labels: Sequence[str], mark: str | None
+    lines: np.ndarray, columns: Sequence[np.ndarray], labels: Sequence[str], mark: str | None
 ) -> np.ndarray:
     """A row for each line."""
     values = None
