@@ -16,6 +16,7 @@ from jaxtyping import Array
 from .._base.types import Scalar, Vector
 from .._compiler.kernel import compile_in_parallel, differentiable, is_eager
 from .._compiler.tracing import held_still
+from .._model.traced import TracedModel
 from .._question.problem import (
     Focus,
 )
@@ -102,8 +103,7 @@ def _with_extras(task: Task, solution: Solution, extras: Extras, parameters: int
     return dataclasses.replace(solution, _details=solution._details._replace(**changes))
 
 
-def _probed(posed: Posed, task: Task, solution: Solution) -> Solution:
-    model: Any = posed.system
+def _probed(model: TracedModel, task: Task, solution: Solution) -> Solution:
     ts, bound, details = task.ts, solution.bound, solution._details
     if task.kind == "peak":
         ts, bound = _room(*held_still((task, solution)))
@@ -118,9 +118,10 @@ def _solve(
     task, directory = posed.task(*given), posed.directory
     solution = answer(task, directory, relinearize)
     moved = directory.parameters if directory and relinearize else 0
-    is_probed, blocks = probe and needs_probe(posed.system), task.question.blocks
-    if is_probed and task.kind in ("output", "norm") and blocks and not moved:
-        extras = extras._replace(rough_signals=count_samples(posed.system))  # type: ignore[arg-type]
+    probed = task.model if probe and needs_probe(task.model) else None
+    blocks = task.question.blocks
+    if probed is not None and task.kind in ("output", "norm") and blocks and not moved:
+        extras = extras._replace(rough_signals=count_samples(probed))
     if extras.signals or extras.history or extras.rough_signals:
         solution = _with_extras(task, solution, extras._replace(sensitivity=False), moved)
     if extras.sensitivity:
@@ -129,7 +130,7 @@ def _solve(
         solution = dataclasses.replace(
             solution, _details=solution._details._replace(sensitivity=parts)
         )
-    return task, _probed(posed, task, solution) if is_probed else solution
+    return task, solution if probed is None else _probed(probed, task, solution)
 
 
 def ask(

@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike
 from .._base import checks
 from .._base.types import Scalar, Vector
 from .._compiler.kernel import compile_in_parallel
-from .._linearize.linearize import System, as_ltv, sizes_of
+from .._linearize.linearize import System, read_and_linearize, sizes_of
 from .._question.block import Uncertainty
 from .._question.problem import L2, Extent, Metric, Peak, Question, count_multipliers, pose
 from .._search.methods import CuttingPlane, Method
@@ -89,10 +89,7 @@ def worst_case(
             "start": first,
         }
         return ask(posed, as_method(method), checks.as_rtol(rtol), **options)
-    system, question = posed.system, posed.question
-    if probe and needs_probe(system):
-        extras = extras._replace(rough_signals=count_samples(system))  # type: ignore[arg-type]
-    return _answer(system, question, method, rtol, extras, start)
+    return _answer(posed.system, posed.question, method, rtol, extras, start, probe)
 
 
 def induced_gain(
@@ -151,19 +148,31 @@ def _answer(
     rtol: ArrayLike,
     extras: Extras,
     start: Solution | None,
+    probe: bool = False,
 ) -> Solution:
     """The solution remembers its question, less the blocks, for `verify`."""
     arguments = system, question, as_method(method), checks.as_rtol(rtol)
-    solution = compile_in_parallel(partial(_solve, extras), *arguments, _as_start(start, question))
+    solution = compile_in_parallel(
+        partial(_solve, extras, probe), *arguments, _as_start(start, question)
+    )
     if not checks.is_traced(caveats := solution._details.fault.caveats):
         warn_of(caveats, stacklevel=3)
     return dataclasses.replace(solution, _question=dataclasses.replace(question, blocks=()))
 
 
 def _solve(
-    extras: Extras, system: System, question: Question, method: Method, rtol: Scalar, start: Vector
+    extras: Extras,
+    probe: bool,
+    system: System,
+    question: Question,
+    method: Method,
+    rtol: Scalar,
+    start: Vector,
 ) -> Solution:
-    ltv = as_ltv(system, rtol)
+    model, ltv = read_and_linearize(system, rtol)
+    probed = model if probe and needs_probe(model) else None
+    if probed is not None:
+        extras = extras._replace(rough_signals=count_samples(probed))
     problem = Problem(ltv._plant, question)
     if extras.sensitivity:
         problem = problem._replace(factors=checks.as_real("factors", np.ones(len(question.blocks))))
@@ -177,8 +186,8 @@ def _solve(
         return solve(Extras(), asked, CuttingPlane(), rtol, unknown_start(asked))
 
     solution = or_plainer(solution, question, rtol, ask_plainer)
-    if not extras.rough_signals:
+    if probed is None:
         return solution
     details = solution._details
     solution = dataclasses.replace(solution, _details=details._replace(rough_signals=None))
-    return with_full_size(solution, system, ltv, question, details.rough_signals)  # type: ignore[arg-type]
+    return with_full_size(solution, probed, ltv, question, details.rough_signals)

@@ -2,6 +2,7 @@
 
 import warnings
 
+import jax
 import numpy as np
 
 from .._ltv.findings import Caveats
@@ -29,7 +30,7 @@ _TOO_LARGE = (
 
 def sentences(caveats: Caveats, figures: bool = True) -> tuple[str, ...]:
     """Those of one solution, or of any member of a batch."""
-    caveats = Caveats(*map(np.asarray, caveats))
+    caveats = jax.tree.map(np.asarray, caveats)
     found = [_UNCHECKED] if np.any(caveats.unchecked) else []
     unexcited = np.reshape(caveats.unexcited, (-1, caveats.unexcited.shape[-1])).any(0)
     if unexcited.any():

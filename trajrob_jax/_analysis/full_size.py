@@ -1,6 +1,7 @@
 """From a question to the inputs of the probe at full size, and from that probe to caveats."""
 
 import dataclasses
+from typing import TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +13,10 @@ from jaxtyping import Array
 from .._base.checks import is_traced
 from .._base.types import TINY, Vector
 from .._compiler.kernel import kernel
-from .._linearize.linearize import Nonlinear, System
 from .._ltv.findings import Caveats
 from .._ltv.ltv import LTV
 from .._ltv.plant import Plant
 from .._ltv.sizes import place
-from .._model.discrete import DiscreteModel
 from .._model.traced import TracedModel
 from .._ode.crossings import pseudo_random
 from .._probe.full_size import Inputs, full_size
@@ -31,12 +30,12 @@ from .solution import Solution
 _SAMPLES = 513
 
 
-def needs_probe(system: System) -> bool:
-    return isinstance(system, Nonlinear) and not is_smooth(system._read())
+def needs_probe(model: TracedModel | None) -> TypeGuard[TracedModel]:
+    return model is not None and not is_smooth(model)
 
 
-def count_samples(model: Nonlinear) -> int:
-    return model.steps + 1 if isinstance(model, DiscreteModel) else _SAMPLES
+def count_samples(model: TracedModel) -> int:
+    return model.steps + 1 if model.steps else _SAMPLES
 
 
 def _inputs(plant: Plant, question: Question, worst: Signals | None) -> Inputs:
@@ -90,14 +89,14 @@ def _joined(old: Caveats, new: Caveats) -> Caveats:
 
 def with_full_size(
     solution: Solution,
-    model: Nonlinear,
+    model: TracedModel,
     ltv: LTV,
     question: Question,
     worst: Signals | None = None,
     ts: Vector | None = None,
 ) -> Solution:
     """The solution with the probe's caveats: along the `worst` signals, or for a tube at `ts`."""
-    given = model._read(), ltv, question, solution.bound, worst, ts
+    given = model, ltv, question, solution.bound, worst, ts
     found = _caveats(*(lax.stop_gradient(given) if is_traced(given) else given))
     details = solution._details
     fault = details.fault._replace(caveats=_joined(details.fault.caveats, found))

@@ -14,7 +14,7 @@ from jaxtyping import ArrayLike
 from .._base import checks
 from .._base.names import Parts, dotted
 from .._base.types import Scalar, Vector
-from .._linearize.linearize import Nonlinear, System, as_ltv, is_discrete, sizes_of
+from .._linearize.linearize import System, is_discrete, read_and_linearize, sizes_of
 from .._ltv.ltv import LTV
 from .._model.traced import Function, read_function
 from .._question.block import Uncertainty
@@ -49,8 +49,7 @@ class Posed(NamedTuple):
     def task(
         self, method: Method, rtol: Scalar, ts: Vector | None = None, start: Vector | None = None
     ) -> Task:
-        model = self.system._read() if isinstance(self.system, Nonlinear) else None
-        question, ltv = self.question, as_ltv(self.system, rtol)
+        question, (model, ltv) = self.question, read_and_linearize(self.system, rtol)
         if question.disturbance is not None:
             given = Disturbances.of(question.disturbance, ltv._plant.sizes.d)
             question = dataclasses.replace(question, disturbance=given)

@@ -22,7 +22,7 @@ from .._base.types import Scalar, Vector
 from .._compiler.kernel import is_eager, scan
 from .._compiler.members import as_unit
 from .._compiler.tracing import split_moving
-from .._linearize.linearize import System, as_ltv, is_discrete
+from .._linearize.linearize import System, is_discrete, read_and_linearize
 from .._numerics.dense import select
 from .._question.block import Uncertainty
 from .._question.problem import Extent, Focus, Question, Terminal, require_prefixes
@@ -81,7 +81,7 @@ def tube(
     if posed.directory is not None:
         posed = posed._replace(kind="tube")
         return ask(posed, search, tolerance, relinearize=relinearize, probe=probe, ts=times)
-    ltv = as_ltv(system, tolerance)
+    model, ltv = read_and_linearize(system, tolerance)
     plant = ltv._plant
     ends = ends_of(plant, times)
 
@@ -93,8 +93,8 @@ def tube(
         solution = _or_searched(measure(task), tolerance, partial(entries, question))
     else:
         solution = or_plainer(entries(question, tolerance), question, tolerance, entries)
-    if probe and needs_probe(system):
-        solution = with_full_size(solution, system, ltv, question, ts=times)  # type: ignore[arg-type]
+    if probe and needs_probe(model):
+        solution = with_full_size(solution, model, ltv, question, ts=times)
     if not checks.is_traced(caveats := solution._details.fault.caveats):
         warn_of(caveats, stacklevel=2)
     return solution

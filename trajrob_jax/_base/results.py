@@ -91,9 +91,10 @@ class RESULTS(eqx.Enumeration):
         "initial states, try more `splits`."
     )
     not_enclosed = (
-        "The model jumps, or is not defined, inside the tube, so its remainder has no bound. "
-        "Smooth it or take it out as a `Sector` block. `margin(..., nonlinear=True)` finds a "
-        "size whose tube stays clear of it."
+        "The remainder has no finite bound over the tube: the model has a pole there, is not "
+        "defined or overflows. `margin(..., nonlinear=True)` finds a size whose tube stays clear "
+        "of that. An index that depends on the state has this effect too, and so has a custom "
+        "derivative that is not the true one: use `interpolate` for a table."
     )
 
 

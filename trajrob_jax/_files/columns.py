@@ -72,7 +72,7 @@ def _time_column(names: list[str], filled: list[int]) -> int:
     return (found or filled)[0]
 
 
-def _require_whole_rows(table: Table, width: int, time: int) -> None:
+def _require_whole_rows(table: Table, names: list[str], width: int, time: int) -> None:
     """A row with more cells may have them shifted, as by a decimal comma between commas."""
     for k in np.flatnonzero(table.widths > width)[:1]:
         raise FileError(
@@ -81,6 +81,10 @@ def _require_whole_rows(table: Table, width: int, time: int) -> None:
     for row in table.heading[-1:]:  # The first row, had it lost its values, would pass for a title.
         if len(row.cells) > time and is_numeral(row.cells[time]):
             raise FileError(f"Line {row.line} has a time, but no numbers beside it.")
+        # And without its time, for the units. Of those, only 1 is a number.
+        is_below_names = names and row.cells is not names and len(row.cells) == width
+        if is_below_names and any(is_numeral(cell) and cell != "1" for cell in row.cells):
+            raise FileError(f"Line {row.line} has a value, but no time beside it.")
 
 
 def _in_order(lines: np.ndarray, numbers: np.ndarray) -> np.ndarray:
@@ -122,7 +126,7 @@ def signal_in(
     )
     if not chosen:
         raise FileError("It has no column of numbers beside the time.")
-    _require_whole_rows(table, width, first)
+    _require_whole_rows(table, names, width, first)
     order = [first, *chosen]
     labels = [f"`{names[i]}`" if names and names[i] else f"column {i}" for i in order]
     numbers = as_columns(table.lines, [*map(table.column, order)], labels, decimal)

@@ -27,7 +27,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_COMMENT = re.compile(r'\s*"?(#+|%+|//)\s*')
+# A spreadsheet's error, such as #N/A or #DIV/0! in any language, is a cell and starts no comment.
+_ERROR = r'#(?:[¡¿]?[A-ZÀ-ÝА-Я][A-ZÀ-ÝА-Я/0]*[!?]|N/?[ABDV]|Н/Д)(?:[\s,;|"]|$)'
+_COMMENT = re.compile(rf'\s*"?(?!{_ERROR})(#+|%+|//|```)\s*')
 
 
 class Row(NamedTuple):

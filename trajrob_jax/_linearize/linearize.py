@@ -149,9 +149,17 @@ def _default_intervals(model: TracedModel, knots: int) -> int:
 
 def as_ltv(system: System, rtol: Scalar | None = None) -> LTV:
     """Linearise a model accurately enough for a bound within `rtol`."""
+    if rtol is not None:
+        return read_and_linearize(system, rtol)[1]
+    return system if isinstance(system, LTV) else linearize(system)
+
+
+def read_and_linearize(system: System, rtol: Scalar) -> tuple[TracedModel | None, LTV]:
+    """As `as_ltv`, with the programs of a model, which take a millisecond to read."""
     if isinstance(system, LTV):
-        return system
-    return linearize(system) if rtol is None else linearize(system, rtol=tolerance_for(rtol))
+        return None, system
+    model = system._read()
+    return model, linearize_traced(model, tolerance_for(rtol))
 
 
 def tolerance_for(rtol: Scalar) -> Scalar:
