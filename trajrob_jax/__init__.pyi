@@ -5,7 +5,7 @@ from . import plot as plot
 from ._analysis.bounds import induced_gain as induced_gain
 from ._analysis.bounds import worst_case as worst_case
 from ._analysis.bracket import Margin as Margin
-from ._analysis.certify import Certificate as Certificate
+from ._analysis.certificate import Certificate as Certificate
 from ._analysis.certify import certify as certify
 from ._analysis.covariance import Covariance as Covariance
 from ._analysis.covariance import covariance as covariance
@@ -65,7 +65,7 @@ from ._simulation.simulate import simulate as simulate
 from ._sweep.sweep import SweepInterrupted as SweepInterrupted
 from ._sweep.sweep import sweep as sweep
 from ._uncertain.model import UncertainModel as UncertainModel
-from ._verdict.prove import Verdict as Verdict
+from ._verdict.verdict import Verdict as Verdict
 from ._verdict.prove import prove as prove
 
 __version__: str

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
-from ._analysis.certify import Certificate
+from ._analysis.certificate import Certificate
 
 try:
     from matplotlib import pyplot

@@ -26,7 +26,7 @@ from .._compiler.tracing import without_derivative
 from .._family.structure import fault_of
 from .._ltv.findings import Fault
 from .._numerics.dense import select
-from .certify import Certificate
+from .certificate import Certificate
 from .solution import Solution, explain, rounded_up
 from .solve import Problem
 

@@ -1,116 +1,39 @@
 """A bound that holds for the nonlinear model itself.
 
-The linearised problem is solved first, but only to steer: the proof is that of `_certificate`, and
-holds for any multipliers. With `splits`, each piece of the initial box is certified about its own
-nominal, with that nominal's distance from the true one added. The largest then holds for the whole
-box.
+With `splits`, each piece of the initial box is proved by itself, for its distance from the true
+nominal. The largest then holds for the whole box.
 """
 
-import dataclasses
 import itertools
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any, Literal, NoReturn
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
 
 from .._base import checks
-from .._base.names import Parts, by_name
-from .._base.results import RESULTS, Status, as_result, first_status, statuses_of
-from .._base.types import Matrix, Scalar, Vector
-from .._certificate.march import CELLS, NEAR
-from .._certificate.profile import profile_of
-from .._certificate.prove import Linear, Proof, prove
-from .._certificate.sets import Trajectory
+from .._base.progress import progress_bar
+from .._certificate.blame import Culprits
+from .._certificate.inputs import has_bounded_inputs
+from .._certificate.march import Proof
 from .._compiler.kernel import compile_in_parallel, is_eager, scan
-from .._linearize.linearize import Nonlinear, linearize, sizes_of
-from .._ltv.findings import Caveats, Fault
+from .._linearize.linearize import Nonlinear, sizes_of
 from .._ltv.ltv import LTV
-from .._model.traced import TracedModel
-from .._numerics.dense import select
 from .._question.block import Uncertainty
 from .._question.problem import L2, Extent, Metric, Question, require_prefixes
-from .._question.sources import Box, Ranges
 from .._uncertain.model import UncertainModel
-from .ends import require_on_horizon, require_whole_steps
+from .certificate import Certificate, as_certificate
+from .cutting import Cutter, joined
 from .posing import Posed, pose_any
-from .solution import Solution, batch_summary, explain, rounded_up
-from .solve import Problem, proven
+from .proofs import Piece, Prover, as_ranges
 
-# An enclosure keeps n² curvatures for each value of the program.
+# A step takes the cube of this in each lane, and a zonotope its square for each of its segments.
 MAX_STATES = 48
-# A piece takes about a second.
+# A piece takes up to a second or so.
 MAX_PIECES = 16384
-# Of the linearised bound, as by default in `worst_case`.
-_RTOL: Any = np.array(1e-3)
-
-
-class Certificate(eqx.Module):
-    """A bound on the nonlinear model.
-
-    Attributes:
-        bound: Holds for every Δ, disturbance and initial state in the sets, or is `inf`.
-        linear: The bound for the linearised model, to compare with.
-        result: `RESULTS.successful` if `bound` is finite.
-    """
-
-    bound: Float[Array, "..."]
-    linear: Float[Array, "..."]
-    result: RESULTS
-    # A bound on |δe| for each of some equal cells of the horizon, and then at its end.
-    _widths: Float[Array, "... cells+1 n_e"]
-    _horizon: Float[Array, "... 2"]
-    _fault: Fault
-    _discrete: bool = eqx.field(static=True)
-    # Those of an `UncertainModel`.
-    _outputs: Parts | None = eqx.field(static=True, default=None)
-
-    def tube(self, ts: ArrayLike) -> Float[Array, "... times n_e"]:
-        """Half-widths about the nominal e: |δe_j(ts[k])| ≤ `tube(ts)[k, j]`, at any times.
-
-        At a jump it covers both sides. It is `inf` from where the proof ended.
-        """
-        times = checks.as_finite("ts", ts)
-        if self._horizon.ndim == 1:
-            require_on_horizon(times, *self._horizon)
-        if self._discrete:
-            require_whole_steps(times)
-        read: Any = partial(_read_tube, ts=times, discrete=self._discrete)
-        for _ in self._horizon.shape[:-1]:
-            read = jax.vmap(read)
-        return read(self._widths, self._horizon)
-
-    def outputs(self, ts: ArrayLike) -> dict[str, Array]:
-        """The `tube` of an `UncertainModel`, by the names of its outputs."""
-        return by_name(self._outputs or (("e", self._widths.shape[-1:]),), self.tube(ts))
-
-    def __repr__(self) -> str:
-        if checks.is_traced(self) or not hasattr(self.bound, "__array__"):
-            return "Certificate(traced)"
-        bound, statuses = np.asarray(self.bound), statuses_of(self.result)
-        if bound.ndim:
-            title = f"Certificate of shape {bound.shape} (for the nonlinear model)"
-            return batch_summary(title, bound, statuses, self._fault)
-        lines = [
-            f"bound   {rounded_up(float(bound))} (nonlinear model)",
-            f"linear  {rounded_up(float(self.linear))} (linearised model)",
-            f"result  {Status(int(statuses)).name}",
-        ]
-        return "\n  ".join(["Certificate", *lines, *explain(statuses, self._fault)])
-
-
-@partial(jax.jit, static_argnames="discrete")
-def _read_tube(widths: Matrix, horizon: Vector, ts: Array, discrete: bool) -> Array:
-    """The width of the cell that holds each time; on the edge between two, the larger."""
-    cells, share = len(widths) - 1, (ts - horizon[0]) / (horizon[1] - horizon[0])
-    sides = [jnp.round(share * cells)] * 2
-    if not discrete:
-        sides = [jnp.floor((share + side * 2 * NEAR) * cells) for side in (-1, 1)]
-    found = jnp.maximum(*(widths[jnp.clip(side, 0, cells).astype(int)] for side in sides))
-    return jnp.where((jnp.abs(share - 0.5) <= 0.5 + NEAR)[..., None], found, jnp.inf)
+# `splits="auto"` ends within this factor of what single initial states reach.
+_CLOSE_ENOUGH = 1.1
 
 
 def certify(
@@ -120,37 +43,62 @@ def certify(
     metric: Metric = L2(),
     disturbance: Extent = None,
     initial: Extent = None,
-    splits: int = 1,
+    splits: int | Literal["auto"] = 1,
+    max_pieces: int = 1024,
+    progress: bool | None = None,
 ) -> Certificate:
     """Bound how far the output e of the nonlinear model can stray from its nominal value.
 
-    It runs under `jit`, `vmap` and `sweep`, and has no derivative.
+    It runs under `jit`, `vmap` and `sweep`, except with `splits="auto"`, and has no derivative.
 
     Args:
-        model: An `UncertainModel` or a `Model`, which may have `Every` and `At` events, or a
-            `DiscreteModel`.
+        model: An `UncertainModel`, a `Model` or a `DiscreteModel`.
         uncertainty: As for `worst_case`; so are `metric`, `disturbance` and `initial`.
         splits: Cut an initial `Box`, or the `Uncertain` values, into this many pieces along each
-            axis that has a width. Each piece has its own nominal, so the bound is tighter and
-            slower.
+            axis that has a width, for a bound that is tighter and slower. `"auto"` halves the worst
+            piece until the bound is within 10% of the largest that a single initial state gives.
+        max_pieces: The most that `"auto"` may make.
+        progress: Show a progress bar for `"auto"`. By default, on a terminal and in a notebook.
 
     Raises:
         ValueError: The model has an operation or an event that cannot be enclosed.
     """
     posed = pose_any(model, uncertainty, metric=metric, disturbance=disturbance, initial=initial)
-    plain, question, splits = (
-        require_certifiable(posed),
-        posed.question,
-        checks.as_count("splits", splits),
-    )
-    initial_set = question.initial
-    if isinstance(initial_set, Box) and splits > 1:
-        sizes = initial_set.half_widths
-        initial_set = Ranges(sizes, None, tuple(range(len(sizes))))
-    centres = None if splits == 1 else _centres(initial_set, splits)
-    question = dataclasses.replace(question, initial=initial_set)
-    found = compile_in_parallel(partial(_certify, splits), plain, question, centres)
-    return dataclasses.replace(found, _outputs=posed.directory and posed.directory.names.outputs)
+    plain, question = without_gradient(require_certifiable(posed), posed.question)
+    if isinstance(splits, str):
+        if splits != "auto":
+            raise ValueError(f'`splits` must be a whole number or "auto", got {splits!r}.')
+        if not is_eager(plain, question):
+            raise TypeError('`splits="auto"` is a loop in Python: call it outside `jit` and `vmap`.')
+        prover, proof = _cut_until_tight(plain, question, as_piece_count(max_pieces), progress)
+    else:
+        count = checks.as_count("splits", splits)
+        centres = None if count == 1 else _centres(question.initial, count)
+        prover, proof = compile_in_parallel(partial(_cut_evenly, count), plain, question, centres)
+    outputs = posed.directory and posed.directory.names.outputs
+    return _as_certificate(prover, proof, culprits_of(model, plain), outputs)
+
+
+def certify_along(model: Nonlinear, ltv: LTV, question: Question) -> Certificate:
+    """In one piece, for a model whose linearisation is known."""
+    prover = Prover(model, question, ltv=ltv)
+    return _as_certificate(prover, prover.prove()[0], culprits_of(model, model), None)
+
+
+def _as_certificate(prover: Prover, proof: Proof, culprits: Culprits, outputs: Any) -> Certificate:
+    model, linear = prover.traced, prover.linearised.solution
+    return as_certificate(proof, linear, (model.t0, model.t1), culprits, bool(model.steps), outputs)
+
+
+def culprits_of(model: Nonlinear | UncertainModel, plain: Nonlinear) -> Culprits:
+    is_named = isinstance(model, UncertainModel)
+    packing = model._lowered().wiring.packing if is_named else plain._traced.packing  # type: ignore[union-attr]
+    return Culprits.of(plain._read(), packing.names)
+
+
+def as_piece_count(max_pieces: int) -> int:
+    checks.require_within("`max_pieces`", checks.as_count("max_pieces", max_pieces), MAX_PIECES)
+    return max_pieces
 
 
 def require_certifiable(posed: Posed) -> Nonlinear:
@@ -169,75 +117,69 @@ def require_certifiable(posed: Posed) -> Nonlinear:
     checks.require_within(
         "states for a certificate, with the filters'", sizes.x + filter_states, MAX_STATES
     )
-    if model._read().guarded:
+    if (traced := model._read()).guarded and not has_bounded_inputs(traced, question):
         raise ValueError(
-            "A model with `When` events cannot be certified: the trajectories in a tube meet the "
-            "guard at different times. Use `worst_case`, which aligns the events, and `falsify`; "
-            "or end the horizon before the first of them."
+            "A model with `When` events cannot be certified for an input that is bounded only in "
+            "L2, since its runs meet the guard at different times. Bound each input at each "
+            "instant, with `Sector`, `Slope` or `Parameter` for w and a `Box` or a `peak` for d; or "
+            "use `worst_case`, which aligns the events, and `falsify`."
         )
     return model
 
 
-def _centres(initial: Any, splits: int) -> Matrix:
+def _centres(initial: Any, splits: int) -> Any:
     """Those of the pieces, as shares of the half-widths."""
-    if not isinstance(initial, Ranges):
+    if (ranges := as_ranges(initial)) is None:
         raise ValueError(
             "`splits` divides an initial `Box`, or `Uncertain` values, and `initial` is not one."
         )
-    sizes = initial.half_widths
+    sizes = ranges.half_widths
     wide = np.ones(len(sizes), bool) if checks.is_traced(sizes) else np.asarray(sizes) > 0
     checks.require_within("pieces for `splits`", splits ** int(wide.sum()), MAX_PIECES)
     along = (2 * np.arange(splits) + 1) / splits - 1
     return checks.as_real("centres", [*itertools.product(*(along if x else [0.0] for x in wide))])
 
 
-def _certify(
-    splits: int, model: Nonlinear, question: Question, centres: Matrix | None
-) -> Certificate:
-    model, question = without_gradient(model, question)
-    ltv = linearize(model)
+def _cut_evenly(splits: int, model: Nonlinear, question: Question, centres: Any) -> tuple[Prover, Proof]:
+    prover = Prover(model, question)
+    _ = prover.linearised  # Outside the loop, since it is kept.
     if centres is None:
-        return certify_along(model._read(), ltv, Problem(ltv._plant, question))
-    ranges: Any = question.initial
-    smaller = Ranges(ranges.half_widths / splits, None, ranges.entries)
-    smaller = dataclasses.replace(question, initial=smaller)
+        return prover, prover.prove()[0]
+    ranges: Any = prover.ranges
 
-    def piece(worst: Certificate, centre: Vector) -> tuple[Certificate, None]:
-        x0 = model.x0.at[np.array(ranges.entries)].add(ranges.at(centre))
-        moved = eqx.tree_at(lambda m: m.x0, model, x0)
-        own = linearize(moved)
-        # A delay remembers the input of the true nominal.
-        plant = dataclasses.replace(own._plant, initial_v=ltv._plant.initial_v)
-        found = certify_along(
-            moved._read(), own, Problem(plant, smaller), reference=_trajectory(model.x0, ltv)
-        )
-        return _worse(worst, found), None
+    def add(so_far: Proof, centre: Any) -> tuple[Proof, None]:
+        piece = Piece(ranges.at(centre), ranges.half_widths / splits)
+        return joined(so_far, prover.prove(piece)[0]), None
 
-    traced_model = model._read()
-    linear = proven(Problem(ltv._plant, question), _RTOL)[0].bound
-    # A nominal that could not be followed proves nothing, whatever its pieces do.
-    nothing = jnp.where(ltv.result == RESULTS.successful, 0.0, jnp.inf).astype(float)
-    widths = jnp.full(((traced_model.steps or CELLS) + 1, traced_model.sizes.e), nothing)
-    start = Certificate(
-        nothing,
-        linear,
-        ltv.result,
-        widths,
-        _horizon(ltv),
-        ltv._plant.fault._replace(caveats=Caveats.none()),
-        bool(traced_model.steps),
-    )
-    return scan(piece, start, centres, not is_eager(model, question))[0]
+    return prover, scan(add, Proof.of_nothing(prover.traced), centres, not is_eager(model, question))[0]
 
 
-@jax.jit
-def _worse(worst: Certificate, found: Certificate) -> Certificate:
-    """The larger bounds, with the first failure."""
-    failed = worst.result != RESULTS.successful
-    result, fault = select(failed, (worst.result, worst._fault), (found.result, found._fault))
-    bound = jnp.where(failed, jnp.inf, jnp.maximum(worst.bound, found.bound))
-    widths = jnp.maximum(worst._widths, found._widths)
-    return dataclasses.replace(worst, bound=bound, result=result, _fault=fault, _widths=widths)
+def _cut_until_tight(
+    model: Nonlinear, question: Question, max_pieces: int, progress: bool | None
+) -> tuple[Prover, Proof]:
+    """A piece of no width shows what an initial state reaches: without inputs, it is a run.
+
+    The corners that are worst to first order are tried, and now and then that of the worst piece.
+    """
+    prover = Prover(model, question)
+    cutter = Cutter(prover, lambda proof: -float(proof.bound))
+    if not cutter.can_cut:
+        return prover, cutter.joined()
+    (centre, half_widths), signs = cutter.whole, cutter.pieces[0].worst
+    if signs is None or np.isinf(cutter.pieces[0].score):
+        signs = np.sign(np.nan_to_num(prover.linearised.worst_start))[[*prover.ranges.entries]]  # type: ignore[union-attr]
+    reached = -min(cutter.at_point(centre + side * signs * half_widths).score for side in (-1, 1))
+    with progress_bar(max_pieces, "certify", progress) as bar:
+        while -cutter.pieces[0].score > _CLOSE_ENOUGH * reached and len(cutter.pieces) < max_pieces:
+            cutter.cut()
+            bar.update()
+            if len(cutter.pieces).bit_count() == 1:
+                worst = cutter.pieces[0].piece
+                outward = np.sign(worst.centre - centre)
+                side = 1 if outward @ signs >= 0 else -1
+                corner = worst.centre + np.where(outward, outward, side * signs) * worst.half_widths
+                reached = max(reached, -cutter.at_point(corner).score)
+    return prover, cutter.joined()
 
 
 def without_gradient(*values: Any) -> Any:
@@ -256,56 +198,4 @@ def _refuse(*_: Any) -> NoReturn:
     raise NotImplementedError(
         "A certificate has no derivative. Tune the linearised bound of `worst_case`, and certify "
         "the result; or apply `jax.lax.stop_gradient` to the arguments."
-    )
-
-
-@jax.jit
-def _horizon(ltv: LTV) -> Vector:
-    return jnp.stack([ltv.t0, ltv.t1])
-
-
-def _trajectory(x0: Vector, ltv: LTV) -> Trajectory:
-    state, output = ltv._state, ltv._output
-    assert state is not None and output is not None
-    exact: Any = tuple(np.zeros(signal.coefficients.shape[::2]) for signal in (state, output))
-    return Trajectory(state, output, ltv._nominal_errors or exact, x0)
-
-
-_hull = eqx.filter_jit(Ranges.hull)
-
-
-def certify_along(
-    model: TracedModel, ltv: LTV, problem: Problem, reference: Trajectory | None = None
-) -> Certificate:
-    """The certificate from the nominal of `ltv`, for the deviation from that of `reference`."""
-    if isinstance(ranges := problem.question.initial, Ranges):
-        problem = problem._replace(
-            question=dataclasses.replace(problem.question, initial=_hull(ranges, model.sizes.x))
-        )
-    linear, family, setup, mixture = proven(problem, _RTOL)
-    profile = profile_of(family, setup.scales, mixture)
-    hints = Linear(linear.bound, linear._details.multipliers, setup.guess, profile)
-    proof = prove(model, family, problem.posed(), hints, (_trajectory(model.x0, ltv), reference))
-    status, fault = _verdict(proof, linear)
-    return Certificate(
-        proof.bound,
-        linear.bound,
-        as_result(status),
-        proof.widths,
-        _horizon(ltv),
-        fault,
-        bool(model.steps),
-    )
-
-
-@jax.jit
-def _verdict(proof: Proof, linear: Solution) -> tuple[Scalar, Fault]:
-    """The status. A tube that escapes where the linearised problem has no bound is `infeasible`."""
-    hopeless = (proof.status == Status.tube_escaped) & (linear.result == RESULTS.infeasible)
-    status = first_status((hopeless, Status.infeasible), default=proof.status)
-    time = jnp.where(status == Status.successful, jnp.nan, proof.reached)
-    # The caveats of the linearisation say nothing of a certificate.
-    own, told = Fault.none()._replace(status=status, time=time), linear._details.fault
-    return status, select(
-        told.finding.failed & (told.status == status), told._replace(caveats=own.caveats), own
     )

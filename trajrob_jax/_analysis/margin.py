@@ -28,7 +28,8 @@ from .._search.methods import Method
 from .._uncertain.model import UncertainModel
 from .._uncertain.sets import Directory
 from .bracket import RANGE, Bracket, Margin, inner_rtol, opening, search_scale
-from .certify import Certificate, certify_along, require_certifiable, without_gradient
+from .certificate import Certificate
+from .certify import certify_along, require_certifiable, without_gradient
 from .named import answer
 from .posing import Posed, pose_any
 from .solution import Solution
@@ -168,14 +169,14 @@ def _covering(problem: Problem, state: Bracket) -> Problem:
 def _nonlinear_margin(
     model: Nonlinear, question: Question, limit: Scalar, rtol: Scalar, chosen: Any
 ) -> Margin:
-    ltv, traced_model = linearize(model), model._read()
+    ltv = linearize(model)
     problem = Problem(ltv._plant, question)
 
     def try_range(_: None, state: Bracket) -> tuple[None, Certificate]:
         asked = _at(question, chosen, state.trial, state.low.scale)
-        return None, certify_along(traced_model, ltv, problem._replace(question=asked))
+        return None, certify_along(model, ltv, asked)
 
-    traced = not is_eager(problem, traced_model, limit, rtol)
+    traced = not is_eager(problem, model, limit, rtol)
     return dataclasses.replace(
         search_scale(problem, try_range, None, limit, rtol, traced), _nonlinear=True
     )

@@ -4,13 +4,8 @@ In a lane, at every time,
 
     (ξ − c)ᵀ·P⁻¹·(ξ − c) + γ·∫ eᵀ·running·e dt ≤ s,
 
-where P, c and s follow the forward Riccati equation of `_riccati/equation.py`. The remainder r of
-the linearisation enters as one more uncertainty, through Cauchy-Schwarz: for any ζ > 0,
-
-    |r| ≤ Σ Gₖ·|zₖ|   gives   r² ≤ (G·ζ)·Σ Gₖ·zₖ²/ζₖ.
-
-Any multiplier on that is valid, so the rules that choose one affect only how tight the tube is. It
-is tight if the multiplier is the size of the costate, and ζ that of z.
+where P, c and s follow the forward Riccati equation of `_riccati/equation.py`. The remainder of
+the linearisation enters as one more uncertainty; see `weights.py`.
 """
 
 from typing import NamedTuple
@@ -24,14 +19,9 @@ from .._base.types import TINY, Flag, Matrix, Scalar, Vector
 from .._family.family import Family, System
 from .._numerics.dense import diagonal, eliminate
 from .._riccati.equation import Reduced, forward_rate, without_inputs
-from .profile import Typical
 
 # Added to a size that may be zero. Its square and its inverse are still finite.
-_FLOOR = 1e-100
-# Keeps a remainder from using up all of the multiplier of the input that drives it.
-_ROOM = 1.05
-
-
+FLOOR = 1e-100
 # P is inflated by this share, which is some 500 roundings, so that it has a Cholesky factor.
 _ROUNDING = 1e-13
 # The rounding that one step leaves in an entry.
@@ -64,6 +54,10 @@ class Ellipsoid(NamedTuple):
         squares = jnp.maximum(((rows @ self.P) * rows).sum(1), 0.0) + self.rounding(rows)
         return jnp.abs(rows @ self.c) + jnp.sqrt(squares * jnp.maximum(self.s, 0))
 
+    @property
+    def box(self) -> Vector:
+        return jnp.abs(self.c) + jnp.sqrt(jnp.abs(diagonal(self.P) * self.s))
+
     def rounding(self, rows: Matrix) -> Vector:
         """That of rows·P·rowsᵀ, whose terms may cancel to far less than it."""
         roots = jnp.sqrt(jnp.abs(jnp.diagonal(self.P, axis1=-2, axis2=-1)))
@@ -77,98 +71,14 @@ class Ellipsoid(NamedTuple):
         error = jax.tree.map(lambda one, x: one + _STEP_ROUNDING * jnp.abs(x), error, self)
         roots = jnp.sqrt(jnp.abs(diagonal(self.P)) + diagonal(error.P))
         sizes = roots * jnp.sqrt(jnp.abs(self.s)) + jnp.abs(self.c)
-        more = roots * (error.P @ (1 / (roots + _FLOOR)))
-        more += 2 * roots**2 * (error.c / (sizes + _FLOOR)).sum()
+        more = roots * (error.P @ (1 / (roots + FLOOR)))
+        more += 2 * roots**2 * (error.c / (sizes + FLOOR)).sum()
         return Ellipsoid(self.P + np.eye(len(more)) * more, self.c, self.s + error.s)
 
 
-class Guess(NamedTuple):
-    """Roughly, the box of ξ and the s that a step will end with."""
-
-    box: Vector
-    s: Scalar
-
-
-class RemainderBound(NamedTuple):
-    """What stands for the remainder."""
-
-    # Added to the diagonal of the cost on (ξ, 1, u), and to that of the rate of P.
-    cost: Vector
-    noise: Vector
-    # The remainders of v and e are these times further inputs, each with the cost −1.
-    scales: Vector
-
-
-def output_columns(family: Family, curved: tuple[bool, bool]) -> tuple[System, np.ndarray]:
-    """How the remainders of v and e enter, and their rows among all the remainders."""
-    n_x, _, _, n_v, n_e = family.plant.sizes
-    kept = np.flatnonzero(np.repeat(curved, (n_v, n_e)))
-    filtered = (
-        jnp.concatenate([np.zeros((n_x, n_v)), family.from_v]) @ np.eye(n_v, n_v + n_e)[:, kept]
-    )
-    outputs = jnp.asarray(np.eye(n_e, n_v + n_e, n_v)[:, kept])
-    return System(filtered[: family.n], filtered[family.n :], outputs), n_x + kept
-
-
-def _gram(a: System, b: System, lane: Lane, running: Vector) -> Matrix:
-    """The lane's running cost between the columns of `a` and those of `b`."""
-    return a.Z.T @ (lane.M @ b.Z) + a.E.T @ (lane.metric_factor * running[:, None] * b.E)
-
-
-def bound_remainder(
-    system: System,
-    further: System,
-    running: Vector,
-    lane: Lane,
-    gains: tuple[Matrix, Matrix],
-    now: Vector,
-    guess: Guess,
-    durations: Vector,
-    worst: Typical,
-) -> RemainderBound:
-    """Choose the ζ and the multipliers of the inequality above, for one lane.
-
-    `gains` are the G of the rate of ξ and of the `further` inputs. `now` is the box of ξ, and the
-    remainder of each state is weighed as if it acted for its entry of `durations`.
-    """
-    n, (own, outer) = len(now), gains
-    follows = (lane.following > 0) & (worst.costate > 0).any()
-    sizes = jnp.append(jnp.where(follows, worst.signals[:n] + lane.share * now, now) + _FLOOR, 1.0)
-    reach = guess.box + durations * (own[:, :n] @ now + own[:, n]) + _FLOOR
-    costate = jnp.where(follows | (lane.following == 0), lane.share, 1.0) * guess.s / reach
-    costate += lane.following * worst.costate
-    # The size of each input is its pull times how far it yields to one, the diagonal of −R⁻¹.
-    on_inputs = _gram(System(*(x[:, n + 1 :] for x in system)), system, lane, running)
-    yielding = jnp.zeros(0)
-    if n_u := len(on_inputs):
-        pivots, inverse = eliminate(-on_inputs[:, n + 1 :], jnp.eye(n_u))
-        yielding = jnp.abs(1 / pivots) @ inverse**2
-    pull = costate @ jnp.abs(system.F[:, n + 1 :]) + jnp.abs(on_inputs[:, : n + 1]) @ sizes
-    pull = jnp.where(follows, lane.share, 1.0) * pull + _ROOM * costate @ own[:, n + 1 :]
-    # An event has none of the inputs that the flow has.
-    inputs = follows * worst.signals[n + 1 : n + 1 + n_u] + yielding * pull + _FLOOR
-    typical = jnp.append(sizes, inputs)
-    # What a unit of each remainder of v and e would add to the cost.
-    prices = jnp.abs(_gram(further, system, lane, running)) @ typical + costate @ jnp.abs(further.F)
-    prices += _ROOM * jnp.abs(_gram(further, further, lane, running)) @ (outer @ typical)
-    typical = jnp.append(sizes, inputs + _ROOM * yielding * (prices @ outer[:, n + 1 :]))
-    scales = jnp.sqrt(jnp.where(prices > 0, outer @ typical / prices, 0.0))
-    return RemainderBound(
-        (costate @ own + prices @ outer) / typical, own @ typical / costate, scales
-    )
-
-
-def reduce(
-    system: System, further: System, running: Vector, lane: Lane, by: RemainderBound
-) -> Reduced:
-    """It is NaN unless the cost is concave in the inputs."""
-    n = len(system.F)
-    whole = System(*(jnp.hstack([a, b * by.scales]) for a, b in zip(system, further, strict=True)))
-    weights = jnp.append(by.cost, -np.ones(len(by.scales)))
-    weights += lane.budget * (np.arange(len(weights)) == n)
-    cost = _gram(whole, whole, lane, running) + np.eye(len(weights)) * weights
-    reduced = without_inputs(cost, whole.F)
-    return reduced._replace(noise=reduced.noise + by.noise * np.eye(n))
+def smallest(extents: Array) -> Array:
+    """Over the lanes. One that is NaN has been lost."""
+    return jnp.where(jnp.isnan(extents), jnp.inf, extents).min(0)
 
 
 def rate(now: Ellipsoid, by: Reduced) -> Ellipsoid:

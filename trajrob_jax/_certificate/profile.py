@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.types import Scalar, Vector
+from .._base.types import Matrix, Scalar
 from .._compiler.kernel import kernel
 from .._family.family import Family
 from .._family.scales import Scales
@@ -25,9 +25,9 @@ _SMOOTHING = 0.5**_DISTANCES / 3 + 0.1 / _BINS
 
 
 class Typical(NamedTuple):
-    # Of (ξ, 1, u), and of the costate of ξ.
-    signals: Vector
-    costate: Vector
+    # The mean of the outer product with itself: of (ξ, 1, u), and of the costate of ξ.
+    signals: Matrix
+    costate: Matrix
 
 
 def _bin(family: Family, t: Scalar) -> Array:
@@ -36,10 +36,11 @@ def _bin(family: Family, t: Scalar) -> Array:
 
 
 class Profile(NamedTuple):
-    sizes: Float[Array, "bins entries"]
+    moments: Float[Array, "bins entries entries"]
 
     def at(self, family: Family, t: Scalar) -> Typical:
-        return Typical(*jnp.split(pick(self.sizes, _bin(family, t)), [family.n + 1 + family.n_u]))
+        both, first = pick(self.moments, _bin(family, t)), family.n + 1 + family.n_u
+        return Typical(both[:first, :first], both[first:, first:])
 
 
 @kernel
@@ -48,11 +49,13 @@ def profile_of(family: Family, scales: Scales, mixture: Mixture) -> Profile:
         def observe(total: Array, step: RolloutStep) -> Array:
             middle, width = (step.start.t + step.end) / 2, step.end - step.start.t
             point = step.point_at(middle)
-            squares = weight * width * jnp.append(point.signals, point.costate) ** 2
+            both = jnp.append(point.signals, point.costate)
+            squares = weight * width * jnp.outer(both, both)
             return accumulate(total, _bin(family, middle), jnp.where(step.accepted, squares, 0.0))
 
         return ask(family, scales, query, Observer(observe, total))[1].total
 
-    total = fold_mixture(mixture, visit, jnp.zeros((_BINS, 2 * family.n + 1 + family.n_u)))
+    size = 2 * family.n + 1 + family.n_u
+    total = fold_mixture(mixture, visit, jnp.zeros((_BINS, size, size)))
     squares = jnp.tensordot(_SMOOTHING, total, 1) * _BINS / (family.end - family.t0)
-    return Profile(jnp.where(jnp.isfinite(squares), jnp.sqrt(squares), 0.0))
+    return Profile(jnp.where(jnp.isfinite(squares), squares, 0.0))

@@ -1,181 +1,289 @@
-"""How far a model departs from its linearisation, inside a box about its nominal."""
+"""How far a model departs from its linearisation, over a set about its nominal.
 
-from typing import NamedTuple
+`_enclosure/sectors.py` gives the remainder of the outputs as Γ·z + Σ β·q, with q = α·(row·z). Here
+that is sorted into what the Riccati equation can take:
 
+    shift·z                            from the centres of Γ and of each α, a change to the plant
+    Σ column·p,  |p| ≤ gain·|row·z|    for a symbol, along its own signed column of the rate
+    r,  |r| ≤ gains·|rows·z|           for the rest, output by output
+
+Products often share a factor, as all the entries of an inertia matrix share an angle. Their terms
+are pooled into Σᵢ zᵢ·(Hᵢ·z), with |zᵢ| bounded, so that they cancel as in the true Hessian. A
+symbol stays by itself where its own factor is much smaller than the box of z says.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag
+from jax import lax
 from jaxtyping import Array
 
 from .._base import checks
-from .._base.types import Flag, Matrix, Scalar, Vector
-from .._enclosure import forms
-from .._enclosure.forms import Form, Level, Region, Value, head, times
+from .._base.types import TINY, Flag, Matrix, Scalar, Vector
+from .._enclosure.cases import Cases, over_cases
+from .._enclosure.forms import CENTRE, Form, Value, pad_to
 from .._enclosure.interpreter import enclose
-from .._enclosure.interval import Interval
-from .._enclosure.kinks import choose
+from .._enclosure.interval import Interval, times
+from .._enclosure.sectors import PACE, SLOPES, Sectors
 from .._family.family import Family
 from .._model.traced import TracedModel
-from .._numerics.dense import solve_general, take_columns
+from .._numerics.dense import select, solve_general, take_columns
 from .._question.problem import Question
-from .._question.sources import Disturbances, count_disturbances
+from .blame import Blame
+from .inputs import PeakGains, disturbance_bounds
+
+# The pooled rows number the outputs times the entries of z. Beyond this they cost too much.
+_MOST_POOLED = 400
+# A symbol is pooled if the box of z makes its factor at most this much larger.
+_POOLING_LOSS = 1.5
 
 
 class Passage(NamedTuple):
-    """The nominal over a span of time."""
+    """The nominal over a span of time: x + pace·s ± error, at the time middle + half·s."""
 
     middle: Scalar
     half: Scalar
-    # The state at the middle, how far it moves from there, and its rate.
+    # A switch in time that is further than this from the middle counts as decided.
+    inside: Scalar
     x: Vector
-    travel: Vector
-    rate: Interval
-    # How far the true nominal may be from this one.
+    pace: Vector
     error: Vector
 
     @classmethod
     def instant(cls, t: Scalar, x: Vector, error: Vector) -> "Passage":
-        return cls(t, jnp.zeros(()), x, 0 * x, Interval(0 * x, 0 * x), error)
+        return cls(t, 0 * t, 0 * t, x, 0 * x, error)
+
+
+class Region(NamedTuple):
+    """A set of δx: a box, and a bound on |rows·δx|."""
+
+    box: Vector
+    extent: Callable[[Array], Array]
 
 
 class Remainder(NamedTuple):
-    """|r| ≤ gains·|(ξ, 1, u)|, for ẋ (or the next x), v and e in turn."""
+    """Of ẋ (or the next x), v and e in turn. The matrices act on z."""
 
+    shift: Matrix
+    # Those of the symbols, the pooled ones, and last the entries of z.
+    rows: Matrix
     gains: Matrix
-    # Bounds on |u| and on |v| at each instant, or `inf`.
-    inputs: Vector
+    # For each symbol.
+    columns: Matrix
+    own_gains: Vector
+    # |all of it| ≤ total·|z|.
+    total: Matrix
+
+    @property
+    def is_finite(self) -> Flag:
+        return jnp.isfinite(self.total).all()
+
+    def scaled(self, share: Any) -> "Remainder":
+        """By 1, or by 0."""
+        return jax.tree.map(lambda x: jnp.where(share, x, 0.0), self)
+
+    def plus(self, gains: Matrix) -> "Remainder":
+        """With further gains on the entries of z."""
+        more = jnp.pad(gains, ((0, 0), (len(self.rows) - gains.shape[1], 0)))
+        return self._replace(gains=self.gains + more, total=self.total + gains)
+
+    def on(self, columns: list[int]) -> "Remainder":
+        """For another z, each of whose entries is this one of the old, or is new for −1."""
+        first = len(self.rows) - self.total.shape[1]
+        shift, rows, total = (take_columns(x, columns) for x in (self.shift, self.rows[:first], self.total))
+        gains = jnp.hstack([self.gains[:, :first], take_columns(self.gains[:, first:], columns)])
+        rows = jnp.concatenate([rows, np.eye(len(columns))])
+        return self._replace(shift=shift, rows=rows, gains=gains, total=total)
+
+
+class Enclosed(NamedTuple):
+    remainder: Remainder
+    # The ranges of the nominal's centre, of its pace and of the slopes, over the cases.
+    linear: Interval
+    # For each output, a bound on all but nominal + slopes·z; and whether its nominal is a number.
+    rest: Vector
+    # The rows whose extent was taken from the region, and what was taken.
+    asked: tuple[Matrix, Vector]
+    needs_bounded_input: Flag
+    blame: Blame
+    is_merged: Flag
+
+    @property
+    def slopes(self) -> Interval:
+        return self.linear.at(np.s_[:, SLOPES - CENTRE :])
+
+
+def _sorted(ar: Sectors, outputs: Form, program: int) -> Enclosed:
+    size, n_x, bounds = len(ar.bounds), ar.states, ar.bounds
+    both, (factor, rows, sizes) = Interval(outputs.rows, outputs.radii), ar.symbols
+    gamma = both.at(np.s_[:, ar.affine_size : ar.affine_size + size])
+    beta, is_idle = both.at(np.s_[:, ar.affine_size + size :]), (rows.size == 0).all(1)
+    largest = jnp.where(is_idle, 0.0, jnp.abs(factor.centre) + factor.radius)
+    is_lost = ~jnp.isfinite(largest + rows.size.sum(1))
+    spoilt = (is_lost & (beta.size != 0)).any(1) | ~jnp.isfinite(outputs.centre + outputs.error)
+    starved = (is_lost & jnp.isinf(times(rows.size, bounds).sum(1))).any()
+    factor, rows, largest = jax.tree.map(
+        lambda x: jnp.where((is_lost | is_idle).reshape(-1, *[1] * (x.ndim - 1)), 0.0, x),
+        (factor, rows, largest),
+    )
+    shift = gamma.mid + (beta.mid * factor.centre) @ rows.mid
+    loose = gamma.rad + (beta.size * largest) @ rows.rad + jnp.where(spoilt, jnp.inf, 0.0)[:, None]
+    pooled, pooled_gains, is_pooled = jnp.zeros((0, size)), jnp.zeros((len(shift), 0)), False
+    if len(shift) * size <= _MOST_POOLED and len(largest):
+        is_pooled = times(jnp.abs(factor.row), bounds).sum(1) <= _POOLING_LOSS * factor.reach
+        sized = times(factor.row * is_pooled[:, None], bounds)[:, :-1]  # type: ignore[index]
+        pooled = (beta.mid @ (sized[:, :, None] * rows.mid[:, None]).reshape(len(sized), -1)).reshape(-1, size)
+        pooled_gains = jnp.asarray(np.repeat(np.eye(len(shift)), size - 1, 1))
+    own = factor.extra + jnp.where(is_pooled, 0.0, factor.reach)
+    is_rate = np.arange(len(shift))[:, None] < n_x
+    on_rows = beta.rad * largest + jnp.where(is_rate, 0.0, jnp.abs(beta.mid) * own)
+    total = jnp.abs(shift) + loose + (beta.rad * largest + jnp.abs(beta.mid) * own) @ jnp.abs(rows.mid)
+    total += pooled_gains @ jnp.abs(pooled)
+    every_row = jnp.concatenate([rows.mid, pooled, np.eye(size)])
+    remainder = Remainder(shift, every_row, jnp.hstack([on_rows, pooled_gains, loose]), beta.mid[:n_x], own, total)
+    by_symbols = jnp.where(beta.size == 0, 0.0, beta.size * sizes)
+    rest = jnp.fmin(times(gamma.size, bounds).sum(1) + by_symbols.sum(1), times(total, bounds).sum(1))
+    costs = jnp.where(spoilt[:, None], jnp.nan, by_symbols / (jnp.append(bounds[:n_x], np.full(len(shift) - n_x, np.inf))[:, None] + TINY))
+    blame = Blame.of(program, jnp.array(ar.sites, int), jnp.where(is_lost, jnp.inf, 0.0), costs)
+    asked = [(jnp.zeros((0, n_x)), jnp.zeros(0)), *ar.asked]
+    return Enclosed(
+        remainder=remainder,
+        linear=both.at(np.s_[:, CENTRE : ar.affine_size]),
+        rest=jnp.where(spoilt, jnp.inf, rest),
+        asked=jax.tree.map(lambda *x: jnp.concatenate(x), *asked),
+        needs_bounded_input=starved,
+        blame=blame._replace(state=jnp.where(blame.state < n_x, blame.state, -1)),
+        is_merged=jnp.array(False),
+    )
+
+
+def _merged(kept: Enclosed, other: Enclosed) -> Enclosed:
+    """Only what has no signs. The rest is put right by `_over_all_cases`."""
+    (a, b), (c, d) = kept.linear.ends, other.linear.ends
+    return kept._replace(
+        remainder=kept.remainder._replace(total=jnp.maximum(kept.remainder.total, other.remainder.total)),
+        linear=Interval.between(jnp.minimum(a, c), jnp.maximum(b, d)),
+        needs_bounded_input=kept.needs_bounded_input | other.needs_bounded_input,
+        is_merged=jnp.array(True),
+    )
+
+
+def _over_all_cases(
+    at: Passage, region: Region, inputs: Vector, program: int, work: Callable[..., list[Form]]
+) -> Enclosed:
+    """A run and the nominal may be in different cases, whose linear parts then differ too."""
+    bounds, n_x = jnp.concatenate([region.box, inputs, np.ones(1)]), len(at.x)
+
+    def one(cases: Cases) -> Enclosed:
+        def extent(rows: Array) -> Array:  # Only what the first case asks is checked later.
+            return jnp.where(cases.number == 0, region.extent(rows), jnp.inf)
+
+        ar = Sectors(bounds, n_x, extent)
+        travel = jnp.abs(at.pace) + at.error
+        head = Form(jnp.stack([at.x, at.x, at.pace], 1), jnp.stack([travel, at.error, 0 * at.x], 1))
+        outputs = work(ar, cases, ar.variable(head, np.eye(n_x, len(bounds))))
+        return _sorted(ar, ar.whole(ar.linear(lambda *x: jnp.concatenate(x), *outputs)), program)
+
+    found, is_covered = over_cases(one, _merged)
+    apart = 2 * found.linear.rad
+    offset = apart[:, : PACE - CENTRE + 1].sum(1, keepdims=True) * np.eye(len(bounds))[-1]
+    total = found.remainder.total + apart[:, SLOPES - CENTRE :] + offset + jnp.where(is_covered, 0.0, jnp.inf)
+    plain = found._replace(remainder=found.remainder.scaled(False).plus(total), rest=times(total, bounds).sum(1))
+    return select(found.is_merged | ~is_covered, plain, found)
+
+
+def _places(family: Family) -> np.ndarray:
+    """Of the inputs of z, in (w, δd)."""
+    return np.array([column - family.plant.sizes.x - 1 for column in family.inputs if column >= 0], int)
+
+
+def _bounds_on_w(
+    model: TracedModel, gains: PeakGains, found: Enclosed, bounds: Vector, places: np.ndarray, past: Vector
+) -> tuple[Vector, Vector]:
+    """And on v. A loop from w to v whose gain is below one has no solution beyond these."""
+    n_x, n_w, _, n_v, _ = model.sizes
+    own = np.s_[n_x : n_x + n_v]
+    nominal = found.linear.size[own, : SLOPES - CENTRE].sum(1)
+    moves = found.slopes.size[own] + found.remainder.total[own]
+    is_solved = np.pad(np.pad(gains.holds, (0, model.sizes.d))[places], (n_x, 1)) & jnp.isinf(bounds)
+    size = nominal + times(moves, jnp.where(is_solved, 0.0, bounds)).sum(1)
+    size = jnp.where(jnp.isnan(size), jnp.inf, size)
+    if not model.v_reads_w:
+        return gains.bound(size, past), size
+    through = jnp.where(is_solved, moves, 0.0)[:, n_x:-1] @ np.eye(n_w + model.sizes.d)[places, :n_w]
+    size = jnp.where(jnp.isfinite(through).all(1), size, jnp.inf)
+    through, w = jnp.where(jnp.isfinite(through), through, 0.0), gains.bound(size, past)
+    sides = jnp.stack([jnp.where(jnp.isinf(w), 0.0, w), 1.0 * jnp.isinf(w), jnp.ones(n_w)], 1)
+    w, unbounded, test = solve_general(np.eye(n_w) - gains.gains @ through, sides).T
+    w = jnp.where((test > 0).all() & (unbounded == 0), w, jnp.inf)
+    return w, size + times(through, w).sum(1)
+
+
+class Flow(NamedTuple):
+    found: Enclosed
+    # On each entry of z, and on |v|.
+    bounds: Vector
     v: Vector
     # Whether v, and e, have a remainder at all.
     curved: tuple[bool, bool]
 
-    def size(self, states: Vector) -> Vector:
-        """A bound on |r|, given one on |δx|."""
-        spare = self.gains.shape[1] - len(states) - 1 - len(self.inputs)
-        radii = jnp.concatenate([states, np.zeros(spare), np.ones(1), self.inputs])
-        return times(self.gains, radii).sum(1)
-
-    @property
-    def is_finite(self) -> Flag:
-        return jnp.isfinite(self.gains).all()
-
-    @property
-    def needs_bounded_input(self) -> Flag:
-        first = self.gains.shape[1] - len(self.inputs)
-        finite = jnp.isfinite(self.gains).all(0)
-        return finite[:first].all() & (~finite[first:] & jnp.isinf(self.inputs)).any()
-
-
-def _variable(region: Region, at: Passage) -> Form:
-    n = len(at.x)
-    top = head(at.x, at.error, Interval(at.x, at.travel + at.error + region.states))
-    slopes = Interval(jnp.eye(region.n_z, n), jnp.zeros((region.n_z, n)))
-    return Form.stacked([top, at.rate.at(None), slopes], Level.affine, False)
-
-
-def _outputs(model: TracedModel, family: Family, at: Passage, region: Region) -> list[Form]:
-    n_x, n_w = model.sizes.x, model.sizes.w
-    places = [column - n_x - 1 for column in family.inputs if column >= 0]
-    slopes = np.zeros((region.rows(Level.affine), n_w + checks.MAX_CHANNELS))
-    slopes[len(slopes) - len(places) + np.arange(len(places)), places] = 1.0
-
-    def input_of(rows: np.ndarray) -> Value:
-        exact = Interval(jnp.asarray(rows), jnp.zeros(rows.shape))
-        return Form(exact, Level.affine, True) if rows.any() else jnp.zeros(rows.shape[1])
-
-    time: Value = at.middle
-    if not model.steps:
-        rows = jnp.stack([at.middle, at.middle, 1.0]), jnp.stack([0.0, at.half, 0.0])
-        time = Form(Interval(*rows), Level.timed)
-    inputs = input_of(slopes[:, :n_w]), input_of(slopes[:, n_w:])
-    return enclose(model.flow, region, time, _variable(region, at), *inputs)[:3]
-
-
-def peak_gains(question: Question, discrete: bool) -> tuple[list[Array], np.ndarray, np.ndarray]:
-    """For each block the Γ with |w| ≤ Γ·|v|; and for each entry of w, whether that holds at all,
-    and whether the energy of the past adds to it."""
-    parts, holds, remembers = [], [np.zeros(0, bool)], [np.zeros(0, bool)]
-    for block in question.blocks:
-        layout, peak = block._layout, block._peak_gain()
-        usable = peak is not None and (discrete or not peak.remembers)
-        parts.append(peak.gain if peak and usable else jnp.zeros((layout.n_w, layout.n_v)))
-        holds.append(np.full(layout.n_w, usable))
-        remembers.append(np.full(layout.n_w, bool(peak and peak.remembers)))
-    return parts, np.concatenate(holds), np.concatenate(remembers)
-
-
-def has_bounded_inputs(question: Question, discrete: bool) -> bool:
-    steady = discrete or not count_disturbances(question.disturbance)[1]
-    return steady and bool(peak_gains(question, discrete)[1].all())
-
-
-def _input_bounds(
-    model: TracedModel, family: Family, question: Question, at: Passage, box: Vector, past: Vector
-) -> tuple[Vector, Vector]:
-    """Bounds on (w, δd) and on v. `past` bounds the sum of v² over the earlier steps."""
-    (n_x, n_w, n_d, n_v, _), extent = model.sizes, question.disturbance
-    d = jnp.zeros(n_d)
-    if extent is not None:  # In discrete time, a norm bounds each step too.
-        given = Disturbances.of(extent, n_d)
-        d = jnp.where(given.is_peak | bool(model.steps), given.sizes @ given.covers, jnp.inf)
-    parts, holds, remembers = peak_gains(question, bool(model.steps))
-    unknown = jnp.append(jnp.full(n_w, jnp.inf), d)
-    places = np.array([column - n_x - 1 for column in family.inputs if column >= 0], int)
-    if not holds[places[places < n_w]].any():
-        return unknown, jnp.full(n_v, jnp.inf)
-    region, gain = Region(at.half, box, unknown[places]), block_diag(*parts)
-    v = _outputs(model, family, at, region)[1]
-    low, high = forms.smooth_range(region, v)
-    moves = forms.departure(region, v, with_states=False)
-    solved = np.pad(holds, (0, n_d))[places]
-    others = region._replace(inputs=jnp.where(solved, 0.0, region.inputs))
-    size = jnp.maximum(-low, high) + others.total(moves)
-    w = times(gain, size).sum(1) + remembers * jnp.sqrt(times(gain**2, past).sum(1))
-    if model.v_reads_w:  # A loop whose gain is below one has no solution beyond this.
-        through = moves[n_x:-1].T @ (np.eye(n_w + n_d)[places, :n_w] * holds)
-        loop = np.eye(n_w) - gain @ through
-        w, test = solve_general(loop, jnp.stack([w, jnp.ones(n_w)], 1)).T
-        w = jnp.where((test > 0).all(), w, jnp.inf)
-        size += times(through, w).sum(1)
-    return jnp.append(jnp.where(holds & ~jnp.isnan(w), w, jnp.inf), d), size
-
-
-def _as_columns(family: Family, gains: Matrix) -> Matrix:
-    """From an enclosure's (δx, inputs, 1) to the family's (ξ, 1, u)."""
-    n_x, active = family.plant.sizes.x, np.array(family.inputs, int) >= 0
-    inputs = np.where(active, n_x + np.cumsum(active) - 1, -1)
-    return take_columns(gains, [*range(n_x), *[-1] * (family.n - n_x), gains.shape[1] - 1, *inputs])
-
 
 def of_flow(
-    model: TracedModel,
-    family: Family,
-    question: Question,
-    at: Passage,
-    box: Vector,
-    past: Vector,
-    final: bool,
-) -> Remainder:
-    """Where |δx| ≤ `box`. At the `final` time only that of e is found."""
-    bounds, v = _input_bounds(model, family, question, at, box, past)
-    columns = np.array(family.inputs, int)
-    inputs = jnp.append(bounds, 0.0)[np.where(columns < 0, -1, columns - len(box) - 1)]
-    inputs = jnp.where(family.input_gains > 0, inputs, 0.0)
-    region = Region(at.half, box, inputs[np.flatnonzero(columns >= 0)])
-    outputs = _outputs(model, family, at, region)
-    if final:
-        outputs[:2] = (forms.as_form(jnp.zeros(u.shape)) for u in outputs[:2])
-    gains = _as_columns(family, jnp.hstack([forms.remainder(region, u) for u in outputs]).T)
-    acting = jnp.append(np.ones(family.n + 1), family.input_gains) > 0
+    model: TracedModel, family: Family, question: Question, at: Passage, region: Region, past: Vector
+) -> Flow:
+    """Where w is bounded by v, each pass finds bounds on more of it for the next."""
+    (n_x, n_w, _, n_v, _), places, curved = model.sizes, _places(family), []
+    gains, is_active = PeakGains.of(model, question), family.input_gains[np.array(family.inputs, int) >= 0] > 0
+
+    def work(ar: Sectors, cases: Cases, x: Form) -> list[Form]:
+        slopes = np.zeros((n_w + checks.MAX_CHANNELS, len(ar.bounds)))
+        slopes[places, n_x + np.arange(len(places))] = 1.0
+
+        def input_of(rows: np.ndarray, length: int) -> Value:
+            if not rows.any():
+                return jnp.zeros(length)
+            return ar.variable(ar.form(np.zeros(len(rows))), rows).map(lambda x: pad_to(x, length))
+
+        time = at.middle if model.steps else ar.time(at.middle, at.half, at.inside)
+        w, d = input_of(slopes[:n_w], n_w), input_of(slopes[n_w:][: model.sizes.d], checks.MAX_CHANNELS)
+        outputs = enclose(model.flow, ar, cases, time, x, w, d)[:3]
+        curved[:] = [u.rows.shape[-1] > ar.affine_size for u in outputs[1:]]
+        return outputs
+
+    def one_pass(w: Vector, _: None) -> tuple[Vector, tuple[Enclosed, Vector, Vector]]:
+        inputs = jnp.where(is_active, jnp.append(w, disturbance_bounds(model, question))[places], 0.0)
+        found = _over_all_cases(at, region, inputs, 0, work)
+        bounds, v = jnp.concatenate([region.box, inputs, np.ones(1)]), jnp.full(n_v, jnp.inf)
+        if gains.holds.any():
+            own, v = _bounds_on_w(model, gains, found, bounds, places, past)
+            w = jnp.minimum(w, own)
+        return w, (found, bounds, v)
+
+    unknown = jnp.full(n_w, jnp.inf)
+    if gains.holds.any():
+        passes = 1 + (len(question.blocks) if model.v_reads_w else 1)
+        found, bounds, v = jax.tree.map(lambda x: x[-1], lax.scan(one_pass, unknown, length=passes)[1])
+    else:
+        found, bounds, v = one_pass(unknown, None)[1]
     # The error of v̄ is a remainder too, and a filter may pass nothing else of a large v̄.
-    has_filters = family.n > len(box)
-    curved = outputs[1].level > Level.affine or has_filters, outputs[2].level > Level.affine
-    return Remainder(jnp.where(acting, gains, 0.0), inputs, v, curved)
+    return Flow(found, bounds, v, (curved[0] or family.n > n_x, curved[1]))
 
 
-def of_events(model: TracedModel, at: Passage, box: Vector) -> Matrix:
-    """The gains on (δx, 1) for the events that fall on the knot of this instant."""
-    region = Region(jnp.zeros(()), box, jnp.zeros(0))
-    state = _variable(region, at)
-    for event, (fires, time) in zip(model.timed, model.due(at.middle), strict=True):
-        state = choose(region, fires, enclose(event.update, region, time, state)[0], state)
-    return forms.remainder(region, state).T
+def columns_for(family: Family, has_inputs: bool) -> list[int]:
+    """From z = (δx, inputs, 1) to the family's (ξ, 1, u)."""
+    n_x, active = family.plant.sizes.x, np.array(family.inputs if has_inputs else (), int) >= 0
+    inputs = np.where(active, n_x + np.cumsum(active) - 1, -1)
+    return [*range(n_x), *[-1] * (family.n - n_x), n_x + int(active.sum()), *inputs]
+
+
+def of_event(model: TracedModel, index: int, at: Passage, region: Region) -> Enclosed:
+    """With v and e as zeros."""
+
+    def work(ar: Sectors, cases: Cases, x: Form) -> list[Form]:
+        (new,) = enclose(model.events[index].update, ar, cases, at.middle, x)
+        return [new, ar.form(np.zeros(model.sizes.v + model.sizes.e))]
+
+    return _over_all_cases(at, region, jnp.zeros(0), 1 + index, work)

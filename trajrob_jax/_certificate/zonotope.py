@@ -1,7 +1,10 @@
-"""The deviation as a sum of segments, for inputs that are bounded at each instant.
+"""The errors of all the steps so far, as a sum of segments.
 
-The initial set is carried exactly. What the inputs and the remainder add is gathered in a box
-over a short window of time, and then carried exactly too.
+A linear map carries a zonotope exactly, and only boxing it loses anything. So what one step adds is
+boxed once, along its own longest directions, and is then left alone. There is room for a fixed
+number of such boxes, which is dealt out evenly over the horizon. Steps that come faster than that
+share a box. Its own edges are then the longest directions, so it loses little by being boxed again
+(Lohner, 1987).
 """
 
 from typing import NamedTuple
@@ -9,50 +12,78 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array
 
-from .._base.types import Flag, Index, Matrix, Vector
-from .._question.problem import Question
-from .._question.sources import Box, initial_shape
+from .._base.types import TINY, Index, Matrix, Scalar, Vector
+from .._enclosure.polynomials import Reach
+
+# Room for so many segments, in at least so many boxes.
+_SEGMENTS, _FEWEST_BOXES = 2048, 32
+# The share of the boxes that may be used ahead of time.
+_RESERVE = 0.25
 
 
-def count_windows(states: int) -> int:
-    return 64 if states <= 12 else 16
+def _frame(columns: Matrix, sizes: Vector) -> tuple[Matrix, Matrix]:
+    """Axes that are orthogonal in units of `sizes`, and their inverse. A size of zero stays so.
+
+    This is Householder's QR with pivoting: each axis is along the longest that is left of a column.
+    """
+    n, inverse = len(sizes), jnp.where(sizes > 0, 1 / sizes, 0.0)
+
+    def reflect(j: Index, state: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        rest, turn = state
+        rest = jnp.where(np.arange(n)[:, None] >= j, rest, 0.0)
+        longest = lax.dynamic_index_in_dim(rest, (rest**2).sum(0).argmax(), 1, keepdims=False)
+        longest /= jnp.abs(longest).max() + TINY
+        unit = np.arange(n) == j
+        normal = longest + unit * jnp.where(longest @ unit < 0, -1.0, 1.0) * jnp.sqrt(longest @ longest)
+        scaled = 2 * normal[:, None] / (normal @ normal + TINY)
+        return rest - scaled * (normal @ rest), turn - scaled * (normal @ turn)
+
+    scaled = inverse[:, None] * columns
+    turn = lax.fori_loop(0, n - 1, reflect, (scaled / (jnp.abs(scaled).max() + TINY), jnp.eye(n)))[1]
+    return sizes[:, None] * turn.T, turn * inverse
 
 
 class Zonotope(NamedTuple):
-    # The image of the unit ball, that of the unit cube, and the open window's box.
-    ball: Matrix
-    cube: Matrix
+    generators: Matrix
+    # The half-widths of the least box about it, and the number of boxes in it.
     box: Vector
+    used: Index
 
     @classmethod
-    def initial(cls, question: Question, states: int) -> "Zonotope":
-        shape, none = initial_shape(question.initial, states), jnp.zeros((states, 0))
-        ball, cube = (none, shape) if isinstance(question.initial, Box) else (shape, none)
-        windows = np.zeros((states, count_windows(states) * states))
-        return cls(ball, jnp.hstack([windows, cube]), jnp.zeros(states))
+    def point(cls, states: int) -> "Zonotope":
+        boxes = max(min(_SEGMENTS // states, _SEGMENTS // 4), _FEWEST_BOXES)
+        return cls(jnp.zeros((states, boxes * states)), jnp.zeros(states), jnp.zeros((), int))
 
-    def mapped(self, matrix: Matrix, box: Vector) -> "Zonotope":
-        return Zonotope(matrix @ self.ball, matrix @ self.cube, box)
+    @property
+    def reach(self) -> Reach:
+        return Reach(self.box, self.generators)
 
-    def extent(self, rows: Matrix, through: Matrix | None = None) -> Vector:
-        """The largest |rows·δx|, once all but the box has been mapped `through` a matrix."""
-        both = rows if through is None else rows @ through
-        ball = jnp.sqrt(((both @ self.ball) ** 2).sum(1))
-        return ball + jnp.abs(both @ self.cube).sum(1) + jnp.abs(rows) @ self.box
+    @property
+    def rough_reach(self) -> Reach:
+        """With one box along its principal axes, which is far cheaper to ask."""
+        scaled = self.generators * jnp.where(self.box > 0, 1 / self.box, 0.0)[:, None]
+        axes, inverse = _frame(self.box[:, None] * (scaled @ scaled.T), self.box)
+        return Reach(self.box, axes * jnp.abs(inverse @ self.generators).sum(1))
 
-    def closed(self, due: Flag, window: Index) -> "Zonotope":
-        """With the box as the segments of this window, unless that is closed already."""
-        n = len(self.box)
-        corner = 0 * window, window * n
-        old = lax.dynamic_slice(self.cube, corner, (n, n))
-        due &= (old == 0).all()
-        cube = lax.dynamic_update_slice(
-            self.cube, jnp.where(due, np.eye(n) * self.box, old), corner
-        )
-        return Zonotope(self.ball, cube, jnp.where(due, 0.0, self.box))
+    def moved(
+        self, flow: Matrix, new: Matrix, bent: Array, rough: Reach, sizes: Vector, elapsed: Scalar
+    ) -> "Zonotope":
+        """flow·u + new·η + Σ εₖ·bentₖ·u, where |η| ≤ 1 and |ε| ≤ 1.
 
-
-def comparison(A: Matrix) -> Matrix:
-    """The matrix under which a box grows at least as fast as any point in it."""
-    return jnp.where(np.eye(len(A), dtype=bool), A, jnp.abs(A))
+        `sizes` are those of the rest of the set, and `elapsed` is the share of the horizon.
+        """
+        n, generators = len(self.box), flow @ self.generators
+        boxes = generators.shape[1] // n
+        allowed = jnp.minimum(boxes * (_RESERVE + (1 - _RESERVE) * elapsed), boxes - 0.5)
+        used = self.used + (self.used < allowed)
+        corner = 0 * used, (used - 1) * n
+        new = jnp.hstack([lax.dynamic_slice(generators, corner, (n, n)), new])
+        own = jnp.abs(new).sum(1) + (jnp.abs(bent) @ self.box).sum(0)
+        # An entry with no error gets none, so that a mode or a parameter stays exact.
+        units = jnp.where(own > 0, own + sizes + self.box, 0.0)
+        axes, inverse = _frame(jnp.hstack([new, *(bent @ rough.generators)]), units)
+        widths = jnp.abs(inverse @ new).sum(1) + self.reach.along(inverse @ bent).sum(0)
+        generators = lax.dynamic_update_slice(generators, axes * widths + 0 * own[:, None], corner)
+        return Zonotope(generators, jnp.abs(generators).sum(1), used)

@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import io
 from .._analysis.bounds import worst_case
-from .._analysis.certify import Certificate
+from .._analysis.certificate import Certificate
 from .._analysis.solution import Solution
 from .._ltv.ltv import LTV
 from .._question.block import Block

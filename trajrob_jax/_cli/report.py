@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.certify import Certificate
+from .._analysis.certificate import Certificate
 from .._analysis.solution import Solution, explain
 from .._base.results import Status, statuses_of
 

@@ -111,6 +111,18 @@ def parse(equation: JaxprEqn) -> Call | CustomRule | Cond | While | Scan | None:
     return None
 
 
+def parse_linear_solve(name: str, params: Any, part_of: str) -> Callable[[Any, Any], Any] | None:
+    """(A, x) to A·x, if the operation is a `linalg.solve`, whose inputs run from A to b.
+
+    A user's own `custom_linear_solve` may not solve exactly, and so is not one.
+    """
+    if name != "custom_linear_solve" or part_of not in ("solve", "inv"):
+        return None
+    if params["const_lengths"].matvec != 1:
+        return None
+    return lambda A, x: jax.core.eval_jaxpr(*unpack(params["jaxprs"].matvec), A, x)[0]
+
+
 def unpack(closed: Closed) -> tuple[Any, list[Any]]:
     """The jaxpr, and the values of its `constvars`."""
     return getattr(closed, "jaxpr", closed), list(getattr(closed, "consts", ()))

@@ -1,1 +1,1 @@
-"""Bounds on how far a program departs from its linearisation, over a box and a span of time."""
+"""Running a program on sets: one interpreter, and two arithmetics that keep their signs."""

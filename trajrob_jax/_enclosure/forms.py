@@ -1,24 +1,23 @@
-"""The arithmetic of enclosures: sums, products, and smooth functions of one variable.
+"""What the two arithmetics share: a value as a linear form in unknown, bounded things.
 
-A value is u(t, z), where z = (δx, inputs) and z = 0 is the nominal. It is written as ũ + η. The
-smooth part ũ equals u on the nominal, and is affine in the inputs, which may be unbounded. The
-rough part η holds the rest: kinks, jumps, and curvature in the inputs.
+A `Form` has a coefficient for each such thing along its last axis. The `rows` have signs, so they
+cancel in a sum as the true values do. The `radii` have none, and only add. Both begin alike:
 
-A `Form` stacks intervals, as midpoints and radii, along its first axis:
+    HINT      an interval that holds the value too. It keeps what a linear form cannot say, such as
+              that a square is not negative. NaN there says nothing.
+    CENTRE    the constant term, with an error
+    then      the powers of s, which runs from −1 to 1 over the step in time
 
-    centre       the nominal u at the middle time; its radius bounds the jumps in time
-    value        ũ, over the span of time and the box of δx, with no input
-    pace         the rate of the nominal u
-    slopes       ∂ũ/∂z, likewise
-    curvature    ∂²ũ/∂z∂δx, likewise
-    gains        |η| ≤ gains·(|z|, 1), over the whole region
+A function of the time alone ends there. What follows is each arithmetic's own, and grows by a
+symbol for each nonlinear operation, which stands for what that operation leaves out. Coefficients
+that a form lacks are zero. Whatever has no bound is NaN or `inf`, and is carried to the end.
 
-Whatever has no bound is `inf` or NaN, and that is carried through to the end.
+A boolean is a number whose sign is its truth, so that `where(x > 0, …)` still knows its x.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -26,309 +25,221 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._base.types import Scalar, Vector
-from .._numerics.dense import select
+from .curves import Curve, Function
 from .interval import Interval
 
-CENTRE, VALUE, PACE, SLOPES = range(4)
-
-
-class Level(IntEnum):
-    """How many of the rows a form has. Those that it lacks are zero."""
-
-    timed = 0
-    affine = 1
-    curved = 2
-    rough = 3
-
-
-class Region(NamedTuple):
-    # Half the span of time, and the bounds on |δx| and on the inputs.
-    half: Scalar
-    states: Vector
-    inputs: Vector
-
-    @property
-    def n_z(self) -> int:
-        return len(self.states) + len(self.inputs)
-
-    def rows(self, level: int) -> int:
-        counts = SLOPES, self.n_z, self.n_z * len(self.states), self.n_z + 1
-        return sum(counts[: level + 1])
-
-    def total(self, gains: Array) -> Array:
-        """gains·(the bounds on |z|, 1)."""
-        radii = jnp.concatenate([self.states, self.inputs, np.ones(1)])
-        return times(gains, radii.reshape(-1, *[1] * (gains.ndim - 1))).sum(0)
-
-
-def times(gain: Array, factor: Array) -> Array:
-    """A product in which a gain of zero cancels even what has no bound."""
-    return jnp.where(gain == 0, 0.0, gain * factor)
+HINT, CENTRE = 0, 1
 
 
 class Form(eqx.Module):
-    rows: Interval
-    level: Level = eqx.field(static=True)
-    # Whether it may have a slope in an input.
-    driven: bool = eqx.field(static=True, default=False)
-
-    @classmethod
-    def stacked(cls, parts: Sequence[Interval], level: int, driven: bool) -> "Form":
-        shape = parts[0].mid.shape[1:]
-        columns = (
-            jnp.concatenate([jnp.broadcast_to(x, (len(x), *shape)) for x in column])
-            for column in zip(*parts, strict=True)
-        )
-        return cls(Interval(*columns), Level(level), driven)
+    rows: Array
+    radii: Array
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.rows.mid.shape[1:]
+        return self.rows.shape[:-1]
 
     @property
     def centre(self) -> Array:
-        return self.rows.mid[CENTRE]
+        return self.rows[..., CENTRE]
 
     @property
-    def spread(self) -> Array:
-        return self.rows.rad[CENTRE]
+    def error(self) -> Array:
+        return self.radii[..., CENTRE]
 
-    def map(self, fn: Callable[[Array], Array]) -> "Form":
-        """`fn` only moves, copies or adds the entries of one row."""
-        return Form(jax.tree.map(jax.vmap(fn), self.rows), self.level, self.driven)
+    def map(self, fn: Function) -> "Form":
+        """`fn` only moves, copies or adds entries."""
+        return jax.tree.map(jax.vmap(fn, -1, -1), self)
+
+    def scaled(self, factor: Any) -> "Form":
+        factor = jnp.asarray(factor, float)[..., None]
+        return Form(self.rows * factor, self.radii * jnp.abs(factor))
+
+    def padded(self, rows: int, radii: int) -> "Form":
+        if self.rows.shape[-1] == rows:
+            return self
+        return Form(pad_to(self.rows, rows), pad_to(self.radii, radii))
+
+    def shifted(self, by: Interval) -> "Form":
+        """Plus something in that interval."""
+        pairs = zip((self.rows, self.radii), by, strict=True)
+        return Form(*(x + jnp.where(_leading(x, 2), more[..., None], 0.0) for x, more in pairs))
+
+    def hinted(self, hint: Interval) -> "Form":
+        pairs = zip((self.rows, self.radii), hint, strict=True)
+        return Form(*(jnp.where(_leading(x, 1), new[..., None], x) for x, new in pairs))
 
     def poisoned(self, where: Array) -> "Form":
-        rows = jax.tree.map(lambda x: jnp.where(where, jnp.nan, x), self.rows)
-        return Form(rows, self.level, self.driven)
+        return Form(jnp.where(jnp.asarray(where)[..., None], jnp.nan, self.rows), self.radii)
 
 
-# An array stands for a value that depends on neither the time nor z.
+# An array stands for a value that is known.
 Value = Form | Array
 
 
-def head(centre: Array, spread: Array, value: Interval) -> Interval:
-    """The first two rows."""
-    parts = jnp.broadcast_arrays(centre, value.mid, spread, value.rad)
-    return Interval(jnp.stack(parts[:2]), jnp.stack(parts[2:]))
+def _leading(x: Array, count: int) -> np.ndarray:
+    return np.arange(x.shape[-1]) < count
 
 
-def around_zero(radii: Array) -> Interval:
-    return Interval(jnp.zeros_like(radii), radii)
+def pad_to(x: Array, length: int) -> Array:
+    missing = length - x.shape[-1]
+    return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, missing)]) if missing else x
 
 
-def as_form(value: Value) -> Form:
-    if isinstance(value, Form):
-        return value
-    exact = jnp.asarray(value, float)
-    mid = jnp.stack([exact, exact, jnp.zeros_like(exact)])
-    return Form(Interval(mid, jnp.zeros_like(mid)), Level.timed)
-
-
-def raised(region: Region, u: Form, level: int, driven: bool = False) -> Form:
-    missing = region.rows(max(level, u.level)) - region.rows(u.level)
-    spare = [(0, missing)] + [(0, 0)] * len(u.shape)
-    rows = jax.tree.map(lambda x: jnp.pad(x, spare), u.rows) if missing else u.rows
-    return Form(rows, Level(max(level, u.level)), u.driven or driven)
-
-
-def alike(region: Region, values: Sequence[Value]) -> list[Form]:
-    forms = [as_form(value) for value in values]
-    level, driven = max(u.level for u in forms), any(u.driven for u in forms)
-    return [raised(region, u, level, driven) for u in forms]
+def joined(*parts: Array) -> Array:
+    """Along the last axis. A part that lacks it is one coefficient."""
+    rank = max(part.ndim for part in parts)
+    return jnp.concatenate([x if x.ndim == rank else x[..., None] for x in parts], -1)
 
 
 def spread_out(*values: Value) -> list[Any]:
     """Broadcast to one shape."""
-    shape = np.broadcast_shapes(
-        *(np.shape(x) if not isinstance(x, Form) else x.shape for x in values)
-    )
+    shape = np.broadcast_shapes(*(x.shape for x in values))
 
-    def widen(x: Array) -> Array:
-        return jnp.broadcast_to(x, shape)
+    def widened(value: Value) -> Value:
+        if isinstance(value, Form):
+            return jax.tree.map(lambda x: jnp.broadcast_to(x, (*shape, x.shape[-1])), value)
+        return jnp.broadcast_to(value, shape)
 
-    return [
-        (x if x.shape == shape else x.map(widen)) if isinstance(x, Form) else widen(x)
-        for x in values
-    ]
+    return [x if x.shape == shape else widened(x) for x in values]
 
 
-def linear(region: Region, fn: Callable[..., Any], *values: Value) -> Any:
-    """`fn` is linear, with no negative coefficient. It returns an array, or a list of them."""
-    forms = alike(region, values)
-    mid, rad = (jax.vmap(fn)(*column) for column in zip(*(u.rows for u in forms), strict=True))
-    return jax.tree.map(lambda *x: Form(Interval(*x), forms[0].level, forms[0].driven), mid, rad)
+def chord_of_ramp(low: Array, high: Array) -> tuple[Array, Interval]:
+    """The slope, and the interval, with max(u, 0) ∈ slope·u + interval for u in that range."""
+    crosses = (low < 0) & (high > 0)
+    slope = jnp.where(crosses, high / (high - low), 1.0 * (high > 0))
+    half_gap = jnp.where(crosses, -slope * low / 2, 0.0)
+    return jnp.where(jnp.isnan(low), jnp.nan, slope), Interval(half_gap, half_gap)
 
 
-def scaled(u: Form, factor: Any) -> Form:
-    rows = Interval(u.rows.mid * factor, u.rows.rad * jnp.abs(factor))
-    return Form(rows, u.level, u.driven)
+def truth_of(low: Array, high: Array) -> Interval:
+    """0 or 1, for a boolean in that range."""
+    found = Interval.between(1.0 * (low > 0), 1.0 * (high >= 0))
+    return Interval(jnp.where(jnp.isnan(low), jnp.nan, found.mid), found.rad)
 
 
-def add(region: Region, a: Value, b: Value, sign: float = 1.0) -> Form:
-    first, second = alike(region, spread_out(a, b))
-    second = second if sign == 1 else scaled(second, sign)
-    return Form(first.rows.plus(second.rows), first.level, first.driven)
+class Arithmetic(ABC):
+    """The operations of one run of a program. It hands out the symbols.
+
+    Attributes:
+        site: The operation that is being run.
+        sites: That of each symbol so far.
+        in_a_loop: A loop cannot make symbols, so there errors go into the radii.
+        switches: Each boolean that chooses between two values so far, with their difference.
+        may_jump: For each such choice and each staircase, whether it is undecided.
+    """
+
+    # The numbers of rows and of radii in a function of the time alone.
+    timed_size: tuple[int, int]
+    # Whether the result counts on JAX's derivative of the program.
+    trusts_derivatives = False
+
+    def __init__(self) -> None:
+        self.site, self.in_a_loop = 0, False
+        self.sites: list[int] = []
+        self.switches: list[tuple[Form, Form]] = []
+        self.may_jump: list[Array] = []
+
+    def form(self, value: Any) -> Form:
+        if isinstance(value, Form):
+            return value
+        exact = jnp.asarray(value)
+        exact = jnp.where(exact, 1.0, -1.0) if exact.dtype == bool else exact.astype(float)
+        rows, radii = self.timed_size
+        both = jnp.where(np.arange(rows) <= CENTRE, exact[..., None], 0.0)
+        return Form(both, jnp.zeros((*exact.shape, radii)))
+
+    def time(self, middle: Array, half: Array, inside: Array) -> Form:
+        """middle + half·s. A switch further than `inside` from the middle counts as decided."""
+        rows, radii = self.timed_size
+        terms = jnp.stack([middle, middle, half])[:rows]
+        return Form(pad_to(terms, rows), pad_to(inside[None], radii))
+
+    def is_timed(self, u: Form) -> bool:
+        return u.rows.shape[-1] == self.timed_size[0]
+
+    def alike(self, values: Sequence[Value]) -> list[Form]:
+        forms = [*map(self.form, values)]
+        rows, radii = np.max([(u.rows.shape[-1], u.radii.shape[-1]) for u in forms], 0)
+        return [u.padded(rows, radii) for u in forms]
+
+    def linear(self, fn: Callable[..., Any], *values: Value) -> Any:
+        """`fn` is linear, with no negative coefficient. It returns an array, or a list of them."""
+        forms, each = self.alike(values), jax.vmap(fn, -1, -1)
+        return jax.tree.map(Form, each(*(u.rows for u in forms)), each(*(u.radii for u in forms)))
+
+    def add(self, a: Value, b: Value, sign: float = 1.0) -> Form:
+        first, second = self.alike([a, b])
+        return Form(first.rows + sign * second.rows, first.radii + second.radii)
+
+    def select(self, test: Array, chosen: Value, otherwise: Value) -> Form:
+        return jax.tree.map(
+            lambda a, b: jnp.where(jnp.asarray(test)[..., None], a, b),
+            *self.alike([chosen, otherwise]),
+        )
+
+    def range(self, u: Form) -> tuple[Array, Array]:
+        return narrowed(u, *self._range(u))
+
+    def is_number(self, u: Form) -> Array:
+        """Whether it is defined throughout, and finite for finite inputs."""
+        sizes = (jnp.abs(x[..., CENTRE:]).sum(-1) for x in (u.rows, u.radii))
+        return jnp.isfinite(sum(sizes)) & ~jnp.isnan(self.range(u)[0])
+
+    def product(self, first: Value, second: Value) -> Form:
+        if not isinstance(first, Form):
+            return self.form(second).scaled(first)
+        if not isinstance(second, Form):
+            return first.scaled(second)
+        return self._product(*spread_out(first, second))
+
+    def square(self, u: Form) -> Form:
+        low, high = self.range(u)
+        least = jnp.maximum(jnp.maximum(low, -high), 0.0)
+        hint = Interval.between(least**2, jnp.maximum(-low, high) ** 2)
+        return self._product(u, u).hinted(hint)
+
+    def overlap(self, u: Form, other: Form) -> Array:
+        """The k for which u − k·other varies least. Any k would be sound where it is used."""
+        u, other = self.alike([u, other])
+        weighted = other.rows * self._weights(u.rows.shape[-1]) ** 2
+        k = (u.rows * weighted).sum(-1) / (other.rows * weighted).sum(-1)
+        return jnp.where(jnp.isfinite(k), k, 0.0)
+
+    def note_jump(self, is_undecided: Array) -> None:
+        if not self.in_a_loop:
+            self.may_jump.append(is_undecided.any())
+
+    @abstractmethod
+    def _range(self, u: Form) -> tuple[Array, Array]:
+        """From its coefficients alone."""
+
+    @abstractmethod
+    def _weights(self, rows: int) -> Array:
+        """Roughly, how far a unit of each coefficient moves the value."""
+
+    @abstractmethod
+    def _product(self, a: Form, b: Form) -> Form: ...
+
+    @abstractmethod
+    def function(self, u: Form, curve: Curve) -> Form:
+        """φ(u)."""
+
+    @abstractmethod
+    def ramp(self, u: Form) -> Form:
+        """max(u, 0)."""
+
+    @abstractmethod
+    def gate(self, test: Form, u: Form) -> Form:
+        """u where the boolean `test` holds, and 0 elsewhere."""
+
+    @abstractmethod
+    def staircase(self, u: Form, fn: Function, lag: tuple[float, float] | None) -> Form:
+        """A function that is constant between its steps and never falls, with fn(u) − u in `lag`."""
 
 
-def slopes(region: Region, u: Form) -> Interval:
-    return raised(region, u, Level.affine).rows.at(slice(SLOPES, region.rows(Level.affine)))
-
-
-def gains(region: Region, u: Form) -> Array:
-    if u.level < Level.rough:
-        return jnp.zeros((region.n_z + 1, *u.shape))
-    return u.rows.rad[region.rows(Level.curved) :]
-
-
-def departure(region: Region, u: Form, *, with_states: bool = True) -> Array:
-    """Gains that bound how far u is from its nominal; or else, from its `value` row."""
-    first = 0 if with_states else len(region.states)
-    if u.level == Level.timed or not (with_states or u.driven):
-        return gains(region, u)
-    spare = [(first, 1)] + [(0, 0)] * len(u.shape)
-    return gains(region, u) + jnp.pad(slopes(region, u).size[first:], spare)
-
-
-def _narrowed(u: Form, radius: Array) -> tuple[Array, Array]:
-    """The `value` row, cut down by the mean value theorem where that has a bound."""
-    (low, high), near, far = u.rows.at(VALUE).ends, u.centre - radius, u.centre + radius
-    return jnp.where(near > low, near, low), jnp.where(far < high, far, high)
-
-
-def _drift(region: Region, u: Form) -> Array:
-    return u.spread + region.half * u.rows.at(PACE).size
-
-
-def nominal_range(region: Region, u: Form) -> tuple[Array, Array]:
-    return _narrowed(u, _drift(region, u))
-
-
-def smooth_range(region: Region, u: Form) -> tuple[Array, Array]:
-    radius, n = _drift(region, u), len(region.states)
-    if u.level > Level.timed:
-        radius += jnp.tensordot(region.states, slopes(region, u).size[:n], 1)
-    return _narrowed(u, radius)
-
-
-def is_smooth(u: Form) -> bool:
-    """Whether its `value` row holds all of it."""
-    return not u.driven and u.level < Level.rough
-
-
-def whole_range(region: Region, u: Form) -> tuple[Array, Array]:
-    low, high = smooth_range(region, u)
-    if is_smooth(u):
-        return low, high
-    reach = region.total(departure(region, u, with_states=False))
-    return low - reach, high + reach
-
-
-def _outer(region: Region, a: Form, b: Form) -> Interval:
-    """∂a/∂z·∂b/∂δx, as rows of curvature."""
-    both = (
-        slopes(region, a)
-        .at(np.s_[:, None])
-        .by(slopes(region, b).at(np.s_[None, : len(region.states)]))
-    )
-    return jax.tree.map(lambda x: x.reshape(-1, *a.shape), both)
-
-
-def _derivatives(region: Region, u: Form, factor: Interval, level: int) -> Interval:
-    """The pace, slopes and curvature of u, times a factor, with room for those of `level`."""
-    own = u.rows.at(slice(PACE, region.rows(min(u.level, Level.curved)))).by(factor)
-    missing = region.rows(min(level, Level.curved)) - PACE - len(own.mid)
-    return jax.tree.map(lambda x: jnp.pad(x, [(0, missing)] + [(0, 0)] * len(u.shape)), own)
-
-
-def _with_curvature(region: Region, rows: Interval, more: Interval) -> Interval:
-    spare = [(1 + region.n_z, 0)] + [(0, 0)] * (more.mid.ndim - 1)
-    return rows.plus(jax.tree.map(lambda x: jnp.pad(x, spare), more))
-
-
-def product(region: Region, first: Value, second: Value) -> Form:
-    a, b = spread_out(first, second)
-    if not isinstance(a, Form) or not isinstance(b, Form):
-        return scaled(a, b * 1.0) if isinstance(a, Form) else scaled(as_form(b), a * 1.0)
-    of_a, of_b = (Interval.between(*smooth_range(region, u)) for u in (a, b))
-    corners = jnp.stack([x * y for x in of_a.ends for y in of_b.ends])
-    spread = of_a.size * b.spread + of_b.size * a.spread
-    top = head(a.centre * b.centre, spread, Interval.between(corners.min(0), corners.max(0)))
-    curved, both_rough = min(a.level, b.level) > Level.timed, not (is_smooth(a) or is_smooth(b))
-    level = max(a.level, b.level, curved * Level.curved, both_rough * Level.rough)
-    rows = _derivatives(region, a, of_b, level).plus(_derivatives(region, b, of_a, level))
-    if curved:
-        rows = _with_curvature(region, rows, _outer(region, a, b).plus(_outer(region, b, a)))
-    if level < Level.rough:
-        return Form.stacked([top, rows], level, a.driven or b.driven)
-    rough = times(gains(region, a), of_b.size) + times(gains(region, b), of_a.size)
-    if both_rough:  # The gain goes on the factor that may have no bound.
-        by_a, by_b = (departure(region, u, with_states=False) for u in (a, b))
-        reach_a, reach_b = region.total(by_a), region.total(by_b)
-        rough += jnp.where(reach_a <= reach_b, times(by_b, reach_a), times(by_a, reach_b))
-    return Form.stacked([top, rows, around_zero(rough)], level, a.driven or b.driven)
-
-
-# From the ends of a range, to intervals that hold φ, φ′ and φ″ over it, on the first axis.
-Ranges = Callable[[Array, Array], Interval]
-
-
-def compose(region: Region, u: Form, centre: Array, ranges: Ranges) -> Form:
-    """φ(u) for a smooth φ, whose value at the centre of u is given."""
-    found = ranges(*smooth_range(region, u))
-    # Where φ has no bound, its derivatives at the ends of the range say nothing.
-    found = Interval(found.mid, found.rad + 0 * found.rad[0])
-    top = head(centre, times(u.spread, found.size[1]), found.at(0))
-    if u.level == Level.timed:
-        return Form.stacked([top, _derivatives(region, u, found.at(1), u.level)], u.level, False)
-    rows = _derivatives(region, u, found.at(1), Level.curved)
-    rows = _with_curvature(region, rows, _outer(region, u, u).by(found.at(2)))
-    if is_smooth(u):
-        return Form.stacked([top, rows], Level.curved, False)
-    wide = ranges(*whole_range(region, u)).size
-    by_inputs = departure(region, u, with_states=False) - gains(region, u)
-    rough = times(gains(region, u), wide[1] + 0 * wide[0])
-    rough += times(by_inputs, (wide[2] + 0 * wide[0]) * region.total(by_inputs) / 2)
-    return Form.stacked([top, rows, around_zero(rough)], Level.rough, u.driven)
-
-
-def or_tangent(region: Region, composed: Form, u: Form, ranges: Ranges) -> Form:
-    """`composed`, which is φ(u); or φ's tangent on the nominal with all of φ's range as its rough
-    part, whichever has the smaller remainder. That covers a narrow bump by its height."""
-    nominal, whole = ranges(*nominal_range(region, u)), ranges(*whole_range(region, u))
-    slope, moves = nominal.at(1), slopes(region, u).size
-    travel = slope.size * jnp.tensordot(region.states, moves[: len(region.states)], 1)
-    top = head(composed.centre, composed.spread, Interval(nominal.mid[0], nominal.rad[0] + travel))
-    rough = around_zero(jnp.concatenate([slope.size * moves, 2 * whole.rad[:1]]))
-    rows = _derivatives(region, u, slope, Level.curved)
-    tangent = Form.stacked([top, rows, rough], Level.rough, u.driven)
-    first, second = (region.total(remainder(region, one)) for one in (tangent, composed))
-    return select(first < second, tangent, raised(region, composed, Level.rough))
-
-
-def roughened(region: Region, u: Form, more: Array) -> Form:
-    """With larger gains."""
-    u = raised(region, u, Level.rough)
-    spare = [(region.rows(Level.curved), 0)] + [(0, 0)] * len(u.shape)
-    return Form(Interval(u.rows.mid, u.rows.rad + jnp.pad(more, spare)), u.level, u.driven)
-
-
-def as_offset(region: Region, size: Array) -> Array:
-    """The gains of a rough part that is at most this large."""
-    return jnp.pad(size[None], [(region.n_z, 0)] + [(0, 0)] * size.ndim)
-
-
-def remainder(region: Region, u: Form) -> Array:
-    """Gains that bound |u − its linearisation about the nominal|."""
-    # Even a form without curvature may stand for something that could not be enclosed.
-    rough = gains(region, u) + as_offset(region, 0 * u.rows.at(VALUE).size)
-    if u.level < Level.curved:
-        return rough
-    n = len(region.states)
-    curvature = u.rows.size[region.rows(Level.affine) : region.rows(Level.curved)]
-    each = jnp.tensordot(region.states, curvature.reshape(region.n_z, n, *u.shape), (0, 1))
-    # The states move first, with no input, and the inputs after them.
-    halves = np.where(np.arange(region.n_z) < n, 0.5, 1.0).reshape(-1, *[1] * len(u.shape))
-    # Across a steep flank, the whole range of the slope is the smaller.
-    smooth = jnp.minimum(halves * each, 2 * slopes(region, u).rad)
-    return rough + jnp.pad(smooth, [(0, 1)] + [(0, 0)] * len(u.shape))
+def narrowed(u: Form, low: Array, high: Array) -> tuple[Array, Array]:
+    """Those ends, cut down to the hint where that says anything."""
+    least, most = Interval(u.rows[..., HINT], u.radii[..., HINT]).ends
+    low = jnp.where(least > low, jnp.minimum(least, high), low)
+    return low, jnp.where(most < high, jnp.maximum(most, low), high)

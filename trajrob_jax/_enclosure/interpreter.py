@@ -1,35 +1,45 @@
-"""Running a program on forms.
+"""Running a program on forms, in either arithmetic.
 
 Each value that depends on the time, the state or an input is a `Form`, which encloses it over a
-region. Each operation maps enclosures of its inputs to one of its output, so by induction the
+set. Each operation maps enclosures of its inputs to one of its output, so by induction the
 program's outputs are enclosed. An operation without a rule is refused: none is assumed to be
 smooth.
 """
 
-from collections.abc import Sequence
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._program.code import Body, Op, Program, reads, walk
+from .._compat.jax_internals import parse_linear_solve
+from .._numerics.piecewise import Piecewise
+from .._program.code import Body, Code, Op, Program, reads, walk
 from .._program.run import Values, run_body, run_op
 from .._program.source import line_of
 from .._program.survey import survey
-from .elementary import log_add_exp, motion, norm
-from .forms import Form, Region, Value, add, as_form, raised, scaled, whole_range
-from .rules import rule_for, select_n
+from . import kinks, matrices
+from .cases import Cases
+from .decisions import decide, decided, leading_to_indices
+from .forms import Arithmetic, Form, Value
+from .rules import apply_rule, log_add_exp, looked_up, select_n
 
 # A custom derivative is the true one if it agrees to this relative and this absolute error.
 _RTOL, _ATOL = 1e-7, 1e-12
 
 
-def enclose(program: Program, region: Region, *inputs: Value) -> list[Form]:
+class _Refused(NamedTuple):
+    """In place of a value that comes from an operation without a rule. It may not be needed."""
+
+    op: Op
+
+
+def enclose(program: Program, ar: Arithmetic, cases: Cases, *inputs: Value) -> list[Form]:
     """The program's outputs. An operation without a rule raises `ValueError`."""
-    return [*map(as_form, _Walk(program, region).body(program.code.body, Values(program), inputs))]
+    outputs = _Walk(program, ar, cases).body(program.code.body, Values(program), inputs)
+    return [*map(ar.form, outputs)]
 
 
 def _is_form(value: Any) -> bool:
@@ -37,20 +47,34 @@ def _is_form(value: Any) -> bool:
 
 
 class _Walk:
-    """One run of a program over one region. Operations on constants alone are simply run."""
+    """One run of a program over one set. Operations on known values alone are simply run."""
 
-    def __init__(self, program: Program, region: Region):
-        self.region, self.found, self.shapes = region, survey(program.code), program.code.shapes
-        self.makers = {op.outputs[0]: op for op in walk(program.code.body) if op.outputs}
+    def __init__(self, program: Program, ar: Arithmetic, cases: Cases):
+        code = program.code
+        self.ar, self.cases, self.found, self.shapes = ar, cases, survey(code), code.shapes
+        self.exact, self.literals = leading_to_indices(code), code.literals
+        self.makers = {op.outputs[0]: op for op in walk(code.body) if op.outputs}
+        self.lookups = _of_fixed_tables(code)
 
     def body(self, body: Body, outer: Values, inputs: Sequence[Value]) -> list[Value]:
         values = outer.extended(zip(body.inputs, inputs, strict=True))
-        for op in body.ops:
-            if op.outputs:  # Without any it only prints.
-                values.update(zip(op.outputs, self._op(op, values), strict=True))
-        return [values[variable] for variable in body.outputs]
+        for op in _needed(body, self.lookups):
+            values.update(zip(op.outputs, self._op(op, values), strict=True))
+        outputs = [values[variable] for variable in body.outputs]
+        for value in outputs:
+            if isinstance(value, _Refused):
+                raise _refusal(value.op)
+        return outputs
 
-    def _op(self, op: Op, values: Values) -> Sequence[Value]:
+    def _op(self, op: Op, values: Values) -> Sequence[Any]:
+        self.ar.site = op.outputs[0]
+        if (special := self._as_a_whole(op, values)) is not None:
+            return [special]
+        needed = [values.get(variable) for variable in reads(op)]
+        if refused := [value for value in needed if isinstance(value, _Refused)]:
+            return refused[:1] * len(op.outputs)
+        dtypes = [self.shapes[variable].dtype for variable in (*op.inputs, *op.outputs)]
+        self._decide_inputs(op, values)
         if not any(_is_form(values.get(variable)) for variable in reads(op)):
             return run_op(self.found, op, values)
         inputs: list[Any] = [
@@ -59,72 +83,89 @@ class _Walk:
         if op.name == "scan":
             return self._scan(op, values, inputs)
         if op.name == "cond":
-            branches = (self.body(branch, values, ()) for branch in op.bodies)
-            return [select_n(self.region, inputs[0], *x) for x in zip(*branches, strict=True)]
+            return self._cond(op, values, inputs[0])
         if op.name == "rule":
             return self._rule(op, values, inputs)
-        if op.name == "sqrt" and inputs[0].level and (moving := self._root(op.inputs[0], values)):
-            return [norm(self.region, inputs[0], moving)]
-        dtypes = [self.shapes[variable].dtype for variable in (*op.inputs, *op.outputs)]
-        if op.bodies or (rule := rule_for(op, inputs, dtypes)) is None:
-            raise _refusal(op)
-        found = rule(self.region)
+        if op.outputs[0] in self.exact or op.name in ("argmax", "argmin"):
+            if (known := decide(self.ar, self.cases, op, inputs, dtypes)) is not None:
+                return [known]
+        if op.bodies or (found := apply_rule(self.ar, op, inputs, dtypes)) is None:
+            return [_Refused(op)] * len(op.outputs)
         outputs = found if isinstance(found, list | tuple) else [found]
         return [*map(self._unless_it_wraps, outputs, dtypes[len(op.inputs) :])]
 
-    def _unless_it_wraps(self, value: Value, dtype: Any) -> Value:
+    def _decide_inputs(self, op: Op, values: Values) -> None:
+        """The booleans and whole numbers that this operation takes on the way to an index."""
+        makes_index = op.outputs[0] in self.exact and self.shapes[op.outputs[0]].dtype.kind in "iu"
+        for variable in op.inputs:
+            dtype = self.shapes[variable].dtype
+            is_index = variable in self.exact and dtype.kind in "iu"
+            if _is_form(values.get(variable)) and (is_index or (makes_index and dtype.kind == "b")):
+                values[variable] = decided(self.ar, self.cases, values[variable], dtype)
+
+    def _as_a_whole(self, op: Op, values: Values) -> Value | None:
+        """The last operation of a function that has one rule for all of its operations."""
+        if op.outputs[0] in self.lookups:
+            *table, t = (values[variable] for variable in op.inputs[1:])
+            signal = Piecewise(*map(jnp.asarray, table))
+            if isinstance(t, _Refused):
+                raise _refusal(t.op)
+            return looked_up(self.ar, signal, t) if _is_form(t) else signal(t)
+        if solve := parse_linear_solve(op.name, op.params, op.part_of):
+            A, b = values[op.inputs[0]], values[op.inputs[-1]]
+            if any(map(_is_form, (A, b))) and not any(isinstance(x, _Refused) for x in (A, b)):
+                return matrices.linear_solve(self.ar, A, b, solve)
+        bits = values.get(op.inputs[0]) if op.name == "shift_right_arithmetic" else None
+        if isinstance(bits, _Refused) and bits.op is self.makers[op.inputs[0]]:
+            is_sign = np.all(self.literals.get(op.inputs[1]) == 63)
+            if is_sign and bits.op.name == "bitcast_convert_type":  # −1 if it is negative.
+                return kinks.as_number(self.ar, values[bits.op.inputs[0]].scaled(-1.0)).scaled(-1.0)
+        return None
+
+    def _unless_it_wraps(self, value: Form, dtype: Any) -> Form:
         """Whole numbers are enclosed as floats, which holds only within the range of their type."""
-        if (
-            not (isinstance(value, Form) and jnp.issubdtype(dtype, jnp.integer))
-            or dtype == np.int64
-        ):
+        if dtype.kind not in "iu" or dtype == np.int64:
             return value
-        (low, high), limits = whole_range(self.region, value), np.iinfo(dtype)
+        (low, high), limits = self.ar.range(value), np.iinfo(dtype)
         return value.poisoned((low < float(limits.min)) | (high > float(limits.max)))
 
-    def _root(self, variable: int, values: Values) -> Form | None:
-        """If the variable is a sum of squares, the `motion` of their roots."""
-        value, op, region = values[variable], self.makers.get(variable), self.region
-        if not _is_form(value):
-            return motion(region, as_form(0 * value).poisoned(value < 0))
-        if op is None or not all(
-            x in values or x in values.program.code.numbers for x in op.inputs
-        ):
-            return None
-        twice = len(op.inputs) == 2 and op.inputs[0] == op.inputs[1]
-        first: Any = values[op.inputs[0]] if op.inputs else None
-        if op.name == "square" or op.params.get("y") == 2 or (op.name == "mul" and twice):
-            return motion(region, first)
-        if op.name == "dot_general" and twice and len(first.shape) == 1 and not value.shape:
-            return motion(region, first).map(jnp.sum)
-        if op.name == "mul":
-            form, fixed = sorted(op.inputs, key=lambda x: not _is_form(values[x]))
-            inner = None if _is_form(values[fixed]) else self._root(form, values)
-            fits = inner is not None and inner.shape == value.shape
-            return scaled(inner, jnp.sqrt(values[fixed])) if fits else None  # type: ignore[arg-type]
-        if op.name not in ("add", "reduce_sum"):
-            return None
-        parts: list[Any] = [self._root(x, values) for x in op.inputs]
-        if any(part is None for part in parts):
-            return None
-        if op.name == "add":
-            return add(region, *parts)
-        return parts[0].map(partial(jnp.sum, axis=op.params["axes"]))
+    def _cond(self, op: Op, values: Values, index: Value) -> list[Value]:
+        maker = self.makers.get(op.inputs[0])
+        if _is_form(index) and maker and maker.name == "convert_element_type":
+            test = values.get(maker.inputs[0])
+            if self.shapes[maker.inputs[0]].dtype == np.bool_ and _is_form(test):
+                index = self.ar.add(test, jnp.asarray(0.5))  # It is above a half where that holds.
+        branches = [self.body(branch, values, ()) for branch in op.bodies]
+        self.ar.site = op.outputs[0]
+        return [
+            select_n(self.ar, index, *pieces, of_booleans=self.shapes[variable].dtype == np.bool_)
+            for variable, *pieces in zip(op.outputs, *branches, strict=True)
+        ]
 
     def _rule(self, op: Op, values: Values, inputs: list[Value]) -> list[Value]:
-        """The function itself is enclosed, so its custom derivative must be the true one."""
+        """The function itself is enclosed, whatever its custom derivative says."""
         if op.params["name"] == "logaddexp":
-            return [log_add_exp(self.region, *inputs)]
+            return [log_add_exp(self.ar, *inputs)]
         outputs = self.body(op.bodies[0], values, ())
         # The linearisation never asks for the derivative in a parameter.
-        moving = [op.inputs[i] for i in op.params["moving"] if getattr(inputs[i], "level", 0)]
-        if op.outputs[0] in self.found.group or not moving:
+        moving = [
+            op.inputs[i]
+            for i in op.params["moving"]
+            if isinstance(u := inputs[i], Form) and not self.ar.is_timed(u)
+        ]
+        if op.outputs[0] in self.found.group or not (moving and self.ar.trusts_derivatives):
             return outputs
-        needed = {x: values[x] for x in reads(op)}
-        centres = {
-            x: v.centre.astype(self.shapes[x].dtype) if _is_form(v) else v
-            for x, v in needed.items()
-        }
+        is_true = self._has_true_derivative(op, values, moving)
+        return [self.ar.form(x).poisoned(~is_true) for x in outputs]
+
+    def _has_true_derivative(self, op: Op, values: Values, moving: list[int]) -> Any:
+        def centre(variable: int) -> Any:
+            value, dtype = values[variable], self.shapes[variable].dtype
+            if not _is_form(value):
+                return value
+            return value.centre > 0 if dtype == np.bool_ else value.centre.astype(dtype)
+
+        centres = {x: centre(x) for x in reads(op)}
         at = {x: jnp.asarray(centres[x]) for x in moving}
         # A direction with no pattern that a wrong rule could share.
         moved = {
@@ -132,7 +173,7 @@ class _Walk:
             for x, v in at.items()
         }
 
-        def slopes(run: Any) -> list[Any]:
+        def slopes(run: Callable[[Values], Any]) -> list[Any]:
             def call(given: dict[int, Any]) -> Any:
                 return run(Values(values.program, centres | given))
 
@@ -143,34 +184,59 @@ class _Walk:
         # A rule may be there just because JAX's own derivative is NaN at a point.
         pairs = zip(true, told, strict=True)
         agree = [(jnp.isclose(a, b, _RTOL, _ATOL) | jnp.isnan(a)).all() for a, b in pairs]
-        return [as_form(x).poisoned(~jnp.array(agree).all()) for x in outputs]
+        return jnp.array(agree).all()
 
     def _scan(self, op: Op, values: Values, inputs: list[Value]) -> list[Value]:
-        carried, region = op.params["carried"], self.region
-
-        def swapped(value: Value) -> Value:
-            """Between the order of a form, rows first, and that of a sequence."""
-            return jax.tree.map(lambda x: x.swapaxes(0, 1), value) if _is_form(value) else value
-
-        def step(carry: list[Value], row: list[Value]) -> tuple[list[Value], list[Value]]:
-            outputs = self.body(op.bodies[0], values, carry + row)
-            return [*map(like, outputs[:carried], carry)], outputs[carried:]
+        ar, cases, carried = self.ar, self.cases, op.params["carried"]
 
         def like(value: Value, other: Any) -> Value:
-            return (
-                raised(region, as_form(value), other.level, other.driven)
-                if _is_form(other)
-                else value
-            )
+            if not _is_form(other):
+                return value
+            value = ar.form(value)
+            sizes = (max(a.shape[-1], b.shape[-1]) for a, b in ((value.rows, other.rows), (value.radii, other.radii)))
+            return value.padded(*sizes)
 
-        carry, rows = inputs[:carried], [*map(swapped, inputs[carried:])]
-        while True:  # The carry needs every row that any pass of the body gives it.
-            after = jax.eval_shape(step, carry, jax.tree.map(lambda x: x[0], rows))[0]
-            if len({jax.tree.structure(after), jax.tree.structure(carry)}) == 1:
+        def step(state: Any, row: list[Value]) -> tuple[Any, list[Value]]:
+            carry, cases.total = state
+            outputs = self.body(op.bodies[0], values, carry + row)
+            return ([*map(like, outputs[:carried], carry)], cases.total), outputs[carried:]
+
+        def outline(state: Any) -> Any:
+            return jax.tree.map(lambda x: x.shape, state)
+
+        state: Any = inputs[:carried], cases.total
+        rows, was_in_a_loop, ar.in_a_loop = inputs[carried:], ar.in_a_loop, True
+        while True:  # The carry needs every coefficient that any pass of the body gives it.
+            first = jax.tree.map(lambda x: x[0], rows)
+            after = jax.eval_shape(lambda *given: step(*given), state, first)[0]
+            if str(outline(after)) == str(outline(state)):
                 break
-            carry = [*map(like, carry, after)]
-        carry, stacked = lax.scan(step, carry, rows, op.params["length"], op.params["reverse"])
-        return [*carry, *map(swapped, stacked)]
+            total = jnp.ones(()) if state[1] is None and after[1] is not None else state[1]
+            state = [*map(like, state[0], after[0])], total
+        (carry, total), stacked = lax.scan(step, state, rows, op.params["length"], op.params["reverse"])
+        ar.in_a_loop, cases.total = was_in_a_loop, total
+        return [*carry, *stacked]
+
+
+def _of_fixed_tables(code: Code) -> set[int]:
+    """The values of interpolants whose tables the inputs of the program do not reach."""
+    moving, found = set(code.body.inputs), set()
+    for op in walk(code.body):
+        if op.name == "trajrob_looked_up" and moving.isdisjoint(op.inputs[1:4]):
+            found.add(op.outputs[0])
+        if moving.intersection(reads(op)):
+            moving.update(op.outputs, *(body.inputs for body in op.bodies))
+    return found
+
+
+def _needed(body: Body, lookups: set[int]) -> list[Op]:
+    """Without the operations that only print, or that only evaluate one of those interpolants."""
+    needed, kept = set(body.outputs), []
+    for op in reversed(body.ops):
+        if needed.intersection(op.outputs):
+            kept.append(op)
+            needed |= set(op.inputs[1:]) if op.outputs[0] in lookups else reads(op)
+    return kept[::-1]
 
 
 def _refusal(op: Op) -> ValueError:

@@ -13,6 +13,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 
+def times(gain: Array, factor: Array) -> Array:
+    """A product in which a gain of zero cancels even what has no bound."""
+    return jnp.where(gain == 0, 0.0, gain * factor)
+
+
 class Interval(NamedTuple):
     mid: Array
     rad: Array
@@ -34,13 +39,19 @@ class Interval(NamedTuple):
     def plus(self, other: "Interval") -> "Interval":
         return Interval(self.mid + other.mid, self.rad + other.rad)
 
+    def minus(self, other: "Interval") -> "Interval":
+        return Interval(self.mid - other.mid, self.rad + other.rad)
+
     def by(self, other: "Interval") -> "Interval":
         """The product."""
         return Interval(self.mid * other.mid, jnp.abs(self.mid) * other.rad + self.rad * other.size)
 
+    def sharply_by(self, other: "Interval") -> "Interval":
+        """The least interval that holds the product. It keeps the sign of positive factors."""
+        (a, b), (c, d) = self.ends, other.ends
+        low = jnp.minimum(jnp.minimum(a * c, a * d), jnp.minimum(b * c, b * d))
+        high = jnp.maximum(jnp.maximum(a * c, a * d), jnp.maximum(b * c, b * d))
+        return Interval.between(low, high)
+
     def at(self, index: Any) -> "Interval":
         return Interval(self.mid[index], self.rad[index])
-
-    def hull(self, other: "Interval") -> "Interval":
-        (a, b), (c, d) = self.ends, other.ends
-        return Interval.between(jnp.minimum(a, c), jnp.maximum(b, d))

@@ -1,111 +1,92 @@
-"""Enclosures of operations that choose between pieces.
+"""Operations that choose between pieces, written with an arithmetic's `ramp` and `gate`.
 
-The smooth part is the piece that the nominal takes at each time, as in the linearisation. What
-another piece may add goes into the rough part.
+    max(a, b) = b + ramp(a − b)
+    where(g > 0, a, b) = b + k·ramp(g) + gate(g, a − b − k·g)
+
+The second holds for any k. Where a − b is a multiple of g, the gate is empty, so a kink that is
+written with `where` costs no more than one that is written with `maximum`.
 """
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from .._numerics.dense import select
-from .forms import (
-    VALUE,
-    Form,
-    Level,
-    Region,
-    Value,
-    add,
-    alike,
-    around_zero,
-    as_offset,
-    departure,
-    head,
-    nominal_range,
-    roughened,
-    scaled,
-    spread_out,
-    times,
-    whole_range,
-)
+from .curves import Function
+from .forms import Arithmetic, Form, Value, spread_out
 from .interval import Interval
 
-# A lead below this share of how far it can move is within the error of the nominal.
-_NEAR_TIE = 1e-6
+
+def _hull(ar: Arithmetic, a: Form, b: Form) -> tuple[Array, Array, Array]:
+    """The lower and the higher of their low ends, and the higher of their high ends."""
+    (a_low, a_high), (b_low, b_high) = ar.range(a), ar.range(b)
+    return jnp.minimum(a_low, b_low), jnp.maximum(a_low, b_low), jnp.maximum(a_high, b_high)
 
 
-def _either(a: Form, b: Form, first: Array, second: Array, centre: Array, spread: Array) -> Form:
-    """`a` where the nominal takes it throughout, `b` likewise, and elsewhere their hull."""
-    hull = a.rows.hull(b.rows)
-    top = Interval(centre[None], spread[None])
-    both = Form.stacked([top, hull.at(slice(VALUE, None))], a.level, a.driven)
-    return select(first, a, select(second, b, both))
+def larger(ar: Arithmetic, first: Value, second: Value) -> Form:
+    a, b = map(ar.form, spread_out(first, second))
+    lead = ar.add(a, b, -1.0)
+    low, high = ar.range(lead)
+    both = ar.add(b, ar.ramp(lead)).hinted(Interval.between(*_hull(ar, a, b)[1:]))
+    return ar.select(low > 0, a, ar.select(high < 0, b, both))
 
 
-def larger(region: Region, first: Value, second: Value) -> Form:
-    """max(a, b): the nominal's piece, plus the most by which the other can overtake it."""
-    a, b = alike(region, spread_out(first, second))
-    lead = add(region, a, b, -1.0)
-    (low, high), (least, most) = nominal_range(region, lead), whole_range(region, lead)
-    moves = departure(region, lead)
-    reach, gap = region.total(moves), jnp.maximum(jnp.maximum(low, -high), 0.0)
-    # At a near tie, the linearisation may have taken either piece.
-    clear = (least > 0) | (most < 0)
-    firm = clear | (gap > _NEAR_TIE * reach)
-    centre = jnp.maximum(a.centre, b.centre)
-    found = _either(a, b, firm & (low > 0), firm & (high < 0), centre, a.spread + b.spread)
-    if found.level == Level.timed:
-        return found
-    # The other piece leads by at most (how far the lead has moved) − gap, a convex function.
-    share = jnp.where(clear | (reach <= gap), 0.0, 1 - gap / reach + 0 * reach)
-    return roughened(region, found, jnp.where(share == 0, 0.0, times(moves, share)))
-
-
-def smaller(region: Region, first: Value, second: Value) -> Form:
+def smaller(ar: Arithmetic, first: Value, second: Value) -> Form:
     """min(a, b) = −max(−a, −b)."""
-    a, b = (scaled(x, -1.0) if isinstance(x, Form) else -(x * 1.0) for x in (first, second))
-    return scaled(larger(region, a, b), -1.0)
+    return larger(ar, *(ar.form(x).scaled(-1.0) for x in (first, second))).scaled(-1.0)
 
 
-def staircase(region: Region, u: Form, fn: Callable[[Array], Array]) -> Form:
-    """A function that is constant between steps, and never falls."""
+def absolute(ar: Arithmetic, u: Form) -> Form:
+    found = larger(ar, u, u.scaled(-1.0))
+    low, high = ar.range(found)
+    return found.hinted(Interval.between(jnp.maximum(low, 0.0), high))
 
+
+def staircase(ar: Arithmetic, u: Form, fn: Function, lag: tuple[float, float] | None) -> Form:
     def at(x: Array) -> Array:
         return jnp.where(jnp.isnan(x), jnp.nan, fn(x) * 1.0)
 
-    low, high = map(at, nominal_range(region, u))
-    top = head(at(u.centre), high - low, Interval.between(low, high))
-    found = Form.stacked([top, around_zero(jnp.zeros((1, *u.shape)))], Level.timed, False)
-    if u.level == Level.timed:
-        return found
-    least, most = map(at, whole_range(region, u))
-    return roughened(region, found, as_offset(region, most - least))
+    low, high = map(at, ar.range(u))
+    ar.note_jump(low != high)
+    return ar.staircase(u, at, lag)
 
 
-def variation(region: Region, u: Form) -> tuple[Array, Array]:
-    """How far the nominal may move in time, and how far the value may be from the nominal."""
-    low, high = u.rows.at(VALUE).ends
-    return high - low, region.total(departure(region, u))
+def above(ar: Arithmetic, a: Value, b: Value, strictly: bool) -> Form:
+    """The boolean a > b, or a ≥ b. It is their difference, unless a tie or an infinity decides."""
+    lead = ar.add(a, b, -1.0)
+    low, high = ar.range(lead)
+    holds = (low == jnp.inf) | ((low == 0) & (not strictly))
+    fails = (high == -jnp.inf) | ((high == 0) & strictly)
+    return ar.select(holds | fails, holds, lead)
 
 
-def choose(region: Region, test: Value, chosen: Value, otherwise: Value) -> Form:
-    """`where`, for a test whose values are 0 and 1."""
-    test, *pieces = spread_out(test, chosen, otherwise)
-    a, b = alike(region, pieces)
+def both(ar: Arithmetic, first: Value, second: Value) -> Form:
+    """The boolean a & b."""
+    a, b = ar.alike(spread_out(first, second))
+    (a_low, a_high), (b_low, b_high) = ar.range(a), ar.range(b)
+    unknown = ar.form(0 * (a.centre + b.centre)).shifted(Interval(jnp.zeros(()), jnp.ones(())))
+    return ar.select((a_high < 0) | (b_low > 0), a, ar.select((b_high < 0) | (a_low > 0), b, unknown))
+
+
+def equal(ar: Arithmetic, a: Value, b: Value) -> Form:
+    return both(ar, above(ar, a, b, False), above(ar, b, a, False))
+
+
+def as_number(ar: Arithmetic, test: Form) -> Form:
+    """0 or 1."""
+    return choose(ar, test, np.ones(()), np.zeros(()))  # type: ignore[arg-type]
+
+
+def choose(ar: Arithmetic, test: Value, chosen: Value, otherwise: Value) -> Form:
+    """`where`."""
     if not isinstance(test, Form):
-        return select(test, a, b)
-    low, high = nominal_range(region, test)
-    apart = add(region, a, b, -1.0)
-
-    def largest(ends: tuple[Array, Array]) -> Array:
-        return jnp.maximum(-ends[0], ends[1])
-
-    centre = jnp.where(test.centre > 0.5, a.centre, b.centre)
-    spread = a.spread + b.spread + largest(nominal_range(region, apart))
-    found = _either(a, b, low > 0.5, high < 0.5, centre, spread)
-    if test.level == Level.timed:
-        return found.poisoned(jnp.isnan(low))
-    moved = region.total(departure(region, test))
-    jump = jnp.where(moved == 0, 0.0, largest(whole_range(region, apart)) + 0 * moved)
-    return roughened(region, found, as_offset(region, jump)).poisoned(jnp.isnan(low))
+        return ar.select(test, chosen, otherwise)
+    lead, a, b = map(ar.form, spread_out(test, chosen, otherwise))
+    (low, high), apart = ar.range(lead), ar.add(a, b, -1.0)
+    ar.note_jump(~((low > 0) | (high < 0)))
+    if not (ar.in_a_loop or ar.is_timed(lead)):
+        ar.switches.append((lead, apart))
+    k = ar.overlap(apart, lead)
+    mixed = ar.add(b, ar.gate(lead, ar.add(apart, lead.scaled(k), -1.0)))
+    least, _, most = _hull(ar, a, b)
+    mixed = ar.add(mixed, ar.ramp(lead).scaled(k)).hinted(Interval.between(least, most))
+    return ar.select(low > 0, a, ar.select(high < 0, b, mixed))

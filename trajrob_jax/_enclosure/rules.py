@@ -1,4 +1,4 @@
-"""Which enclosure each of JAX's primitives gets. Booleans and integers are enclosed as floats."""
+"""Which enclosure each of JAX's primitives gets. Whole numbers are enclosed as floats."""
 
 from collections.abc import Callable
 from functools import partial, reduce
@@ -12,16 +12,16 @@ from jax import lax
 from jaxtyping import Array
 
 from .._compat.jax_internals import bind
-from .._numerics.dense import solve_general
 from .._numerics.piecewise import Piecewise
 from .._program.code import Op
-from .elementary import PERIODIC, TURNS, angle, elementary, looked_up, power, reciprocal
-from .forms import Form, Region, Value, add, as_form, gains, linear, product, scaled, smooth_range
+from . import kinks, matrices
+from .curves import DOMAINS, PERIODIC, TURNS, Function, elementary, interpolant
+from .forms import Arithmetic, Form, Value, spread_out
 from .interval import Interval
-from .kinks import choose, larger, smaller, staircase, variation
+from .matrices import reciprocal
 
 # For each operation that only moves, copies or adds entries: which of its inputs are indices.
-_LINEAR: dict[str, slice] = {
+LINEAR: dict[str, slice] = {
     **dict.fromkeys(
         """broadcast_in_dim concatenate copy cumsum optimization_barrier pad reduce_sum reshape rev
         slice split squeeze stack stop_gradient tile transpose unstack""".split(),
@@ -31,98 +31,45 @@ _LINEAR: dict[str, slice] = {
     **dict.fromkeys(("scatter", "scatter-add"), slice(1, 2)),
     "dynamic_update_slice": slice(2, None),
 }
+# For each staircase, the range of its value less its argument.
+LAGS = {"floor": (-1.0, 0.0), "ceil": (0.0, 1.0), "round": (-0.5, 0.5)}
+_LAG_OF_TRUNC = -1.0, 1.0
 
 
-def _bind(op: Op, *inputs: Any) -> Any:
+def bound(op: Op, *inputs: Any) -> Any:
     return bind(op.primitive, inputs, op.params)
 
 
-def _decided(region: Region, value: Value, dtype: Any) -> tuple[Array, Array]:
-    """A whole number, and whether it may be another one somewhere in the region."""
-    if not isinstance(value, Form):
-        return value, jnp.array(False)
-    return value.centre.astype(dtype), ~(jnp.add(*variation(region, value)) == 0).all()
-
-
-def _linear(region: Region, op: Op, inputs: list[Value], dtypes: list[Any]) -> Any:
-    """An operation that is linear in its data. It has no bound if an index is not decided."""
+def _linear(ar: Arithmetic, op: Op, inputs: list[Any], dtypes: list[Any]) -> Any:
     places = range(len(inputs))
-    indices = {i: _decided(region, inputs[i], dtypes[i]) for i in places[_LINEAR[op.name]]}
+    indices = places[LINEAR[op.name]]
 
     def apply(op: Op, *data: Array) -> Any:
         supply = iter(data)
-        return _bind(op, *(indices[i][0] if i in indices else next(supply) for i in places))
+        return bound(op, *(inputs[i] if i in indices else next(supply) for i in places))
 
     fills = op.name == "gather" and op.params["mode"].name == "FILL_OR_DROP"
     plain = op._replace(params=op.params | {"fill_value": 0}) if fills else op
-    found = linear(region, partial(apply, plain), *(inputs[i] for i in places if i not in indices))
-    if fills:  # What stands for an entry out of range is a constant, with no slope and no radius.
-        found = add(region, found, apply(op, jnp.zeros(inputs[0].shape, dtypes[0])) * 1.0)
-    return found.poisoned(jnp.array([x[1] for x in indices.values()]).any()) if indices else found
+    found = ar.linear(partial(apply, plain), *(inputs[i] for i in places if i not in indices))
+    if fills:  # What stands for an entry out of range is a constant.
+        found = ar.add(found, apply(op, jnp.zeros(inputs[0].shape, dtypes[0])) * 1.0)
+    return found
 
 
-def _whole(region: Region, op: Op, inputs: list[Value], dtypes: list[Any]) -> Form:
-    """Any operation on whole numbers, as long as they are decided."""
-    values, undecided = zip(*map(partial(_decided, region), inputs, dtypes), strict=True)
-    level = max(x.level for x in inputs if isinstance(x, Form))
-    found = linear(region, lambda x, _: x, _bind(op, *values), _blank(region, level))
-    return found.poisoned(jnp.array(undecided).any())
+def _scatter_mul(ar: Arithmetic, op: Op, u: Value, indices: Array, factors: Value) -> Form:
+    """It has no bound where several factors that vary meet."""
+    if not isinstance(factors, Form):
+        return ar.product(u, bound(op, jnp.ones(u.shape), indices, factors * 1.0))
+
+    def placed(updates: Array) -> Array:
+        numbers, mode = op.params["dimension_numbers"], op.params["mode"]
+        return lax.scatter_add(jnp.zeros(u.shape), indices, updates, numbers, mode=mode)
+
+    counts = placed(jnp.ones(factors.shape))
+    return ar.product(u, ar.add(factors.map(placed), 1 - counts)).poisoned(counts > 1)
 
 
-def _blank(region: Region, level: Any) -> Form:
-    return Form(Interval(*jnp.zeros((2, region.rows(level)))), level)
-
-
-def moved(value: Value, fn: Callable[[Array], Array]) -> Value:
-    return value.map(fn) if isinstance(value, Form) else fn(value)
-
-
-def dot(region: Region, a: Value, b: Value, dimension_numbers: Any, **_: Any) -> Form:
-    """`dot_general`. A constant factor acts on midpoints, and its absolute value on radii."""
-    contract = partial(lax.dot_general, dimension_numbers=dimension_numbers)
-    if not isinstance(a, Form) or not isinstance(b, Form):
-        u, fixed = (a, jnp.asarray(b, float)) if isinstance(a, Form) else (as_form(b), a * 1.0)
-
-        def apply(rows: Array, matrix: Array) -> Array:
-            pair = (lambda x: (x, matrix)) if u is a else (lambda x: (matrix, x))
-            return jax.vmap(lambda x: contract(*pair(x)))(rows)
-
-        rows = Interval(apply(u.rows.mid, fixed), apply(u.rows.rad, jnp.abs(fixed)))
-        return Form(rows, u.level, u.driven)
-    # Both as (batch, free in a, free in b, summed).
-    (a_sum, b_sum), (a_batch, b_batch) = dimension_numbers
-    a_free = [i for i in range(len(a.shape)) if i not in (*a_sum, *a_batch)]
-    b_free = [i for i in range(len(b.shape)) if i not in (*b_sum, *b_batch)]
-    first, last = len(a_batch), len(a_batch) + len(a_free)
-    end = last + len(b_free)
-    left = a.map(
-        lambda x: jnp.expand_dims(x.transpose(*a_batch, *a_free, *a_sum), range(last, end))
-    )
-    right = b.map(
-        lambda x: jnp.expand_dims(x.transpose(*b_batch, *b_free, *b_sum), range(first, last))
-    )
-    return product(region, left, right).map(lambda x: x.sum(range(end, end + len(a_sum))))
-
-
-def _solve(region: Region, A: Value, b: Value) -> Form:
-    """Elimination, once the inverse at the centre has brought the matrix close to I."""
-    n, shape, contraction = A.shape[0], b.shape, (((1,), (0,)), ((), ()))
-    inverse = solve_general(A.centre if isinstance(A, Form) else A, jnp.eye(n))
-    if not isinstance(A, Form):
-        return dot(region, inverse, b, contraction)
-    table = linear(region, lambda A, b: jnp.concatenate([A, b.reshape(n, -1)], 1), A, b)
-    table = dot(region, inverse, table, contraction)
-    # Each round clears the first column, and moves the row of its pivot to the end.
-    for _ in range(n):
-        pivot = reciprocal(region, table.map(lambda x: x[0, 0]))
-        row = product(region, table.map(lambda x: x[:1, 1:]), pivot)
-        used = product(region, table.map(lambda x: x[1:, :1]), row)
-        rest = add(region, table.map(lambda x: x[1:, 1:]), used, -1.0)
-        table = linear(region, lambda *parts: jnp.concatenate(parts), rest, row)
-    return table.map(lambda x: x.reshape(shape))
-
-
-def _folded(combine: Callable[..., Form], region: Region, u: Form, axes: Any, **_: Any) -> Form:
+def _folded(combine: Callable[..., Form], ar: Arithmetic, u: Form, axes: Any, **_: Any) -> Form:
     """A reduction along `axes`, by combining halves."""
     u = u.map(lambda x: jnp.moveaxis(x, axes, range(len(axes))))
     u = u.map(lambda x: x.reshape(-1, *x.shape[len(axes) :]))
@@ -130,131 +77,183 @@ def _folded(combine: Callable[..., Form], region: Region, u: Form, axes: Any, **
         half = count // 2
         parts = (u.map(itemgetter(s)) for s in np.s_[:half, half : 2 * half, 2 * half :])
         left, right, odd = parts
-        u = linear(region, lambda *x: jnp.concatenate(x), combine(region, left, right), odd)
+        u = ar.linear(lambda *x: jnp.concatenate(x), combine(ar, left, right), odd)
     return u.map(lambda x: x[0])
 
 
-def _above(strict: bool, region: Region, a: Value, b: Value) -> Form:
-    """a > b or a ≥ b, as a staircase between 0 and 1."""
-    return staircase(region, add(region, a, b, -1.0), lambda x: x > 0 if strict else x >= 0)
+def _not(ar: Arithmetic, u: Value) -> Form:
+    return ar.form(u).scaled(-1.0)
 
 
-def _not(region: Region, u: Value) -> Form:
-    return add(region, np.ones(()), u, -1.0)  # type: ignore[arg-type]
+def _or(ar: Arithmetic, a: Value, b: Value) -> Form:
+    return _not(ar, kinks.both(ar, _not(ar, a), _not(ar, b)))
 
 
-def _or(region: Region, a: Value, b: Value) -> Form:
-    return _not(region, product(region, _not(region, a), _not(region, b)))
+def _xor(ar: Arithmetic, a: Value, b: Value) -> Form:
+    return _or(ar, kinks.both(ar, a, _not(ar, b)), kinks.both(ar, _not(ar, a), b))
 
 
-def _equal(region: Region, a: Value, b: Value) -> Form:
-    return product(region, _above(False, region, a, b), _above(False, region, b, a))
+def _select_booleans(ar: Arithmetic, test: Value, otherwise: Value, chosen: Value) -> Form:
+    return _or(ar, kinks.both(ar, test, chosen), kinks.both(ar, _not(ar, test), otherwise))
 
 
-def select_n(region: Region, index: Value, *cases: Value) -> Form:
+def select_n(ar: Arithmetic, index: Value, *cases: Value, of_booleans: bool = False) -> Form:
+    """For a whole number as the index."""
+
     def with_case(found: Value, i: int) -> Value:
-        test = (
-            staircase(region, index, lambda x: x > i - 0.5)
-            if isinstance(index, Form)
-            else index * 1 >= i
-        )
-        return choose(region, test, cases[i], found)
+        test = ar.add(index, jnp.asarray(0.5 - i)) if isinstance(index, Form) else index * 1 >= i
+        if of_booleans:
+            return _select_booleans(ar, test, found, cases[i])
+        return kinks.choose(ar, test, cases[i], found)
 
-    return as_form(reduce(with_case, range(1, len(cases)), cases[0]))
+    return ar.form(reduce(with_case, range(1, len(cases)), cases[0]))
 
 
-def _for_numbers(answer: bool, region: Region, u: Form) -> Form:
+def _for_numbers(answer: bool, ar: Arithmetic, u: Form) -> Form:
     """A test whose answer is the same for every finite number. It has no bound where u has none."""
-    low, high = smooth_range(region, u)
-    is_finite = jnp.isfinite(high - low) & jnp.isfinite(gains(region, u)).all(0)
-    return as_form(jnp.full(u.shape, answer)).poisoned(~is_finite)
+    return ar.form(jnp.full(u.shape, answer)).poisoned(~ar.is_number(u))
 
 
-def _remainder(region: Region, a: Value, b: Value) -> Form:
-    quotient = staircase(region, product(region, a, reciprocal(region, b)), jnp.trunc)
-    return add(region, a, product(region, quotient, b), -1.0)
+def function(ar: Arithmetic, name: str, fn: Function, u: Form) -> Form:
+    if name in DOMAINS and ar.is_timed(u):  # A function of the time may touch the domain's end.
+        (low, high), (least, most) = ar.range(u), DOMAINS[name]
+        is_inside = (least <= u.centre) & (u.centre <= most)
+        ends = (jnp.where(is_inside, jnp.clip(end, least, most), end) for end in (low, high))
+        u = u.hinted(Interval.between(*ends))
+    return ar.function(u, elementary(name, fn))
 
 
-def _convert(region: Region, u: Form, new_dtype: Any, **_: Any) -> Form:
-    """To a boolean or an integer is a staircase; to a float, nothing."""
-    if new_dtype == np.bool_:
-        return _not(region, _equal(region, u, jnp.zeros(())))
-    return u if jnp.issubdtype(new_dtype, jnp.floating) else staircase(region, u, jnp.trunc)
+def _power(ar: Arithmetic, first: Value, second: Value) -> Form:
+    """base^exponent. If the exponent varies, that is exp(exponent·log(base))."""
+    base, exponent = spread_out(first, second)
+    if not isinstance(exponent, Form):
+        return function(ar, "pow", lambda x: x ** (exponent * 1.0), base)
+    log = function(ar, "log", jnp.log, base) if isinstance(base, Form) else jnp.log(base)
+    return function(ar, "exp", jnp.exp, ar.product(exponent, log))
 
 
-def _interval(region: Region, ts: Array, terms: Array, count: Array, t: Form, **_: Any) -> Form:
-    return staircase(region, t, jnp.vectorize(Piecewise(ts, terms, count).locate))
+def log_add_exp(ar: Arithmetic, a: Value, b: Value) -> Form:
+    """It is smooth, though JAX writes it with kinks."""
+    return ar.add(b, function(ar, "softplus", jax.nn.softplus, ar.add(a, b, -1.0)))
 
 
-_ANY: dict[str, Callable[..., Form]] = {
-    "add": add,
-    "add_any": add,
-    "sub": partial(add, sign=-1.0),
-    "neg": lambda region, u: scaled(u, -1.0),
-    "mul": lambda region, a, b, **_: product(region, a, b),
-    "dot_general": dot,
-    "max": larger,
-    "min": smaller,
-    "abs": lambda region, u: larger(region, u, scaled(u, -1.0)),
-    "clamp": lambda region, low, u, high: smaller(region, larger(region, u, low), high),
-    "reduce_max": partial(_folded, larger),
-    "reduce_min": partial(_folded, smaller),
-    "reduce_prod": partial(_folded, product),
-    "select_n": select_n,
-    "convert_element_type": _convert,
+def _angle(ar: Arithmetic, first: Value, second: Value) -> Form:
+    """`atan2`, as the angle at the centre plus the turn from there."""
+    y, x = map(ar.form, spread_out(first, second))
+    across = ar.add(y.scaled(x.centre), x.scaled(y.centre), -1.0)
+    along = ar.add(x.scaled(x.centre), y.scaled(y.centre))
+    turn = function(ar, "atan", jnp.arctan, ar.product(across, reciprocal(ar, along)))
+    unwrapped = ar.add(turn, jnp.arctan2(y.centre, x.centre))
+    wraps = kinks.staircase(ar, unwrapped, lambda a: 1.0 * (a > np.pi) - 1.0 * (a < -np.pi), None)
+    return ar.add(unwrapped, wraps, -2 * np.pi)
+
+
+def _remainder(ar: Arithmetic, a: Value, b: Value) -> Form:
+    quotient = kinks.staircase(ar, ar.product(a, reciprocal(ar, b)), jnp.trunc, _LAG_OF_TRUNC)
+    return ar.add(a, ar.product(quotient, b), -1.0)
+
+
+def _sign(ar: Arithmetic, u: Form) -> Form:
+    if not (ar.in_a_loop or ar.is_timed(u)):
+        ar.switches.append((u, ar.form(jnp.full(u.shape, 2.0))))
+    return kinks.staircase(ar, u, jnp.sign, None)
+
+
+def _convert(ar: Arithmetic, u: Form, old: Any, new: Any) -> Form:
+    if old == np.bool_:
+        return kinks.as_number(ar, u)
+    if new == np.bool_:
+        return _not(ar, kinks.equal(ar, u, jnp.zeros(())))
+    if jnp.issubdtype(new, jnp.floating) or jnp.issubdtype(old, jnp.integer):
+        return u
+    return kinks.staircase(ar, u, jnp.trunc, _LAG_OF_TRUNC)
+
+
+def looked_up(ar: Arithmetic, signal: Piecewise, t: Form) -> Form:
+    shape = signal.coefficients.shape[2:]
+    repeated = t.map(lambda x: jnp.broadcast_to(x.reshape(t.shape + (1,) * len(shape)), t.shape + shape))
+    return ar.function(repeated, interpolant(signal))
+
+
+_NUMBERS: dict[str, Callable[..., Form]] = {
+    **dict.fromkeys(("add", "add_any"), lambda ar, a, b: ar.add(a, b)),
+    "sub": lambda ar, a, b: ar.add(a, b, -1.0),
+    "neg": lambda ar, u: u.scaled(-1.0),
+    "mul": lambda ar, a, b, **_: ar.square(a) if a is b else ar.product(a, b),
+    "square": lambda ar, u: ar.square(u),
+    "dot_general": matrices.dot,
+    "max": kinks.larger,
+    "min": kinks.smaller,
+    "abs": kinks.absolute,
+    "sign": _sign,
+    "clamp": lambda ar, low, u, high: kinks.smaller(ar, kinks.larger(ar, u, low), high),
+    "reduce_max": partial(_folded, kinks.larger),
+    "reduce_min": partial(_folded, kinks.smaller),
+    "reduce_prod": partial(_folded, lambda ar, a, b: ar.product(a, b)),
     "is_finite": partial(_for_numbers, True),
-    "gt": partial(_above, True),
-    "ge": partial(_above, False),
-    **dict.fromkeys(("lt", "lt_to"), lambda region, a, b: _above(True, region, b, a)),
-    **dict.fromkeys(("le", "le_to"), lambda region, a, b: _above(False, region, b, a)),
-    **dict.fromkeys(("eq", "eq_to"), _equal),
-    "ne": lambda region, a, b: _not(region, _equal(region, a, b)),
+    "gt": partial(kinks.above, strictly=True),
+    "ge": partial(kinks.above, strictly=False),
+    **dict.fromkeys(("lt", "lt_to"), lambda ar, a, b: kinks.above(ar, b, a, True)),
+    **dict.fromkeys(("le", "le_to"), lambda ar, a, b: kinks.above(ar, b, a, False)),
+    **dict.fromkeys(("eq", "eq_to"), kinks.equal),
+    "ne": lambda ar, a, b: _not(ar, kinks.equal(ar, a, b)),
 }
 _FLOATS: dict[str, Callable[..., Form]] = {
-    "div": lambda region, a, b: product(region, a, reciprocal(region, b)),
+    "div": lambda ar, a, b: ar.product(a, reciprocal(ar, b)),
     "rem": _remainder,
-    "pow": power,
-    "atan2": angle,
-    "solve": _solve,
+    "pow": _power,
+    "atan2": _angle,
+    "solve": matrices.solve,
+    "triangular_solve": matrices.triangular_solve,
+    "cholesky": matrices.cholesky,
 }
 _BOOLEANS: dict[str, Callable[..., Form]] = {
     "not": _not,
-    "and": product,
-    "or": _or,
-    "xor": _ANY["ne"],
-    "reduce_and": partial(_folded, product),
-    "reduce_or": partial(_folded, _or),
+    **dict.fromkeys(("and", "min", "mul"), lambda ar, a, b, **_: kinks.both(ar, a, b)),
+    **dict.fromkeys(("or", "max"), _or),
+    **dict.fromkeys(("xor", "ne"), _xor),
+    "eq": lambda ar, a, b: _not(ar, _xor(ar, a, b)),
+    **dict.fromkeys(("reduce_and", "reduce_min"), partial(_folded, kinks.both)),
+    **dict.fromkeys(("reduce_or", "reduce_max"), partial(_folded, _or)),
 }
 
 
-def rule_for(op: Op, inputs: list[Value], dtypes: list[Any]) -> Callable[[Region], Any] | None:
-    """What encloses the outputs, or `None`. `dtypes` are those of the inputs, then the outputs."""
+def has_rule_for_whole_numbers(op: Op) -> bool:
+    return op.name in (*LINEAR, *_NUMBERS, "select_n", "convert_element_type", "integer_pow")
+
+
+def apply_rule(ar: Arithmetic, op: Op, inputs: list[Any], dtypes: list[Any]) -> Any:
+    """The enclosed outputs, or `None` for want of a rule. `dtypes` has the inputs' and theirs."""
     name, floats = op.name, [jnp.issubdtype(dtype, jnp.inexact) for dtype in dtypes]
     # The rounding of a narrow float is not enclosed.
-    if any(
-        is_float and dtype not in (np.float64, np.float32)
-        for is_float, dtype in zip(floats, dtypes, strict=True)
-    ):
+    if any(x and dtype not in (np.float64, np.float32) for x, dtype in zip(floats, dtypes, strict=True)):
         return None
-    if name in _LINEAR:
-        return lambda region: _linear(region, op, inputs, dtypes)
-    if name == "trajrob_interval" and not any(isinstance(x, Form) for x in inputs[:3]):
-        return lambda region: _interval(region, *inputs)  # type: ignore[arg-type]
+    if name in LINEAR:
+        adds_booleans = name == "scatter-add" and dtypes[0] == np.bool_
+        return None if adds_booleans else _linear(ar, op, inputs, dtypes)
+    if name == "convert_element_type":
+        return _convert(ar, inputs[0], *dtypes)
+    if name == "select_n" and dtypes[0] != np.bool_:
+        return select_n(ar, *inputs, of_booleans=dtypes[1] == np.bool_)
+    if name == "select_n":
+        test, otherwise, chosen = inputs
+        if dtypes[1] == np.bool_:
+            return _select_booleans(ar, *inputs)
+        return kinks.choose(ar, test, chosen, otherwise)
+    if dtypes[0] == np.bool_:
+        return _BOOLEANS[name](ar, *inputs, **op.params) if name in _BOOLEANS else None
     if name == "trajrob_looked_up":
-        if any(isinstance(x, Form) for x in inputs[1:4]):
-            return lambda region: inputs[0]
-        return lambda region: looked_up(region, Piecewise(*inputs[1:4]), inputs[4])  # type: ignore[arg-type]
-    if name in ("floor", "ceil", "round", "sign"):
-        return lambda region: staircase(region, as_form(inputs[0]), partial(_bind, op))
-    if name in ("eq", "ne") and op.inputs[0] == op.inputs[1]:  # A test for NaN.
-        return lambda region: _for_numbers(name == "eq", region, as_form(inputs[0]))
-    if name == "mul" and op.inputs[0] == op.inputs[1]:
-        return lambda region: elementary(region, "square", jnp.square, as_form(inputs[0]))
-    table = _ANY | (_FLOATS if floats[-1] else _BOOLEANS if dtypes[0] == np.bool_ else {})
-    if name in table:
-        return lambda region: table[name](region, *inputs, **op.params)
+        return ar.form(inputs[0])
+    if name == "scatter-mul":
+        return _scatter_mul(ar, op, *inputs)
+    if name in LAGS:
+        return kinks.staircase(ar, inputs[0], partial(bound, op), LAGS[name])
+    if name in ("eq", "ne") and inputs[0] is inputs[1]:  # A test for NaN.
+        return _for_numbers(name == "eq", ar, inputs[0])
+    if name == "integer_pow" and op.params["y"] in (1, 2):
+        return inputs[0] if op.params["y"] == 1 else ar.square(inputs[0])
+    if rule := (_NUMBERS | (_FLOATS if floats[-1] else {})).get(name):
+        return rule(ar, *inputs, **op.params)
     if name in TURNS or name in PERIODIC:
-        return lambda region: elementary(region, name, partial(_bind, op), as_form(inputs[0]))
-    if not any(floats) and op.primitive is not None and not op.primitive.multiple_results:
-        return lambda region: _whole(region, op, inputs, dtypes)
+        return function(ar, name, partial(bound, op), inputs[0])
     return None

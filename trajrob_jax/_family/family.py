@@ -125,9 +125,10 @@ class Family(eqx.Module):
         gains = jnp.concatenate([np.ones(self.n), self.forcing[None], self.input_gains])
         return take_columns(table, columns) * gains
 
-    def system(self, table: Matrix) -> System:
-        """Augment the plant's table at one time."""
-        return self._filtered(self.widened(table), self.from_rest)
+    def system(self, table: Matrix, shift: Matrix | None = None) -> System:
+        """Augment the plant's table at one time. A `shift` of it has the columns of (ξ, u)."""
+        columns = self.widened(table)
+        return self._filtered(columns if shift is None else columns + shift, self.from_rest)
 
     def noise_system(self, table: Matrix) -> System:
         """The same, on the entries of δd that are noise."""

@@ -15,10 +15,11 @@ import numpy as np
 from jaxtyping import Array
 
 from .._analysis.account import Account, Asked
-from .._analysis.certify import Certificate
+from .._analysis.certificate import Certificate, Extras
 from .._analysis.solution import Details, Solution
 from .._base.names import Names, Parts
 from .._base.results import Cause, Status, as_result, statuses_of
+from .._certificate.record import Ranges
 from .._compiler.kernel import kernel
 from .._ltv.findings import MOST_KINKS, Caveats, Fault, Finding, Fragility, Kinks
 from .._ltv.ltv import LTV
@@ -45,6 +46,7 @@ _KINKS = ("times", "sources")
 _WEIGHTS = ("running", "terminal", "forcing")
 _ACCOUNT = ("parts", "worst", "time", "output", "limit", "misled")
 _PROFILE = ("shares", "weights")
+_RANGES = ("start", "end", "radius")
 
 
 def _group(prefix: str, value: Any, names: tuple[str, ...]) -> dict[str, Any]:
@@ -313,6 +315,9 @@ def _of_certificate(certificate: Certificate) -> dict[str, Any]:
         "discrete": certificate._discrete,
         "outputs": certificate._outputs and json.dumps(certificate._outputs),
         **_of_fault(certificate._fault),
+        "range.is_known": certificate._extras.is_known,
+        **_group("range", certificate._extras.ranges, _RANGES),
+        "blame": certificate._extras.blame,
     }
 
 
@@ -322,8 +327,14 @@ def _certificate(arrays: Arrays) -> Certificate:
     )
     result = as_result(_statuses(arrays["result"]))
     outputs = _parts(json.loads(str(arrays["outputs"]))) if "outputs" in arrays else None
+    blank: Any = jax.device_put(np.zeros(widths.shape))
+    extras = Extras(
+        _device(arrays.get("range.is_known", np.zeros(bound.shape, bool))),
+        _ungroup(arrays, "range", Ranges, _RANGES) or Ranges(blank, blank, blank),
+        _device(arrays.get("blame", np.broadcast_to(encode(["", ""]), (*bound.shape, *encode(["", ""]).shape)))),
+    )
     return Certificate(
-        bound, linear, result, widths, horizon, _fault(arrays), bool(arrays["discrete"]), outputs
+        bound, linear, result, widths, horizon, _fault(arrays), extras, bool(arrays["discrete"]), outputs
     )
 
 

@@ -36,6 +36,18 @@ class Packing(NamedTuple):
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
+    @property
+    def names(self) -> list[str]:
+        """Of each entry of the vector, as the user would write it."""
+        paths = [()]
+        if self.tree is not None:
+            paths = [path for path, _ in jax.tree.leaves_with_path(self.tree.unflatten(range(len(self.shapes))))]
+        return [
+            f"x{jax.tree_util.keystr(path)}{list(index) if index else ''}"
+            for path, shape in zip(paths, self.shapes, strict=True)
+            for index in np.ndindex(shape)
+        ]
+
     def unpack(self, x: Vector) -> PyTree:
         if self.tree is None:
             return x

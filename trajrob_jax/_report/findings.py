@@ -20,7 +20,8 @@ from .._sampling.monte_carlo import monte_carlo
 from .._sampling.results import MonteCarlo, Probability
 from .._uncertain.model import UncertainModel
 from .._uncertain.stand_ins import is_source
-from .._verdict.prove import Verdict, prove
+from .._verdict.prove import prove
+from .._verdict.verdict import Verdict
 
 T = TypeVar("T")
 # A report shows four digits, and asks many questions.

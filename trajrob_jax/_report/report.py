@@ -26,7 +26,7 @@ from .._sampling.results import MonteCarlo, Probability
 from .._uncertain.model import UncertainModel
 from .._uncertain.stand_ins import is_source
 from .._uncertain.wiring import with_fields
-from .._verdict.prove import Verdict
+from .._verdict.verdict import Verdict
 from .findings import CONFIDENCE, RTOL, Findings, Options, find
 from .page import Labelled, Markup, Text, document, image, missing, paragraph, section, table
 

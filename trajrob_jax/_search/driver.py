@@ -45,6 +45,8 @@ _FIRST_THRESHOLD, THRESHOLD_FACTOR = 4.0, 30
 _FIRST_GROWTH, _MOST_GROWTH = 1.5, 1e3
 # That ends once the objective is lost in the rounding of the terms in λ.
 _DROWNED = 1e-14
+# From there on it is kept below this, whose square is still finite.
+_LARGEST = 1e100
 # The first `Standing.max_step_factor`, and how it widens after a distant point that was feasible,
 # or was not.
 _FIRST_STEP_FACTOR, _WIDER_IF_FEASIBLE, _WIDER_IF_NOT = 2.0, 4.0, 1.5
@@ -177,8 +179,8 @@ def _suggest(state: State, cut: Cut, next_plan: Plan, negligible: Scalar) -> Sug
     # A larger λ is never less feasible. Grow, ever faster, while the objective still counts.
     counts = cut.objective > _DROWNED * (cut.size @ jnp.abs(state.point))
     # After that only its direction matters, and it must not grow until it overflows.
-    steady = jnp.abs(state.point).max(initial=TINY) / jnp.abs(next_plan.point).max(initial=TINY)
-    rising = next_plan.point * jnp.where(counts, state.growth, steady)
+    within_range = jnp.minimum(1.0, _LARGEST / jnp.abs(next_plan.point).max(initial=TINY))
+    rising = next_plan.point * jnp.where(counts, state.growth, within_range)
     factor = step_down(bundle, best.multipliers, best.value, pick(bundle.objectives, best.row))
     falling = factor < _FAR_TOO_LARGE
     point = jnp.where(

@@ -1,0 +1,238 @@
+"""Arithmetic for inputs that are bounded at each instant: a polynomial, plus a zonotope.
+
+    value = Σ c·sʲ·εᵅ  +  Σ (factor)·lᵀu  +  Σ b·η  ±  error
+
+The ε are the symbols of the initial set, and u is the error of the earlier steps, which lies in a
+known zonotope. A product keeps the terms of its `Basis`. A function is replaced by a polynomial
+that is fitted over the range of its argument, and a kink by its chord. What is left out is bounded,
+and becomes the coefficient of a new symbol η, with |η| ≤ 1 at each instant. All later values share
+that symbol, so it cancels where the true error does. These are Taylor models (Makino and Berz,
+2003), with the remainder in affine arithmetic (de Figueiredo and Stolfi, 2004).
+
+The error e = φ − p of a fit is sampled at nodes that are Δ apart. Between two of them it is within
+Δ²/8·|e″| of the line through its ends, and also within the range of φ less that of p.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._base.types import Matrix, Vector
+from .._numerics.dense import select
+from .basis import Basis, basis_for, take
+from .curves import Bounds, Curve, Function, with_slope
+from .forms import CENTRE, Arithmetic, Form, chord_of_ramp, joined, narrowed, pad_to, truth_of
+from .interval import Interval
+
+_NODES = np.linspace(-1, 1, 13)
+_POWERS = np.vander(_NODES, 5, increasing=True)
+_CURVATURES = np.pad(_POWERS[:, :3] * [2, 6, 12], ((0, 0), (2, 0)))
+# From φ′ at the nodes to a quartic. A fit to φ itself would be all rounding over a small range.
+_FROM_SLOPES = np.pad(np.linalg.pinv(_POWERS[:, :4] * np.arange(1, 5)), ((1, 0), (0, 0)))
+_SPACING = _NODES[1] - _NODES[0]
+# A range is taken to be at least this wide, so that a function of a known value keeps its slope.
+NARROWEST = 1e-100
+
+
+class Reach(NamedTuple):
+    """Two sets that hold the old symbols u: a box, and the image of a cube."""
+
+    box: Vector
+    generators: Matrix
+
+    def along(self, rows: Array) -> Array:
+        """The largest |rows·u|."""
+        return jnp.minimum(jnp.abs(rows) @ self.box, jnp.abs(rows @ self.generators).sum(-1))
+
+
+class Parts(NamedTuple):
+    terms: Array
+    # By factor and by state.
+    old: Array
+    new: Array
+    error: Array
+
+
+class _Sizes(NamedTuple):
+    """How far the value is moved by its monomials, by each factor of u, and by the rest."""
+
+    terms: Array
+    old: Array
+    loose: Array
+
+    @property
+    def beyond_terms(self) -> Array:
+        return self.old.sum(-1) + self.loose
+
+
+def _error_of_fit(fits: Array, values: Array, bounds: Bounds, half: Array) -> Interval:
+    """φ − p over the whole range, for polynomials whose coefficients are on the first axis."""
+    own, curvature = jnp.tensordot(_POWERS, fits, 1), jnp.tensordot(_CURVATURES, fits, 1)
+    sag = _SPACING**2 / 8
+
+    def between_nodes(x: Array, below: Array, above: Array) -> tuple[Array, Array]:
+        return jnp.minimum(x[:-1], x[1:]) - below, jnp.maximum(x[:-1], x[1:]) + above
+
+    slack = 24 * sag * jnp.abs(fits[4])
+    least, most = between_nodes(curvature, slack, slack)
+    p_low, p_high = between_nodes(own, sag * jnp.maximum(most, 0), sag * jnp.maximum(-least, 0))
+    jumps = bounds.steps + bounds.bends * half * _SPACING / 4
+    low, high = between_nodes(
+        values - own,
+        jumps + sag * jnp.maximum(half**2 * bounds.high[2] - least, 0),
+        jumps + sag * jnp.maximum(most - half**2 * bounds.low[2], 0),
+    )
+    low, high = jnp.fmax(low, bounds.low[0] - p_high), jnp.fmin(high, bounds.high[0] - p_low)
+    return Interval.between(low.min(0), high.max(0))
+
+
+def _fits(curve: Curve, low: Array, high: Array, half: Array) -> tuple[Array, Interval, Interval]:
+    """A quartic and the chord, on the second axis, in z ∈ [−1, 1]; their errors; and φ's range."""
+    nodes = _NODES.reshape(-1, *[1] * low.ndim)
+    points = jnp.clip(jnp.where(nodes < 0, low + (1 + nodes) * half, high - (1 - nodes) * half), low, high)
+    (values, slopes), bounds = with_slope(curve.at, points), curve.over(points[:-1], points[1:])
+    quartic = jnp.tensordot(_FROM_SLOPES, half * slopes, 1)
+    chord = np.eye(5)[1].reshape(5, *[1] * low.ndim) * (values[-1] - values[0]) / 2
+    fits = jnp.stack([jnp.where(jnp.isfinite(quartic).all(0), quartic, chord), chord], 1)
+    shared = Bounds(bounds.low[:, :, None], bounds.high[:, :, None], *(x[:, None] for x in bounds[2:]))
+    whole = Interval.between(bounds.low[0].min(0), bounds.high[0].max(0))
+    return fits, _error_of_fit(fits, values[:, None], shared, half), whole
+
+
+class Polynomials(Arithmetic):
+    """`given` is the number of symbols that the inputs of the program already use.
+
+    Attributes:
+        errors: The size of each symbol where it was made.
+    """
+
+    def __init__(self, basis: Basis, reach: Reach, given: int):
+        super().__init__()
+        self.basis, self.reach, self.sites = basis, reach, [-1] * given
+        self.errors = [jnp.zeros(given)]
+        self.timed_size = CENTRE + basis.time_order, CENTRE + 1
+
+    def _basis_of(self, u: Form) -> Basis:
+        return basis_for(0, 0, self.basis.time_order > 1) if self.is_timed(u) else self.basis
+
+    def whole(self, u: Form) -> Form:
+        """With every coefficient that there is so far."""
+        return u.padded(CENTRE + self.basis.length + len(self.sites), CENTRE + 1)
+
+    def parts(self, u: Form) -> Parts:
+        basis = self._basis_of(u)
+        ends = CENTRE, CENTRE + len(basis.monomials), CENTRE + basis.length
+        _, terms, old, new = jnp.split(u.rows, ends, -1)
+        return Parts(terms, old.reshape(*u.shape, len(basis.factors), basis.states), new, u.error)
+
+    def from_parts(self, terms: Array, new: Array, error: Array) -> Form:
+        """`terms` are those of the monomials and of the old symbols. It has no hint."""
+        nothing = jnp.full(error.shape, jnp.nan)
+        return Form(joined(nothing, terms, new), jnp.stack([nothing, error], -1))
+
+    def _sizes(self, u: Parts) -> _Sizes:
+        old = jnp.zeros(u.old.shape[:-1])
+        if u.old.shape[-1]:
+            old = joined(self.reach.along(u.old[..., 0, :]), jnp.abs(u.old[..., 1:, :]) @ self.reach.box)
+        return _Sizes(jnp.abs(u.terms[..., 1:]).sum(-1), old, jnp.abs(u.new).sum(-1) + u.error)
+
+    def _range(self, u: Form) -> tuple[Array, Array]:
+        parts, is_even = self.parts(u), self._basis_of(u).is_even
+        sizes = self._sizes(parts)
+        radius = sizes.terms + sizes.beyond_terms
+        # An even power is not negative.
+        raises = jnp.where(is_even, jnp.maximum(parts.terms, 0.0), 0.0).sum(-1)
+        lowers = jnp.where(is_even, jnp.minimum(parts.terms, 0.0), 0.0).sum(-1)
+        return u.centre - (radius - raises), u.centre + (radius + lowers)
+
+    def _weights(self, rows: int) -> Array:
+        old = jnp.tile(self.reach.box, len(self.basis.factors))
+        terms = np.arange(CENTRE + len(self.basis.monomials)) > CENTRE
+        return jnp.concatenate([terms, old, np.ones(rows)])[:rows]
+
+    def with_symbol(self, u: Form) -> Form:
+        """Its error as a new symbol for each entry."""
+        if self.in_a_loop or self.is_timed(u):
+            return u
+        count, rows = int(np.prod(u.shape)), self.whole(u).rows
+        self.sites += [self.site] * count
+        self.errors.append(u.error.ravel())
+        own = jnp.where(jnp.eye(count, dtype=bool).reshape(*u.shape, count), u.error[..., None], 0.0)
+        radii = jnp.where(np.arange(2) == CENTRE, 0.0, u.radii)
+        return Form(joined(rows, own), radii)
+
+    def _truncated_product(self, first: Form, second: Form) -> Form:
+        first, second = self.alike([first, second])
+        basis, a, b = self._basis_of(first), self.parts(first), self.parts(second)
+        of_a, of_b = self._sizes(a), self._sizes(b)
+        pairs = jnp.where(basis.is_pair, take(a.terms, basis.left) * take(b.terms, basis.right), 0.0)
+        crossed = pairs.sum(-2) - (np.arange(pairs.shape[-1]) == 0) * (a.terms * b.terms)
+        error = jnp.abs(of_a.terms * of_b.terms - jnp.abs(pairs).sum((-2, -1)))
+        error += of_a.beyond_terms * of_b.beyond_terms
+        old = jnp.zeros(a.old.shape)
+        for one, of_one, other, of_other in ((a, of_a, b, of_b), (b, of_b, a, of_a)):
+            error += of_one.terms * of_other.loose + jnp.abs(one.terms[..., 0]) * other.error
+            if basis.states:
+                lifts = jnp.where(basis.is_lift, take(one.terms, basis.lifts), 0.0)
+                for j in range(max(basis.powers_of_old - 1, 1)):
+                    old += lifts[..., j, :, None] * other.old[..., j, None, :]
+                kept = pad_to(jnp.abs(lifts).sum(-1), len(basis.factors))
+                error += (of_other.old * jnp.abs(of_one.terms[..., None] - kept)).sum(-1)
+        more = joined(error * 0, crossed, old.reshape(*first.shape, -1))
+        rows = first.centre[..., None] * second.rows + second.centre[..., None] * first.rows
+        hints = [
+            Interval.between(*narrowed(u, *Interval(u.centre, x.terms + x.beyond_terms).ends))
+            for u, x in ((first, of_a), (second, of_b))
+        ]
+        found = Form(rows + pad_to(more, rows.shape[-1]), jnp.stack([error, error], -1))
+        return found.hinted(hints[0].sharply_by(hints[1]))
+
+    def _product(self, a: Form, b: Form) -> Form:
+        return self.with_symbol(self._truncated_product(a, b))
+
+    def function(self, u: Form, curve: Curve) -> Form:
+        """The quartic, the chord or the range of φ, whichever leaves the least error."""
+        (least, most), (low, high) = self._range(u), self.range(u)
+        half, zero = jnp.maximum((high - low) / 2, NARROWEST), jnp.zeros(u.shape)
+        fits, errors, whole = _fits(curve, low, high, half)
+        z = u.shifted(Interval(-(low / 2 + high / 2), zero)).scaled(1 / half)
+        square, (_, c1, c2, c3, c4) = self._truncated_product(z, z), fits[:, 0]
+        inner = self.add(z.scaled(c3), square.scaled(c4)).shifted(Interval(c2, zero))
+        quartic = self.add(z.scaled(c1), self._truncated_product(square, inner))
+        quartic, chord = quartic.shifted(errors.at(0)), z.scaled(fits[1, 1]).shifted(errors.at(1))
+        found = select((quartic.error <= chord.error)[..., None], quartic, chord)
+        # The form of u may reach far beyond its hint, and a fit would carry that along.
+        beyond = jnp.abs(fits[1, 1]) * jnp.maximum((most - least) / 2 / half - 1, 0.0)
+        flat = self.form(zero).shifted(whole)
+        is_better = found.error + beyond <= jnp.maximum(whole.rad, NARROWEST**0.9)
+        return self.with_symbol(self.select(is_better, found, flat).hinted(whole))
+
+    def ramp(self, u: Form) -> Form:
+        slope, gap = chord_of_ramp(*self.range(u))
+        return self.with_symbol(u.scaled(slope).shifted(gap))
+
+    def gate(self, test: Form, u: Form) -> Form:
+        truth, (low, high) = truth_of(*self.range(test)), self.range(u)
+        gap = Interval(0 * low, truth.rad * jnp.maximum(-low, high))
+        return self.with_symbol(self.alike([u, test])[0].scaled(truth.mid).shifted(gap))
+
+    def staircase(self, u: Form, fn: Function, lag: tuple[float, float] | None) -> Form:
+        whole = Interval.between(*map(fn, self.range(u)))
+        found = self.select(False, u, self.form(0 * whole.mid).shifted(whole))
+        if lag is not None:  # Over many steps it follows u.
+            gap = Interval.between(*map(jnp.asarray, lag))
+            found = self.select(gap.rad < whole.rad, u.shifted(gap), found)
+        return self.with_symbol(found.hinted(whole))
+
+    def merged(self, kept: Form, other: Form) -> Form:
+        """A form that holds both. It lies between them, as the least ball about two others does."""
+        change = other.rows - kept.rows
+        sizes = self._sizes(self.parts(Form(change, 0 * kept.radii))._replace(error=0 * kept.error))
+        apart = jnp.abs(change[..., CENTRE]) + sizes.terms + sizes.beyond_terms
+        share = jnp.where(apart > 0, jnp.clip(0.5 + (other.error - kept.error) / apart / 2, 0, 1), 0)
+        error = jnp.maximum(kept.error + share * apart, other.error + (1 - share) * apart)
+        (a, b), (c, d) = self.range(kept), self.range(other)
+        found = Form(kept.rows + share[..., None] * change, jnp.stack([error, error], -1))
+        return found.hinted(Interval.between(jnp.minimum(a, c), jnp.maximum(b, d)))
