@@ -27,6 +27,7 @@ from .._compat.xla_internals import (
     has_native_calls,
     mistypes_empty_pads,
 )
+from .tracing import equations
 
 # The operations that a native call is known to hold, besides loops, branches and calls.
 _SUPPORTED = frozenset(
@@ -40,6 +41,7 @@ _SUPPORTED = frozenset(
     trajrob_once trajrob_small_dot transpose unstack unvmap_all unvmap_any unvmap_max
     one_minus_square trajrob_any_member trajrob_if_active""".split()
 )
+_UPDATES = ("dynamic_update_slice", "scatter", "scatter-add")
 _DTYPES = ("bool", "int", "uint", "float32", "float64", "complex")
 # A product with a larger sum or result than these is faster in XLA's own library.
 _MOST_UNROLLED_TERMS, _LARGEST_UNROLLED_RESULT = 8, 2**14
@@ -173,10 +175,16 @@ def _is_supported(equation: Any) -> bool:
     return all(_is_supported(e) for body in bodies for e in body.eqns)
 
 
+def _updates(equation: Any) -> bool:
+    if equation.primitive.name == "jit":
+        inner = (e for body in jaxprs_in_params(equation.params) for e in equations(body))
+        return any(e.primitive.name in _UPDATES for e in inner)
+    return equation.primitive.name in _UPDATES
+
+
 def _belongs_inside(equation: Any) -> bool:
     # A call copies an input that it updates, so a loop's large buffers are updated outside.
-    updates = equation.primitive.name in ("dynamic_update_slice", "scatter", "scatter-add", "jit")
-    if updates and any(v.aval.size > LARGEST_REDUCTION for v in equation.outvars):
+    if any(v.aval.size > LARGEST_REDUCTION for v in equation.outvars) and _updates(equation):
         return False
     return _is_supported(equation)
 

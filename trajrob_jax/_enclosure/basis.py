@@ -13,10 +13,13 @@ from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
+from .._numerics.dense import pick
+
 # The highest power of s, for each degree in ε; and for an old symbol.
-_TIME_DEGREES, _TIME_DEGREE_OF_OLD = (4, 3, 2, 2, 1, 1, 1), 3
+_TIME_DEGREES, _TIME_DEGREE_OF_OLD = (4, 3, 2, 1, 1, 1, 1), 3
 TIME_ORDER = _TIME_DEGREES[0] + 1
 # The degree for at most so many symbols. Each keeps the monomials in ε to 120 or fewer.
 _DEGREES = ((1, 6), (2, 5), (3, 4), (7, 3), (14, 2))
@@ -36,7 +39,7 @@ class Basis:
         exponents: Those of each monomial in ε. The constant comes first, and then the symbols.
         monomials: All that are kept. Those in s alone come first.
         factors: The monomials that multiply an old symbol: the powers of s, and then each ε.
-        left, right, is_pair: For each monomial, by column, the pairs of others whose product it is.
+        left, right: For each monomial, by column, the pairs of others whose product it is; then 0.
         lifts, is_lift: For each factor, the monomial that takes each power of s to it.
     """
 
@@ -73,7 +76,7 @@ class Basis:
         table = np.zeros((2, max(1, *map(len, pairs)), len(place)), np.int32)
         for i, own in enumerate(pairs):
             table[:, : len(own), i] = np.reshape(own, (-1, 2)).T
-        self.left, self.right, self.is_pair = table[0], table[1], table[0] > 0
+        self.left, self.right = table
         self.lifts = np.zeros((self.powers_of_old, len(self.factors)), np.int32)
         for j, (k, (power, x)) in itertools.product(range(len(self.lifts)), enumerate(self.factors)):
             if not (j and x):
@@ -90,6 +93,18 @@ class Basis:
         self._sources[self._places] = np.arange(len(places))
         self.is_kept = np.isin(np.arange(len(self._sources)), places).reshape(-1, self.size)
 
+    def cross(self, a: Array, b: Array) -> tuple[Array, Array]:
+        """Of the products of all but the constant terms: those that are kept, and their sizes' sum."""
+        first, second = (jnp.moveaxis(x, -1, 0) * (np.arange(x.shape[-1]) > 0).reshape(-1, *[1] * (x.ndim - 1)) for x in (a, b))
+
+        def add(i: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+            left, right = (x.at[pick(places, i)].get(mode="promise_in_bounds", wrap_negative_indices=False) for x, places in ((first, self.left), (second, self.right)))
+            return sums[0] + left * right, sums[1] + jnp.abs(left * right)
+
+        # A loop, since the products would be far larger than their sums.
+        sums, sizes = lax.fori_loop(0, len(self.left), add, (jnp.zeros(first.shape),) * 2)
+        return jnp.moveaxis(sums, 0, -1), sizes.sum(0)
+
     def to_dense(self, terms: Array) -> Array:
         """From the coefficients of a form. Those of ε·u and of the new symbols are left out."""
         return jnp.where(self.is_kept, take(terms, self._sources.reshape(-1, self.size)), 0.0)
@@ -105,7 +120,7 @@ def _ints(symbols: tuple[int, ...]) -> np.ndarray:
 
 
 def take(terms: Array, places: np.ndarray) -> Array:
-    return terms.at[..., places].get(mode="promise_in_bounds")
+    return terms.at[..., places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 basis_for = cache(Basis)

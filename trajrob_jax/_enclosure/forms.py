@@ -23,6 +23,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from .curves import Curve, Function
@@ -122,7 +123,7 @@ class Arithmetic(ABC):
     """The operations of one run of a program. It hands out the symbols.
 
     Attributes:
-        site: The operation that is being run.
+        site: The operation that is being run, or that of each entry.
         sites: That of each symbol so far.
         in_a_loop: A loop cannot make symbols, so there errors go into the radii.
         switches: Each boolean that chooses between two values so far, with their difference.
@@ -135,10 +136,12 @@ class Arithmetic(ABC):
     trusts_derivatives = False
 
     def __init__(self) -> None:
-        self.site, self.in_a_loop = 0, False
+        self.site: Any = 0
+        self.in_a_loop = False
         self.sites: list[int] = []
         self.switches: list[tuple[Form, Form]] = []
         self.may_jump: list[Array] = []
+        self._ranges: dict[int, tuple[Form, tuple[Array, Array]]] = {}
 
     def form(self, value: Any) -> Form:
         if isinstance(value, Form):
@@ -179,7 +182,12 @@ class Arithmetic(ABC):
         )
 
     def range(self, u: Form) -> tuple[Array, Array]:
-        return narrowed(u, *self._range(u))
+        if id(u) in self._ranges:
+            return self._ranges[id(u)][1]
+        found = narrowed(u, *self._range(u))
+        if not self.in_a_loop:
+            self._ranges[id(u)] = u, found
+        return found
 
     def is_number(self, u: Form) -> Array:
         """Whether it is defined throughout, and finite for finite inputs."""
@@ -193,11 +201,17 @@ class Arithmetic(ABC):
             return first.scaled(second)
         return self._product(*spread_out(first, second))
 
-    def square(self, u: Form) -> Form:
-        low, high = self.range(u)
-        least = jnp.maximum(jnp.maximum(low, -high), 0.0)
-        hint = Interval.between(least**2, jnp.maximum(-low, high) ** 2)
-        return self._product(u, u).hinted(hint)
+    def square(self, u: Form, other: Form | None = None, where: Any = True) -> Form:
+        """The product with an `other` that is u itself at least in the entries `where`."""
+        found = self._product(u, u if other is None else other)
+        low, high = Interval(found.rows[..., HINT], found.radii[..., HINT]).ends
+        return found.hinted(Interval.between(jnp.where(where & (low < 0), 0.0, low), high))
+
+    def _claim(self, shape: tuple[int, ...]) -> int:
+        """A symbol for each entry. Their number."""
+        count = int(np.prod(shape))
+        self.sites += np.broadcast_to(self.site, count).tolist()
+        return count
 
     def overlap(self, u: Form, other: Form) -> Array:
         """The k for which u − k·other varies least. Any k would be sound where it is used."""
@@ -241,5 +255,4 @@ class Arithmetic(ABC):
 def narrowed(u: Form, low: Array, high: Array) -> tuple[Array, Array]:
     """Those ends, cut down to the hint where that says anything."""
     least, most = Interval(u.rows[..., HINT], u.radii[..., HINT]).ends
-    low = jnp.where(least > low, jnp.minimum(least, high), low)
-    return low, jnp.where(most < high, jnp.maximum(most, low), high)
+    return lax.select(least > low, least, low), lax.select(most < high, most, high)

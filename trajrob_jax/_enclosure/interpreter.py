@@ -6,7 +6,8 @@ program's outputs are enclosed. An operation without a rule is refused: none is 
 smooth.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -21,10 +22,11 @@ from .._program.run import Values, run_body, run_op
 from .._program.source import line_of
 from .._program.survey import survey
 from . import kinks, matrices
+from .batches import in_batches, kind_of, run_together
 from .cases import Cases
 from .decisions import decide, decided, leading_to_indices
 from .forms import Arithmetic, Form, Value
-from .rules import apply_rule, log_add_exp, looked_up, select_n
+from .rules import SMOOTH_AS_A_WHOLE, apply_rule, looked_up, select_n
 
 # A custom derivative is the true one if it agrees to this relative and this absolute error.
 _RTOL, _ATOL = 1e-7, 1e-12
@@ -58,13 +60,42 @@ class _Walk:
 
     def body(self, body: Body, outer: Values, inputs: Sequence[Value]) -> list[Value]:
         values = outer.extended(zip(body.inputs, inputs, strict=True))
-        for op in _needed(body, self.lookups):
-            values.update(zip(op.outputs, self._op(op, values), strict=True))
+        for batch in in_batches(self._needed(body), self._needs, partial(self._kind, values)):
+            if len(batch) == 1:
+                found = self._op(batch[0], values)
+            else:
+                given = [self._inputs(op, values) for op in batch]
+                found = run_together(self.ar, batch, given, self._dtypes(batch[0]))
+            values.update(zip([x for op in batch for x in op.outputs], found, strict=True))
         outputs = [values[variable] for variable in body.outputs]
         for value in outputs:
             if isinstance(value, _Refused):
                 raise _refusal(value.op)
         return outputs
+
+    def _needs(self, op: Op) -> set[int]:
+        """An interpolant has a rule of its own, and needs none of what evaluates it."""
+        return set(op.inputs[1:]) if op.outputs[0] in self.lookups else reads(op)
+
+    def _needed(self, body: Body) -> list[Op]:
+        needed, kept = set(body.outputs), []
+        for op in reversed(body.ops):
+            if needed.intersection(op.outputs):
+                kept.append(op)
+                needed |= self._needs(op)
+        return kept[::-1]
+
+    def _dtypes(self, op: Op) -> list[Any]:
+        return [self.shapes[variable].dtype for variable in (*op.inputs, *op.outputs)]
+
+    def _inputs(self, op: Op, values: Values) -> list[Any]:
+        return [x if _is_form(x) else jnp.asarray(x) for x in map(values.__getitem__, op.inputs)]
+
+    def _kind(self, values: Values, op: Op) -> Hashable | None:
+        inputs = [values.get(variable) for variable in op.inputs]
+        if any(isinstance(x, _Refused) for x in inputs):
+            return None
+        return kind_of(self.ar, op, inputs, self._dtypes(op))
 
     def _op(self, op: Op, values: Values) -> Sequence[Any]:
         self.ar.site = op.outputs[0]
@@ -73,13 +104,10 @@ class _Walk:
         needed = [values.get(variable) for variable in reads(op)]
         if refused := [value for value in needed if isinstance(value, _Refused)]:
             return refused[:1] * len(op.outputs)
-        dtypes = [self.shapes[variable].dtype for variable in (*op.inputs, *op.outputs)]
         self._decide_inputs(op, values)
         if not any(_is_form(values.get(variable)) for variable in reads(op)):
             return run_op(self.found, op, values)
-        inputs: list[Any] = [
-            x if _is_form(x) else jnp.asarray(x) for x in map(values.__getitem__, op.inputs)
-        ]
+        inputs, dtypes = self._inputs(op, values), self._dtypes(op)
         if op.name == "scan":
             return self._scan(op, values, inputs)
         if op.name == "cond":
@@ -144,8 +172,8 @@ class _Walk:
 
     def _rule(self, op: Op, values: Values, inputs: list[Value]) -> list[Value]:
         """The function itself is enclosed, whatever its custom derivative says."""
-        if op.params["name"] == "logaddexp":
-            return [log_add_exp(self.ar, *inputs)]
+        if rule := SMOOTH_AS_A_WHOLE.get(op.params["name"]):
+            return rule(self.ar, *inputs)[: len(op.outputs)]
         outputs = self.body(op.bodies[0], values, ())
         # The linearisation never asks for the derivative in a parameter.
         moving = [
@@ -227,16 +255,6 @@ def _of_fixed_tables(code: Code) -> set[int]:
         if moving.intersection(reads(op)):
             moving.update(op.outputs, *(body.inputs for body in op.bodies))
     return found
-
-
-def _needed(body: Body, lookups: set[int]) -> list[Op]:
-    """Without the operations that only print, or that only evaluate one of those interpolants."""
-    needed, kept = set(body.outputs), []
-    for op in reversed(body.ops):
-        if needed.intersection(op.outputs):
-            kept.append(op)
-            needed |= set(op.inputs[1:]) if op.outputs[0] in lookups else reads(op)
-    return kept[::-1]
 
 
 def _refusal(op: Op) -> ValueError:

@@ -24,8 +24,7 @@ class Interval(NamedTuple):
 
     @classmethod
     def between(cls, low: Array, high: Array) -> "Interval":
-        same = low == high  # An infinite limit of a `clip` is exact too.
-        return cls(jnp.where(same, low, low / 2 + high / 2), jnp.where(same, 0.0, (high - low) / 2))
+        return cls(0.5 * (low + high), 0.5 * (high - low))
 
     @property
     def ends(self) -> tuple[Array, Array]:
@@ -48,10 +47,8 @@ class Interval(NamedTuple):
 
     def sharply_by(self, other: "Interval") -> "Interval":
         """The least interval that holds the product. It keeps the sign of positive factors."""
-        (a, b), (c, d) = self.ends, other.ends
-        low = jnp.minimum(jnp.minimum(a * c, a * d), jnp.minimum(b * c, b * d))
-        high = jnp.maximum(jnp.maximum(a * c, a * d), jnp.maximum(b * c, b * d))
-        return Interval.between(low, high)
+        corners = jnp.stack([x * y for x in self.ends for y in other.ends])
+        return Interval.between(corners.min(0), corners.max(0))
 
     def at(self, index: Any) -> "Interval":
         return Interval(self.mid[index], self.rad[index])

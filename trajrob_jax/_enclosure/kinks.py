@@ -83,10 +83,11 @@ def choose(ar: Arithmetic, test: Value, chosen: Value, otherwise: Value) -> Form
     lead, a, b = map(ar.form, spread_out(test, chosen, otherwise))
     (low, high), apart = ar.range(lead), ar.add(a, b, -1.0)
     ar.note_jump(~((low > 0) | (high < 0)))
-    if not (ar.in_a_loop or ar.is_timed(lead)):
-        ar.switches.append((lead, apart))
-    k = ar.overlap(apart, lead)
-    mixed = ar.add(b, ar.gate(lead, ar.add(apart, lead.scaled(k), -1.0)))
-    least, _, most = _hull(ar, a, b)
-    mixed = ar.add(mixed, ar.ramp(lead).scaled(k)).hinted(Interval.between(least, most))
+    if ar.is_timed(lead):  # A shorter step decides it.
+        mixed = ar.add(b, ar.gate(lead, apart))
+    else:
+        ar.switches += [] if ar.in_a_loop else [(lead, apart)]
+        k, (least, _, most) = ar.overlap(apart, lead), _hull(ar, a, b)
+        mixed = ar.add(b, ar.gate(lead, ar.add(apart, lead.scaled(k), -1.0)))
+        mixed = ar.add(mixed, ar.ramp(lead).scaled(k)).hinted(Interval.between(least, most))
     return ar.select(low > 0, a, ar.select(high < 0, b, mixed))

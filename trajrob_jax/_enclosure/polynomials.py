@@ -8,9 +8,6 @@ that is fitted over the range of its argument, and a kink by its chord. What is 
 and becomes the coefficient of a new symbol η, with |η| ≤ 1 at each instant. All later values share
 that symbol, so it cancels where the true error does. These are Taylor models (Makino and Berz,
 2003), with the remainder in affine arithmetic (de Figueiredo and Stolfi, 2004).
-
-The error e = φ − p of a fit is sampled at nodes that are Δ apart. Between two of them it is within
-Δ²/8·|e″| of the line through its ends, and also within the range of φ less that of p.
 """
 
 from typing import NamedTuple
@@ -22,16 +19,11 @@ from jaxtyping import Array
 from .._base.types import Matrix, Vector
 from .._numerics.dense import select
 from .basis import Basis, basis_for, take
-from .curves import Bounds, Curve, Function, with_slope
+from .curves import Curve, Function
+from .fits import fits_of
 from .forms import CENTRE, Arithmetic, Form, chord_of_ramp, joined, narrowed, pad_to, truth_of
 from .interval import Interval
 
-_NODES = np.linspace(-1, 1, 13)
-_POWERS = np.vander(_NODES, 5, increasing=True)
-_CURVATURES = np.pad(_POWERS[:, :3] * [2, 6, 12], ((0, 0), (2, 0)))
-# From φ′ at the nodes to a quartic. A fit to φ itself would be all rounding over a small range.
-_FROM_SLOPES = np.pad(np.linalg.pinv(_POWERS[:, :4] * np.arange(1, 5)), ((1, 0), (0, 0)))
-_SPACING = _NODES[1] - _NODES[0]
 # A range is taken to be at least this wide, so that a function of a known value keeps its slope.
 NARROWEST = 1e-100
 
@@ -65,40 +57,6 @@ class _Sizes(NamedTuple):
     @property
     def beyond_terms(self) -> Array:
         return self.old.sum(-1) + self.loose
-
-
-def _error_of_fit(fits: Array, values: Array, bounds: Bounds, half: Array) -> Interval:
-    """φ − p over the whole range, for polynomials whose coefficients are on the first axis."""
-    own, curvature = jnp.tensordot(_POWERS, fits, 1), jnp.tensordot(_CURVATURES, fits, 1)
-    sag = _SPACING**2 / 8
-
-    def between_nodes(x: Array, below: Array, above: Array) -> tuple[Array, Array]:
-        return jnp.minimum(x[:-1], x[1:]) - below, jnp.maximum(x[:-1], x[1:]) + above
-
-    slack = 24 * sag * jnp.abs(fits[4])
-    least, most = between_nodes(curvature, slack, slack)
-    p_low, p_high = between_nodes(own, sag * jnp.maximum(most, 0), sag * jnp.maximum(-least, 0))
-    jumps = bounds.steps + bounds.bends * half * _SPACING / 4
-    low, high = between_nodes(
-        values - own,
-        jumps + sag * jnp.maximum(half**2 * bounds.high[2] - least, 0),
-        jumps + sag * jnp.maximum(most - half**2 * bounds.low[2], 0),
-    )
-    low, high = jnp.fmax(low, bounds.low[0] - p_high), jnp.fmin(high, bounds.high[0] - p_low)
-    return Interval.between(low.min(0), high.max(0))
-
-
-def _fits(curve: Curve, low: Array, high: Array, half: Array) -> tuple[Array, Interval, Interval]:
-    """A quartic and the chord, on the second axis, in z ∈ [−1, 1]; their errors; and φ's range."""
-    nodes = _NODES.reshape(-1, *[1] * low.ndim)
-    points = jnp.clip(jnp.where(nodes < 0, low + (1 + nodes) * half, high - (1 - nodes) * half), low, high)
-    (values, slopes), bounds = with_slope(curve.at, points), curve.over(points[:-1], points[1:])
-    quartic = jnp.tensordot(_FROM_SLOPES, half * slopes, 1)
-    chord = np.eye(5)[1].reshape(5, *[1] * low.ndim) * (values[-1] - values[0]) / 2
-    fits = jnp.stack([jnp.where(jnp.isfinite(quartic).all(0), quartic, chord), chord], 1)
-    shared = Bounds(bounds.low[:, :, None], bounds.high[:, :, None], *(x[:, None] for x in bounds[2:]))
-    whole = Interval.between(bounds.low[0].min(0), bounds.high[0].max(0))
-    return fits, _error_of_fit(fits, values[:, None], shared, half), whole
 
 
 class Polynomials(Arithmetic):
@@ -156,8 +114,7 @@ class Polynomials(Arithmetic):
         """Its error as a new symbol for each entry."""
         if self.in_a_loop or self.is_timed(u):
             return u
-        count, rows = int(np.prod(u.shape)), self.whole(u).rows
-        self.sites += [self.site] * count
+        rows, count = self.whole(u).rows, self._claim(u.shape)
         self.errors.append(u.error.ravel())
         own = jnp.where(jnp.eye(count, dtype=bool).reshape(*u.shape, count), u.error[..., None], 0.0)
         radii = jnp.where(np.arange(2) == CENTRE, 0.0, u.radii)
@@ -167,9 +124,9 @@ class Polynomials(Arithmetic):
         first, second = self.alike([first, second])
         basis, a, b = self._basis_of(first), self.parts(first), self.parts(second)
         of_a, of_b = self._sizes(a), self._sizes(b)
-        pairs = jnp.where(basis.is_pair, take(a.terms, basis.left) * take(b.terms, basis.right), 0.0)
-        crossed = pairs.sum(-2) - (np.arange(pairs.shape[-1]) == 0) * (a.terms * b.terms)
-        error = jnp.abs(of_a.terms * of_b.terms - jnp.abs(pairs).sum((-2, -1)))
+        crossed, kept = basis.cross(a.terms, b.terms)
+        crossed -= (np.arange(crossed.shape[-1]) == 0) * (a.terms * b.terms)
+        error = jnp.abs(of_a.terms * of_b.terms - kept)
         error += of_a.beyond_terms * of_b.beyond_terms
         old = jnp.zeros(a.old.shape)
         for one, of_one, other, of_other in ((a, of_a, b, of_b), (b, of_b, a, of_a)):
@@ -196,15 +153,15 @@ class Polynomials(Arithmetic):
         """The quartic, the chord or the range of φ, whichever leaves the least error."""
         (least, most), (low, high) = self._range(u), self.range(u)
         half, zero = jnp.maximum((high - low) / 2, NARROWEST), jnp.zeros(u.shape)
-        fits, errors, whole = _fits(curve, low, high, half)
+        (_, c1, c2, c3, c4), slope, errors, whole = fits_of(curve, low, high, half)
         z = u.shifted(Interval(-(low / 2 + high / 2), zero)).scaled(1 / half)
-        square, (_, c1, c2, c3, c4) = self._truncated_product(z, z), fits[:, 0]
+        square = self._truncated_product(z, z)
         inner = self.add(z.scaled(c3), square.scaled(c4)).shifted(Interval(c2, zero))
         quartic = self.add(z.scaled(c1), self._truncated_product(square, inner))
-        quartic, chord = quartic.shifted(errors.at(0)), z.scaled(fits[1, 1]).shifted(errors.at(1))
+        quartic, chord = quartic.shifted(errors.at(0)), z.scaled(slope).shifted(errors.at(1))
         found = select((quartic.error <= chord.error)[..., None], quartic, chord)
         # The form of u may reach far beyond its hint, and a fit would carry that along.
-        beyond = jnp.abs(fits[1, 1]) * jnp.maximum((most - least) / 2 / half - 1, 0.0)
+        beyond = jnp.abs(slope) * jnp.maximum((most - least) / 2 / half - 1, 0.0)
         flat = self.form(zero).shifted(whole)
         is_better = found.error + beyond <= jnp.maximum(whole.rad, NARROWEST**0.9)
         return self.with_symbol(self.select(is_better, found, flat).hinted(whole))

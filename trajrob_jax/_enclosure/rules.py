@@ -132,9 +132,20 @@ def _power(ar: Arithmetic, first: Value, second: Value) -> Form:
     return function(ar, "exp", jnp.exp, ar.product(exponent, log))
 
 
-def log_add_exp(ar: Arithmetic, a: Value, b: Value) -> Form:
-    """It is smooth, though JAX writes it with kinks."""
-    return ar.add(b, function(ar, "softplus", jax.nn.softplus, ar.add(a, b, -1.0)))
+def _log_add_exp(ar: Arithmetic, a: Value, b: Value) -> list[Form]:
+    return [ar.add(b, function(ar, "softplus", jax.nn.softplus, ar.add(a, b, -1.0)))]
+
+
+def _hypotenuse(ar: Arithmetic, a: Value, b: Value) -> list[Form]:
+    """And each side over it, which JAX returns too from 0.12 on."""
+    sides = ar.linear(lambda *x: jnp.stack(x), *spread_out(a, b))
+    length = function(ar, "sqrt", jnp.sqrt, ar.square(sides).map(lambda x: x.sum(0)))
+    shares = ar.product(sides, reciprocal(ar, length))
+    return [length, shares.map(itemgetter(0)), shares.map(itemgetter(1))]
+
+
+# Functions with custom derivatives that JAX writes with kinks, only to keep them from overflowing.
+SMOOTH_AS_A_WHOLE = {"logaddexp": _log_add_exp, "hypot": _hypotenuse}
 
 
 def _angle(ar: Arithmetic, first: Value, second: Value) -> Form:

@@ -83,6 +83,11 @@ def _each(interval: Interval) -> Interval:
     return interval.at((..., None))
 
 
+def _swept(u: Form) -> tuple[Array, Array]:
+    """The ends of the nominal over the step."""
+    return Interval(u.centre, jnp.abs(u.rows[..., PACE]) + u.error).ends
+
+
 class Sectors(Arithmetic):
     """
     Args:
@@ -133,8 +138,7 @@ class Sectors(Arithmetic):
         return found + times(jnp.abs(inputs), self.bounds[self.states :]).sum(-1)
 
     def _nominal(self, u: Form) -> Interval:
-        own = Interval(u.centre, jnp.abs(u.rows[..., PACE]) + u.error)
-        return Interval.between(*narrowed(u, *own.ends))
+        return Interval.between(*(self.range(u) if self.is_timed(u) else narrowed(u, *_swept(u))))
 
     def parts(self, u: Form) -> Parts:
         if id(u) in self._parts:
@@ -153,9 +157,9 @@ class Sectors(Arithmetic):
 
     def _range(self, u: Form) -> tuple[Array, Array]:
         if self.is_timed(u):
-            return self._nominal(u).ends
-        parts = self.parts(u)
-        return Interval(parts.nominal.mid, parts.nominal.rad + parts.reach + parts.slack).ends
+            return _swept(u)
+        parts, (low, high) = self.parts(u), narrowed(u, *_swept(u))
+        return low - (parts.reach + parts.slack), high + (parts.reach + parts.slack)
 
     def _weights(self, rows: int) -> Array:
         sizes = jnp.where(jnp.isfinite(self.bounds), self.bounds, 0.0)
@@ -186,12 +190,11 @@ class Sectors(Arithmetic):
         """Plus q = α·(slopes·z), for the slopes `of` some value."""
         if self.in_a_loop:
             return self._plus_gains(u, of.slopes.by(_each(Interval(factor.centre, factor.radius))))
-        count, u = int(np.prod(u.shape)), self.whole(u)
+        u, count = self.whole(u), self._claim(u.shape)
         moves = of.reach + times(of.slopes.rad, self.bounds).sum(-1)
         size = jnp.where(moves == 0, 0.0, times(jnp.abs(factor.centre) + factor.radius, moves))
         symbols = Symbols(factor, of.slopes, size)
         self._symbols.append(jax.tree.map(lambda x: x.reshape(count, *x.shape[len(u.shape) :]), symbols))
-        self.sites += [self.site] * count
         own = jnp.eye(count).reshape(*u.shape, count)
         return Form(joined(u.rows, own), joined(u.radii, 0 * own))
 
@@ -220,6 +223,8 @@ class Sectors(Arithmetic):
         head = self._nominal_product(a, b)
         ranges = [Interval.between(*self.range(u)) for u in (a, b)]
         head = head.hinted(ranges[0].sharply_by(ranges[1]))
+        if self.is_timed(a) and self.is_timed(b):
+            return head
         if self.is_timed(a) or self.is_timed(b):
             known, u = (ranges[0], b) if self.is_timed(a) else (ranges[1], a)
             tail = Interval(u.rows, u.radii).at(np.s_[..., SLOPES:]).by(_each(known))
