@@ -28,7 +28,7 @@ from .profile import Profile
 from .riccati_step import Riccati, unreached
 
 # Another round is made only while this factor is still to be had.
-_WORTH = 1.01
+_WORTH = 1.03
 # Each takes as long as the first, and gains less than the one before.
 _MOST_ROUNDS = 3
 

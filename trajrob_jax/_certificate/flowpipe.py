@@ -18,7 +18,7 @@ from jaxtyping import Array
 from .._base.types import TINY, Flag, Matrix, Scalar, Vector
 from .._enclosure.basis import Basis, basis_for
 from .._enclosure.cases import Cases, over_cases
-from .._enclosure.forms import Form, Value, pad_to
+from .._enclosure.forms import Form, Value, once, pad_to
 from .._enclosure.interval import Interval
 from .._enclosure.polynomials import Polynomials, Reach
 from .._model.traced import TracedModel
@@ -49,7 +49,7 @@ def run(
     def one(cases: Cases) -> Enclosed:
         ar = Polynomials(basis, reach, given)
         found = work(ar, cases)
-        forms = jax.tree.map(lambda x: ar.whole(x) if is_form(x) else x, found, is_leaf=is_form)
+        forms = jax.tree.map(lambda x: once(ar.whole(x)) if is_form(x) else x, found, is_leaf=is_form)
         return Enclosed(forms, jnp.array(ar.sites, int), jnp.concatenate(ar.errors))
 
     def merge(kept: Enclosed, other: Enclosed) -> Enclosed:
@@ -133,7 +133,7 @@ def state_and_time(
 ) -> tuple[Form, Form, Value]:
     """The whole of a dense `path` plus a box, the model's own state, and its time."""
     n_x, n = model.sizes.x, len(path)
-    whole = ar.from_parts(ar.basis.from_dense(path), jnp.diag(room), jnp.zeros(n))
+    whole = once(ar.from_parts(ar.basis.from_dense(path), jnp.diag(room), jnp.zeros(n)))
     if n == n_x:
         return whole, whole, time
     lag = whole.map(lambda x: x[n_x])

@@ -24,7 +24,7 @@ from jaxtyping import Array
 from .._base import checks
 from .._base.types import TINY, Flag, Matrix, Scalar, Vector
 from .._enclosure.cases import Cases, over_cases
-from .._enclosure.forms import CENTRE, Form, Value, pad_to
+from .._enclosure.forms import CENTRE, Form, Value, once, pad_to
 from .._enclosure.interpreter import enclose
 from .._enclosure.interval import Interval, times
 from .._enclosure.sectors import PACE, SLOPES, Sectors
@@ -185,7 +185,7 @@ def _over_all_cases(
         travel = jnp.abs(at.pace) + at.error
         head = Form(jnp.stack([at.x, at.x, at.pace], 1), jnp.stack([travel, at.error, 0 * at.x], 1))
         outputs = work(ar, cases, ar.variable(head, np.eye(n_x, len(bounds))))
-        return _sorted(ar, ar.whole(ar.linear(lambda *x: jnp.concatenate(x), *outputs)), program)
+        return _sorted(ar, once(ar.whole(ar.linear(lambda *x: jnp.concatenate(x), *outputs))), program)
 
     found, is_covered = over_cases(one, _merged)
     apart = 2 * found.linear.rad

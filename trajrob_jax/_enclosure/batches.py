@@ -17,7 +17,7 @@ import numpy as np
 
 from .._program.code import Op
 from .curves import PERIODIC, TURNS
-from .forms import Arithmetic, Form, spread_out
+from .forms import Arithmetic, Form, once, spread_out
 from .rules import LINEAR, apply_rule
 
 _PRODUCTS = ("mul", "square")
@@ -80,7 +80,7 @@ def run_together(ar: Arithmetic, ops: list[Op], inputs: list[list[Any]], dtypes:
             return jnp.concatenate([x.ravel() for x in values])
         return jax.tree.map(lambda *x: jnp.concatenate([y.reshape(-1, y.shape[-1]) for y in x]), *ar.alike(values))
 
-    rows = [*map(in_a_row, *inputs)]
+    rows = [once(x) if isinstance(x, Form) else x for x in map(in_a_row, *inputs)]
     ar.site = np.repeat([op.outputs[0] for op in ops], counts)
     if is_product:
         found = ar.square(*rows, where=np.repeat([len(set(op.inputs)) == 1 for op in ops], counts))

@@ -17,7 +17,7 @@ A boolean is a number whose sign is its truth, so that `where(x > 0, …)` still
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -29,6 +29,7 @@ from jaxtyping import Array
 from .curves import Curve, Function
 from .interval import Interval
 
+T = TypeVar("T")
 HINT, CENTRE = 0, 1
 
 
@@ -76,6 +77,11 @@ class Form(eqx.Module):
 
 # An array stands for a value that is known.
 Value = Form | Array
+
+
+def once(values: T) -> T:
+    """Divide by an opaque 1, so that XLA's fusion does not recompute them for each consumer."""
+    return jax.tree.map(lambda x: lax.div(x, lax.select(x == x, lax.full_like(x, 1), x)), values)
 
 
 def _leading(x: Array, count: int) -> np.ndarray:
@@ -184,7 +190,7 @@ class Arithmetic(ABC):
     def range(self, u: Form) -> tuple[Array, Array]:
         if id(u) in self._ranges:
             return self._ranges[id(u)][1]
-        found = narrowed(u, *self._range(u))
+        found = once(narrowed(u, *self._range(u)))
         if not self.in_a_loop:
             self._ranges[id(u)] = u, found
         return found

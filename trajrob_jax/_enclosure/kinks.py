@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .curves import Function
-from .forms import Arithmetic, Form, Value, spread_out
+from .forms import Arithmetic, Form, Value, once, spread_out
 from .interval import Interval
 
 
@@ -24,10 +24,10 @@ def _hull(ar: Arithmetic, a: Form, b: Form) -> tuple[Array, Array, Array]:
 
 def larger(ar: Arithmetic, first: Value, second: Value) -> Form:
     a, b = map(ar.form, spread_out(first, second))
-    lead = ar.add(a, b, -1.0)
+    lead = once(ar.add(a, b, -1.0))
     low, high = ar.range(lead)
     both = ar.add(b, ar.ramp(lead)).hinted(Interval.between(*_hull(ar, a, b)[1:]))
-    return ar.select(low > 0, a, ar.select(high < 0, b, both))
+    return once(ar.select(low > 0, a, ar.select(high < 0, b, both)))
 
 
 def smaller(ar: Arithmetic, first: Value, second: Value) -> Form:
@@ -56,7 +56,7 @@ def above(ar: Arithmetic, a: Value, b: Value, strictly: bool) -> Form:
     low, high = ar.range(lead)
     holds = (low == jnp.inf) | ((low == 0) & (not strictly))
     fails = (high == -jnp.inf) | ((high == 0) & strictly)
-    return ar.select(holds | fails, holds, lead)
+    return once(ar.select(holds | fails, holds, lead))
 
 
 def both(ar: Arithmetic, first: Value, second: Value) -> Form:
@@ -90,4 +90,4 @@ def choose(ar: Arithmetic, test: Value, chosen: Value, otherwise: Value) -> Form
         k, (least, _, most) = ar.overlap(apart, lead), _hull(ar, a, b)
         mixed = ar.add(b, ar.gate(lead, ar.add(apart, lead.scaled(k), -1.0)))
         mixed = ar.add(mixed, ar.ramp(lead).scaled(k)).hinted(Interval.between(least, most))
-    return ar.select(low > 0, a, ar.select(high < 0, b, mixed))
+    return once(ar.select(low > 0, a, ar.select(high < 0, b, mixed)))

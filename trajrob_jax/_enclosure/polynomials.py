@@ -21,7 +21,7 @@ from .._numerics.dense import select
 from .basis import Basis, basis_for, take
 from .curves import Curve, Function
 from .fits import fits_of
-from .forms import CENTRE, Arithmetic, Form, chord_of_ramp, joined, narrowed, pad_to, truth_of
+from .forms import CENTRE, Arithmetic, Form, chord_of_ramp, joined, narrowed, once, pad_to, truth_of
 from .interval import Interval
 
 # A range is taken to be at least this wide, so that a function of a known value keeps its slope.
@@ -118,12 +118,12 @@ class Polynomials(Arithmetic):
         self.errors.append(u.error.ravel())
         own = jnp.where(jnp.eye(count, dtype=bool).reshape(*u.shape, count), u.error[..., None], 0.0)
         radii = jnp.where(np.arange(2) == CENTRE, 0.0, u.radii)
-        return Form(joined(rows, own), radii)
+        return once(Form(joined(rows, own), radii))
 
     def _truncated_product(self, first: Form, second: Form) -> Form:
-        first, second = self.alike([first, second])
+        first, second = once(self.alike([first, second]))
         basis, a, b = self._basis_of(first), self.parts(first), self.parts(second)
-        of_a, of_b = self._sizes(a), self._sizes(b)
+        of_a, of_b = once((self._sizes(a), self._sizes(b)))
         crossed, kept = basis.cross(a.terms, b.terms)
         crossed -= (np.arange(crossed.shape[-1]) == 0) * (a.terms * b.terms)
         error = jnp.abs(of_a.terms * of_b.terms - kept)
@@ -137,6 +137,7 @@ class Polynomials(Arithmetic):
                     old += lifts[..., j, :, None] * other.old[..., j, None, :]
                 kept = pad_to(jnp.abs(lifts).sum(-1), len(basis.factors))
                 error += (of_other.old * jnp.abs(of_one.terms[..., None] - kept)).sum(-1)
+        error = once(error)
         more = joined(error * 0, crossed, old.reshape(*first.shape, -1))
         rows = first.centre[..., None] * second.rows + second.centre[..., None] * first.rows
         hints = [
@@ -144,7 +145,7 @@ class Polynomials(Arithmetic):
             for u, x in ((first, of_a), (second, of_b))
         ]
         found = Form(rows + pad_to(more, rows.shape[-1]), jnp.stack([error, error], -1))
-        return found.hinted(hints[0].sharply_by(hints[1]))
+        return once(found.hinted(hints[0].sharply_by(hints[1])))
 
     def _product(self, a: Form, b: Form) -> Form:
         return self.with_symbol(self._truncated_product(a, b))
@@ -154,7 +155,7 @@ class Polynomials(Arithmetic):
         (least, most), (low, high) = self._range(u), self.range(u)
         half, zero = jnp.maximum((high - low) / 2, NARROWEST), jnp.zeros(u.shape)
         (_, c1, c2, c3, c4), slope, errors, whole = fits_of(curve, low, high, half)
-        z = u.shifted(Interval(-(low / 2 + high / 2), zero)).scaled(1 / half)
+        z = once(u.shifted(Interval(-(low / 2 + high / 2), zero)).scaled(1 / half))
         square = self._truncated_product(z, z)
         inner = self.add(z.scaled(c3), square.scaled(c4)).shifted(Interval(c2, zero))
         quartic = self.add(z.scaled(c1), self._truncated_product(square, inner))

@@ -31,7 +31,7 @@ from jaxtyping import Array
 from .._base.types import TINY, Vector
 from .._numerics.dense import select
 from .curves import Bounds, Curve, Function
-from .forms import CENTRE, Arithmetic, Form, chord_of_ramp, joined, narrowed, pad_to, truth_of
+from .forms import CENTRE, Arithmetic, Form, chord_of_ramp, joined, narrowed, once, pad_to, truth_of
 from .interval import Interval, times
 
 PACE, SLOPES = CENTRE + 1, CENTRE + 2
@@ -150,7 +150,7 @@ class Sectors(Arithmetic):
         sizes = jnp.concatenate([self.bounds, *(x.size for x in self._symbols)])
         slack = times(slopes.rad, self.bounds).sum(-1)
         slack += times(rest.size, sizes[: size - self.affine_size]).sum(-1)
-        found = Parts(self._nominal(u), slopes, rest, self._reach(slopes.mid), slack)
+        found = Parts(self._nominal(u), slopes, rest, *once((self._reach(slopes.mid), slack)))
         if not self.in_a_loop:
             self._parts[id(u)] = u, found
         return found
@@ -196,7 +196,7 @@ class Sectors(Arithmetic):
         symbols = Symbols(factor, of.slopes, size)
         self._symbols.append(jax.tree.map(lambda x: x.reshape(count, *x.shape[len(u.shape) :]), symbols))
         own = jnp.eye(count).reshape(*u.shape, count)
-        return Form(joined(u.rows, own), joined(u.radii, 0 * own))
+        return once(Form(joined(u.rows, own), joined(u.radii, 0 * own)))
 
     def _nominal_product(self, a: Form, b: Form) -> Form:
         moves = [jnp.abs(u.rows[..., PACE]) + u.error for u in (a, b)]
@@ -224,7 +224,7 @@ class Sectors(Arithmetic):
         ranges = [Interval.between(*self.range(u)) for u in (a, b)]
         head = head.hinted(ranges[0].sharply_by(ranges[1]))
         if self.is_timed(a) and self.is_timed(b):
-            return head
+            return once(head)
         if self.is_timed(a) or self.is_timed(b):
             known, u = (ranges[0], b) if self.is_timed(a) else (ranges[1], a)
             tail = Interval(u.rows, u.radii).at(np.s_[..., SLOPES:]).by(_each(known))
@@ -233,7 +233,7 @@ class Sectors(Arithmetic):
         factors = [*map(self._as_factor, (a, b), both)]
         length = max(x.rest.mid.shape[-1] for x in both)
         both = [x._replace(rest=Interval(*(pad_to(y, length) for y in x.rest))) for x in both]
-        swaps = self._unfitness(factors[1]) < self._unfitness(factors[0])
+        swaps = once(self._unfitness(factors[1]) - self._unfitness(factors[0])) < 0
 
         def chosen(first: Array, second: Array) -> Array:
             return jnp.where(swaps if first.ndim == swaps.ndim else swaps[..., None], second, first)
@@ -251,7 +251,7 @@ class Sectors(Arithmetic):
         line = self._head(u).shifted(Interval(-nominal.mid, 0 * nominal.rad))
         line = line.scaled(slope.mid).shifted(error)
         flat = self.form(0 * whole.mid).shifted(whole)
-        return self.select(line.error <= whole.rad, line, flat).hinted(whole)
+        return once(self.select(line.error <= whole.rad, line, flat).hinted(whole))
 
     def function(self, u: Form, curve: Curve) -> Form:
         if self.is_timed(u):
