@@ -42,8 +42,12 @@ from .picard import Round
 # Steering begins this many times the spread of the crossing times before the guard. A step then
 # goes this share of the way there, and so is steady for rates ġ that differ by up to a half.
 _LEAD, _APPROACH = 4.0, 0.5
+# A set that is already near is brought together over up to this share of the wait.
+_GENTLEST = 0.85
 # It ends at this share of that spread from the guard, or of the horizon.
 _OF_SPREAD, _OF_HORIZON = 1e-3, 1e-7
+# Steps below this share of the wait show a fast transient, which an uneven pace would blur.
+_BRIEF = 1e-3
 # The clocks come together again over this many times their spread, if there is time.
 _RETURN = 8.0
 # No pace is nearer to zero than this allows.
@@ -134,9 +138,10 @@ def take_aim(
     directions = np.array([event.direction for event in model.guarded])
     matters = jnp.append(directions * rates[:count] >= 0, is_jump)
     is_when = np.arange(len(wait)) < count
-    is_near = matters & (wait > 0) & (wait < _LEAD * in_time + 2 * stride) & (is_when | (own < wait))
-    index = jnp.where(is_near, wait - own, jnp.inf).argmin()
-    rate, wait, own, in_time, is_near = (pick(x, index) for x in (rates, wait, own, in_time, is_near))
+    is_ahead = matters & (wait > 0) & (is_when | (own < wait))
+    index = jnp.where(is_ahead, wait - own, jnp.inf).argmin()
+    rate, wait, own, in_time, is_ahead = (pick(x, index) for x in (rates, wait, own, in_time, is_ahead))
+    is_near = is_ahead & (wait < _LEAD * in_time + 2 * stride)
 
     is_when, now = index < count, jnp.where(accepted, step.end, step.start)
     deadline = jnp.where(is_when, step.deadline, jnp.minimum(step.deadline, model.t1))
@@ -145,7 +150,8 @@ def take_aim(
     is_there = (wait < close) | (wait < 1.25 * own)
     longest = jnp.where(fits, _APPROACH * wait, 0.8 * (wait - own))
     longest = jnp.where(is_there, jnp.where(is_when, 1.5 * (wait + own), jnp.inf), longest)
-    found = Aim(index, rate, wait, fits & ~is_there, is_when & is_there, longest)
+    can_wait = (stride < _BRIEF * wait) & (own < _APPROACH**0.5 * wait) & ~last.trial.pace.is_aimed
+    found = Aim(index, rate, wait, fits & ~is_there & ~can_wait, is_when & is_there, longest)
     return select(is_near & (fits | is_when), found, Aim.none())
 
 
@@ -155,10 +161,11 @@ class Pace(NamedTuple):
     change: Vector
     size: Scalar
     ends_together: Flag
+    is_aimed: Flag
 
     @classmethod
     def even(cls, basis: Basis) -> "Pace":
-        return cls(jnp.zeros(basis.size), jnp.zeros(()), jnp.array(True))
+        return cls(jnp.zeros(basis.size), jnp.zeros(()), jnp.array(True), jnp.array(False))
 
 
 def steer(
@@ -171,13 +178,13 @@ def steer(
     ahead = jnp.where(steers, ahead, lag)
     size = jnp.abs(ahead[0]) + spread(ahead, reach)
     goal = jnp.where(step.start < model.t1, jnp.minimum(step.deadline, model.t1), jnp.inf)
-    time = jnp.where(steers, _APPROACH * aim.wait, jnp.minimum(_RETURN * size, goal - step.start))
+    time = jnp.where(steers, jnp.clip(2 * size, _APPROACH * aim.wait, _GENTLEST * aim.wait), jnp.minimum(_RETURN * size, goal - step.start))
     time = jnp.maximum(jnp.maximum(time, _SLOWEST * size), step.width)
     is_idle = (size == 0) | step.is_instant | aim.crosses
     change = jnp.where(is_idle, 0.0, -ahead / time)
     is_together = jnp.where(steers, False, time == step.width) & ~aim.crosses
     is_together |= is_idle & (jnp.abs(lag[0]) + spread(lag, reach) == 0)
-    return Pace(change, jnp.where(is_idle, 0.0, size / time), is_together)
+    return Pace(change, jnp.where(is_idle, 0.0, size / time), is_together, steers)
 
 
 class Sides(NamedTuple):
@@ -186,7 +193,7 @@ class Sides(NamedTuple):
     # The range of its guard at the end of the last step. An event makes it unknown.
     low: Vector
     high: Vector
-    # The sign of the crossing that it has just fired at, while the set is still on the guard.
+    # The side that every run is known to be on, or to be leaving the guard for; or 0.
     leaving: Vector
     # Whether its update is still to be applied, as the sign of its crossing.
     fired: Vector
@@ -215,7 +222,8 @@ def judge_guards(
 
     first, final, (low, high) = range_at(False), range_at(True), ar.range(own)
     is_clear, heading = sign(low, high) != 0, sign(*ar.range(watched.rates))
-    passes = ~watched.may_jump & ((heading * directions < 0) | (heading * sides.leaving > 0))
+    is_leaving = ~watched.may_jump & (heading * sides.leaving > 0)
+    passes = is_leaving | (~watched.may_jump & (heading * directions < 0))
     # A switch in time between two steps may have thrown it across zero.
     is_thrown = (sides.high < 0) & (high >= 0) & (first[1] >= 0) & (first[0] > sides.high)
     is_thrown |= (sides.low > 0) & (low <= 0) & (first[0] <= 0) & (first[1] < sides.low)
@@ -223,7 +231,7 @@ def judge_guards(
     crossing = sign(*final)
     fires = (sign(*first) * crossing < 0) & (crossing * directions >= 0) & ~watched.may_jump
     is_settled = (is_clear | passes | fires) & ~is_thrown
-    after = Sides(*final, jnp.where(crossing == 0, sides.leaving, 0.0), jnp.where(fires, crossing, 0.0))
+    after = Sides(*final, jnp.where(crossing == 0, sides.leaving * is_leaving, crossing), jnp.where(fires, crossing, 0.0))
     return is_settled.all() & (fires.sum() <= 1), after
 
 

@@ -40,8 +40,9 @@ class Lane(NamedTuple):
     # A state that only the remainder moves is weighed as if that had acted for this many
     # horizons. The longer, the looser its own bound and the tighter those of the others.
     idle_horizons: Scalar
-    # 1 to go by the sizes in the linear worst case, with `share` of the ellipsoid's on top.
+    # 1 to go by the sizes in the linear worst case, with this share of the ellipsoid's on top.
     following: Scalar
+    own_share: Scalar
 
 
 class Ellipsoid(NamedTuple):

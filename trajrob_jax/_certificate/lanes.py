@@ -13,40 +13,47 @@ from .ellipsoids import Ellipsoid, Lane
 
 
 class _Recipe(NamedTuple):
-    # The factor on the linear optimum, a further one on a single term, and how much of the
-    # first guess is added.
+    # The factor on the linear optimum, and how much of the first guess is added.
     factor: Any
-    tilt: Any
-    guess: Any
+    guess: Any = 0.001
+    # A further factor on a single term.
+    tilt: Any = 1.0
     # In a later round, the way from the linear optimum to the best lane so far; and that for
     # the single term. NaN keeps the multipliers of the first round.
-    way: Any
-    tilted_way: Any
+    way: Any = np.nan
+    tilted_way: Any = np.nan
     # As in `Lane`.
-    metric_factor: Any
-    share: Any
-    idle_horizons: Any
-    follows: Any
+    metric_factor: Any = 1.0
+    share: Any = 0.03
+    idle_horizons: Any = 30.0
+    follows: Any = True
+    own_share: Any = 0.03
 
 
-# The remainder uses up a part of each multiplier, so the metric needs larger ones.
+# The remainder uses up a part of each multiplier, so the metric needs larger ones. Near the optimum
+# a lane's own ellipsoid is huge, and says little of the sizes of signals. Far from it, the linear
+# worst case says little. The last lanes have no metric, and are there for the tube.
 _RECIPES = [
-    _Recipe(1.002, 1.0, 0.0, 0.25, 0, 1, 0.03, 1000, True),
-    _Recipe(1.02, 1.0, 0.001, 0.4, 0, 1, 0.03, 30, True),
-    _Recipe(1.08, 1.0, 0.01, 0.55, 0, 1, 0.03, 30, True),
-    _Recipe(1.25, 1.0, 0.02, 0.7, 0, 1, 0.03, 10, True),
-    _Recipe(1.7, 1.0, 0.05, 0.85, 0, 1, 0.06, 3, True),
-    _Recipe(3.0, 1.0, 0.2, 0.5, 0, 1, 0.5, 1, False),
-    _Recipe(12.0, 1.0, 1.0, 0.75, 0, 1, 0.5, 1, False),
-    _Recipe(1.0, 1.0, 0.001, np.nan, 0, 0, 0.5, 100, False),
-    _Recipe(1.0, 1.0, 0.05, np.nan, 0, 0, 0.1, 3, True),
-    _Recipe(0.0, 1.0, 1.0, np.nan, 0, 0, 0.7, 0.3, False),
+    _Recipe(1.002, guess=0.0, way=0.25, idle_horizons=1000),
+    _Recipe(1.02, way=0.4),
+    _Recipe(1.06, way=0.5, own_share=1e-5),
+    _Recipe(1.08, guess=0.01, way=0.55),
+    _Recipe(1.2, way=0.8, own_share=1e-5),
+    _Recipe(1.25, guess=0.02, way=0.7, idle_horizons=10),
+    _Recipe(1.4, way=1.2, own_share=1e-5),
+    _Recipe(1.7, guess=0.05, way=0.85, share=0.06, idle_horizons=3, own_share=0.06),
+    _Recipe(3.0, guess=0.2, way=0.5, share=0.5, idle_horizons=1, follows=False),
+    _Recipe(12.0, guess=1.0, way=0.75, share=0.5, idle_horizons=1, follows=False),
+    _Recipe(1.0, metric_factor=0, share=0.06, own_share=1e-3),
+    _Recipe(1.0, metric_factor=0, share=0.5, idle_horizons=100, follows=False),
+    _Recipe(1.0, guess=0.05, metric_factor=0, share=0.1, idle_horizons=3, own_share=0.1),
+    _Recipe(0.0, guess=1.0, metric_factor=0, share=0.7, idle_horizons=0.3, follows=False),
 ]
 # Once for each of the first few terms, if there are several.
 _TILTED = [
-    _Recipe(1.02, 1.15, 0.001, 0.15, 1.0, 1, 0.03, 30, True),
-    _Recipe(1.15, 1.5, 0.001, 0.45, 1.0, 1, 0.03, 10, True),
-    _Recipe(1.0, 3.0, 0.001, np.nan, np.nan, 0, 0.5, 10, False),
+    _Recipe(1.02, tilt=1.15, way=0.15, tilted_way=1.0),
+    _Recipe(1.15, tilt=1.5, way=0.45, tilted_way=1.0, idle_horizons=10),
+    _Recipe(1.0, tilt=3.0, metric_factor=0, share=0.5, idle_horizons=10, follows=False),
 ]
 _MOST_TERMS = 4
 
@@ -95,6 +102,7 @@ class Lanes:
             recipes.share,
             recipes.idle_horizons,
             recipes.follows,
+            recipes.own_share,
         )
         P = jnp.einsum("ia,la,ja->lij", L, 1 / (multipliers @ family.initial_weights), L)
         s = multipliers @ jnp.where(steady, 0.0, family.offsets)

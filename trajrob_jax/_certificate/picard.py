@@ -132,13 +132,16 @@ def iterate(
     def advance(state: tuple[Index, Trial, Round, Vector]) -> tuple[Index, Trial, Round, Vector]:
         count, trial, _, least = state
         last, is_first = make(trial, count == 0), count == 0
+        pace = select(is_first, steer(last.found), trial.pace)
+        # What an uneven pace adds is a part of the least, so the first round is made again.
+        repeats = (pace.size > 0) & (trial.pace.size == 0)
         trial = Trial(
-            path=jnp.where(basis.is_kept, last.integral[:, :-1], 0.0),
+            path=jnp.where(repeats, trial.path, basis.is_kept * last.integral[:, :-1]),
             room=jnp.where(count >= _ROUNDS - 2, _room_for(last, h), 0.0),
             inputs=_INPUT_FACTOR * last.inputs + jnp.maximum(last.inputs - trial.inputs, 0.0) * ~is_first,
-            pace=select(is_first, steer(last.found), trial.pace),
+            pace=pace,
         )
-        return count + 1, trial, last, jnp.where(is_first, last.rates.push, least)
+        return count + ~repeats, trial, last, jnp.where(is_first, last.rates.push, least)
 
     def is_unfinished(state: tuple[Index, Trial, Round, Vector]) -> Flag:
         count, _, last, _ = state

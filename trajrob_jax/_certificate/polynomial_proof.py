@@ -54,6 +54,8 @@ _THINNEST = 1e-6
 # As shares of the horizon: the longest step; one below which the most waste is allowed; one that
 # is kept whatever it adds; and one that has met an escape if it does not hold.
 _LONGEST, _FINE, _TINY, _SHORTEST = 1 / 32, 1 / 1024, 1e-7, 1e-9
+# After a step that did not hold, the steps grow by no more than this factor.
+_RECOVERY = 1.05
 # So many attempts in a row to get through a guard are given up.
 _MOST_MISSES = 40
 # A bound is sharp if the zonotope has no more than this share of it.
@@ -104,6 +106,8 @@ class _Sets(NamedTuple):
     aim: Aim
     sides: Sides
     misses: Index
+    # The longest step that is likely to hold.
+    ceiling: Scalar
 
 
 def _can_switch(model: TracedModel) -> bool:
@@ -291,9 +295,11 @@ class _Carrier(Carrier):
         # No run may pass a timed event before the others.
         is_in_time = (view.latest[1] <= step.deadline) & ((step.end < step.deadline) | (last.trial.pace.ends_together & ~sides.fired.any()))
         moves = holds & is_settled & is_in_time & ((waste <= 2) | is_tiny) & ~step.only_looks
-        factor = jnp.where(holds, jnp.clip(0.9 * (waste + TINY) ** (-1 / 3), 0.25, 2.0), 0.5)
-        factor = jnp.where(moves, jnp.where(is_tiny, 1.5, factor), jnp.minimum(factor, 0.5))
-        stride, aim, behind = jnp.minimum(factor * h, _LONGEST * length), sets.aim, jnp.zeros(())
+        factor = jnp.where(holds, jnp.clip(0.9 * (waste + TINY) ** (-1 / 4), 0.25, 2.0), 0.5)
+        factor = jnp.where(moves, jnp.where(is_tiny, 1.5, factor), jnp.minimum(factor, 0.6))
+        ceiling = jnp.where(holds, _RECOVERY * sets.ceiling, 0.7 * h)
+        ceiling = jnp.where(step.only_looks, sets.ceiling, jnp.minimum(ceiling, _LONGEST * length))
+        stride, aim, behind = jnp.minimum(factor * h, ceiling), sets.aim, jnp.zeros(())
         if (watched := last.found.forms.watched) is not None and watched.guards.shape[0]:
             aim = crossing.take_aim(model, self.basis, reach, last, step, moves, stride)
             aim = select(holds & ~step.only_looks, aim, sets.aim._replace(crosses=jnp.array(False)))
@@ -314,7 +320,7 @@ class _Carrier(Carrier):
         accepted = moves | (step.only_looks & is_seen)
         sums = select(accepted, self._summed(sums, sets.pipe, 0 * sums.past, h), sets.sums)
         pipe, sides = select(moves, (after, sides), (sets.pipe, sets.sides))
-        moved = _Sets(pipe, sums, sets.inputs, aim, sides, misses)
+        moved = _Sets(pipe, sums, sets.inputs, aim, sides, misses, ceiling)
         return Outcome(moved, accepted, status, stride, view, blame, behind, aim.crosses)
 
     def after_events(self, sets: _Sets, t: Scalar, due: list[Any]) -> tuple[_Sets, Index, Blame]:
@@ -361,7 +367,7 @@ def prove_by_polynomials(
     count = len(basis.exponents) * (reference is not None)
     sums = _Sums(jnp.zeros((count, count)), jnp.zeros(()), jnp.array(False), jnp.zeros(basis.symbols), jnp.zeros(model.sizes.v), jnp.abs(terms[:, 0]))
     inputs = jnp.zeros(len(PeakGains.of(model, question).holds))
-    first = _Sets(Flowpipe(terms, Zonotope.point(basis.states)), sums, inputs, Aim.none(), Sides.unknown(len(model.guarded)), jnp.zeros((), int))
+    first = _Sets(Flowpipe(terms, Zonotope.point(basis.states)), sums, inputs, Aim.none(), Sides.unknown(len(model.guarded)), jnp.zeros((), int), model.span.length)
     proof, last = march(carrier, first, _FINE * model.span.length, status)
     if reference is None:
         return proof, Findings(jnp.array(False), last.sums.influences, jnp.ones(basis.symbols))

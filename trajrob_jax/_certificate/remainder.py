@@ -7,9 +7,9 @@ that is sorted into what the Riccati equation can take:
     Σ column·p,  |p| ≤ gain·|row·z|    for a symbol, along its own signed column of the rate
     r,  |r| ≤ gains·|rows·z|           for the rest, output by output
 
-Products often share a factor, as all the entries of an inertia matrix share an angle. Their terms
-are pooled into Σᵢ zᵢ·(Hᵢ·z), with |zᵢ| bounded, so that they cancel as in the true Hessian. A
-symbol stays by itself where its own factor is much smaller than the box of z says.
+Different operations may cancel, as where a controller computes the plant's own nonlinearity. Their
+terms are then pooled into Σᵢ zᵢ·(Hᵢ·z), with |zᵢ| bounded, so that they cancel as in the true
+Hessian. A symbol stays by itself where its own factor is much smaller than the box of z says.
 """
 
 from collections.abc import Callable
@@ -39,6 +39,8 @@ from .inputs import PeakGains, disturbance_bounds
 _MOST_POOLED = 400
 # A symbol is pooled if the box of z makes its factor at most this much larger.
 _POOLING_LOSS = 1.5
+# Pooling loses the direction of each column, so it must leave no more than this share of an output.
+_CANCELLED = 0.3
 
 
 class Passage(NamedTuple):
@@ -136,6 +138,11 @@ def _sorted(ar: Sectors, outputs: Form, program: int) -> Enclosed:
         is_pooled = times(jnp.abs(factor.row), bounds).sum(1) <= _POOLING_LOSS * factor.reach
         sized = times(factor.row * is_pooled[:, None], bounds)[:, :-1]  # type: ignore[index]
         pooled = (beta.mid @ (sized[:, :, None] * rows.mid[:, None]).reshape(len(sized), -1)).reshape(-1, size)
+        known = jnp.where(jnp.isfinite(bounds), bounds, 0.0)
+        apart = jnp.abs(beta.mid) @ (jnp.abs(sized).sum(1) * (jnp.abs(rows.mid) @ known))
+        together = (jnp.abs(pooled) @ known).reshape(len(shift), -1).sum(1)
+        cancels = (together < _CANCELLED * apart).any()
+        pooled, is_pooled = pooled * cancels, is_pooled & cancels
         pooled_gains = jnp.asarray(np.repeat(np.eye(len(shift)), size - 1, 1))
     own = factor.extra + jnp.where(is_pooled, 0.0, factor.reach)
     is_rate = np.arange(len(shift))[:, None] < n_x

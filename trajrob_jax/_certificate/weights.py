@@ -18,7 +18,7 @@ import numpy as np
 
 from .._base.types import Matrix, Vector
 from .._family.family import Family, System
-from .._numerics.dense import eliminate
+from .._numerics.dense import diagonal, eliminate
 from .._riccati.equation import Reduced, without_inputs
 from .ellipsoids import FLOOR, Ellipsoid, Lane
 from .profile import Typical
@@ -99,7 +99,8 @@ def bound_remainder(
     own += _UNCANCELLED * jnp.abs(rows[:, : n + 1]) @ jnp.append(box, 1.0)
     # An event has none of the inputs that the flow has.
     moments = worst.signals[: rows.shape[1], : rows.shape[1]]
-    typical = jnp.where(follows, _norms(rows, moments) + lane.share * own, own) + FLOOR
+    by_worst = _norms(rows, moments) + _UNCANCELLED * jnp.abs(rows) @ jnp.sqrt(jnp.abs(diagonal(moments)))
+    typical = jnp.where(follows, by_worst + lane.own_share * own, own) + FLOOR
     yielding = jnp.sqrt((through**2).sum(1))
 
     def with_room(row_prices: Vector) -> Vector:

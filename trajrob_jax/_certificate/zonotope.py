@@ -1,10 +1,13 @@
 """The errors of all the steps so far, as a sum of segments.
 
 A linear map carries a zonotope exactly, and only boxing it loses anything. So what one step adds is
-boxed once, along its own longest directions, and is then left alone. There is room for a fixed
-number of such boxes, which is dealt out evenly over the horizon. Steps that come faster than that
-share a box. Its own edges are then the longest directions, so it loses little by being boxed again
-(Lohner, 1987).
+boxed once, along its own longest directions, and is then left alone for as long as there is room.
+
+There is room for a fixed number of boxes. Half are for the recent steps, in a ring. Steps that turn
+the set very little share one. The box that the ring overwrites moves to the archive, whose places
+are dealt out evenly over the horizon. Boxes that come faster than that share one too. By then their
+fast modes have died away: boxed with a slow mode, a fast one would last as long. A box that is
+shared is boxed again along its own edges, and so loses little (Lohner, 1987).
 """
 
 from typing import NamedTuple
@@ -16,11 +19,14 @@ from jaxtyping import Array
 
 from .._base.types import TINY, Index, Matrix, Scalar, Vector
 from .._enclosure.polynomials import Reach
+from .._numerics.dense import growth_rate
 
 # Room for so many segments, in at least so many boxes.
 _SEGMENTS, _FEWEST_BOXES = 2048, 32
-# The share of the boxes that may be used ahead of time.
+# The share of the archive that may be used ahead of time.
 _RESERVE = 0.25
+# Steps share a box only until their fastest mode has changed by this share.
+_MOST_TURN = 0.1
 
 
 def _frame(columns: Matrix, sizes: Vector) -> tuple[Matrix, Matrix]:
@@ -47,14 +53,17 @@ def _frame(columns: Matrix, sizes: Vector) -> tuple[Matrix, Matrix]:
 
 class Zonotope(NamedTuple):
     generators: Matrix
-    # The half-widths of the least box about it, and the number of boxes in it.
+    # The half-widths of the least box about it.
     box: Vector
-    used: Index
+    # How many boxes the ring has opened and the archive holds; and how far the newest has turned.
+    opened: Index
+    archived: Index
+    turned: Scalar
 
     @classmethod
     def point(cls, states: int) -> "Zonotope":
         boxes = max(min(_SEGMENTS // states, _SEGMENTS // 4), _FEWEST_BOXES)
-        return cls(jnp.zeros((states, boxes * states)), jnp.zeros(states), jnp.zeros((), int))
+        return cls(jnp.zeros((states, boxes * states)), jnp.zeros(states), *jnp.zeros(2, int), jnp.zeros(()))
 
     @property
     def reach(self) -> Reach:
@@ -75,15 +84,27 @@ class Zonotope(NamedTuple):
         `sizes` are those of the rest of the set, and `elapsed` is the share of the horizon.
         """
         n, generators = len(self.box), flow @ self.generators
-        boxes = generators.shape[1] // n
-        allowed = jnp.minimum(boxes * (_RESERVE + (1 - _RESERVE) * elapsed), boxes - 0.5)
-        used = self.used + (self.used < allowed)
-        corner = 0 * used, (used - 1) * n
-        new = jnp.hstack([lax.dynamic_slice(generators, corner, (n, n)), new])
-        own = jnp.abs(new).sum(1) + (jnp.abs(bent) @ self.box).sum(0)
-        # An entry with no error gets none, so that a mode or a parameter stays exact.
-        units = jnp.where(own > 0, own + sizes + self.box, 0.0)
-        axes, inverse = _frame(jnp.hstack([new, *(bent @ rough.generators)]), units)
-        widths = jnp.abs(inverse @ new).sum(1) + self.reach.along(inverse @ bent).sum(0)
-        generators = lax.dynamic_update_slice(generators, axes * widths + 0 * own[:, None], corner)
-        return Zonotope(generators, jnp.abs(generators).sum(1), used)
+        half = generators.shape[1] // n // 2
+        allowed = jnp.minimum(half * (_RESERVE + (1 - _RESERVE) * elapsed), half - 0.5)
+        turned = self.turned + growth_rate(jnp.abs(flow - np.eye(n)))
+        opens = (turned > _MOST_TURN) | (self.opened < half + allowed)
+        retires = opens & (self.opened >= half)
+        is_alone = retires & (self.archived < allowed)
+        opened, archived = self.opened + opens, self.archived + is_alone
+        places = (opened - 1) % half * n, (half + jnp.maximum(archived - 1, 0)) * n
+        recent, old = (lax.dynamic_slice(generators, (0 * x, x), (n, n)) for x in places)
+
+        def boxed(columns: Matrix, bent: Array) -> Matrix:
+            own = jnp.abs(columns).sum(1) + (jnp.abs(bent) @ self.box).sum(0)
+            # An entry with no error gets none, so that a mode or a parameter stays exact.
+            units = jnp.where(own > 0, own + sizes + self.box, 0.0)
+            axes, inverse = _frame(jnp.hstack([columns, *(bent @ rough.generators)]), units)
+            widths = jnp.abs(inverse @ columns).sum(1) + self.reach.along(inverse @ bent).sum(0)
+            return axes * widths + 0 * own[:, None]
+
+        merged = jnp.where(is_alone, recent, boxed(jnp.hstack([old, recent]), bent[:0]))
+        blocks = boxed(jnp.hstack([jnp.where(opens, 0.0, recent), new]), bent), jnp.where(retires, merged, old)
+        for place, block in zip(places, blocks, strict=True):
+            generators = lax.dynamic_update_slice(generators, block, (0 * place, place))
+        box = jnp.abs(generators).sum(1)
+        return Zonotope(generators, box, opened, archived, jnp.where(opens, 0.0, turned))

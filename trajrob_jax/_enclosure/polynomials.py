@@ -91,9 +91,7 @@ class Polynomials(Arithmetic):
         return Form(joined(nothing, terms, new), jnp.stack([nothing, error], -1))
 
     def _sizes(self, u: Parts) -> _Sizes:
-        old = jnp.zeros(u.old.shape[:-1])
-        if u.old.shape[-1]:
-            old = joined(self.reach.along(u.old[..., 0, :]), jnp.abs(u.old[..., 1:, :]) @ self.reach.box)
+        old = self.reach.along(u.old) if u.old.shape[-1] else jnp.zeros(u.old.shape[:-1])
         return _Sizes(jnp.abs(u.terms[..., 1:]).sum(-1), old, jnp.abs(u.new).sum(-1) + u.error)
 
     def _range(self, u: Form) -> tuple[Array, Array]:
