@@ -4,6 +4,7 @@ The folder is laid out as `benchmarks/` in verivital/ARCH-COMP2025. Without it, 
 that have no network are run.
 """
 
+import itertools
 from functools import partial
 from pathlib import Path
 
@@ -28,8 +29,11 @@ def _from_nnet(path):
     numbers = iter(float(x) for line in lines[7:] if line for x in line.split(","))
     sizes = [int(x) for x in lines[1].split(",")][: int(lines[0].split(",")[0]) + 1]
     return [
-        (np.fromiter(numbers, float, rows * columns).reshape(rows, columns), np.fromiter(numbers, float, rows))
-        for columns, rows in zip(sizes, sizes[1:], strict=False)
+        (
+            np.fromiter(numbers, float, rows * columns).reshape(rows, columns),
+            np.fromiter(numbers, float, rows),
+        )
+        for columns, rows in itertools.pairwise(sizes)
     ]
 
 
@@ -55,15 +59,27 @@ _PLAIN = {
 _WITH_NETWORKS = {
     "ACC": (arch.acc, "ACC/controller_5_20.mat"),
     "TORA remain": (arch.tora_remain, "Benchmark9-Tora/controllerTora.mat"),
-    "TORA reach, tanh": (partial(arch.tora_reach, hidden=jax.nn.relu, last=jnp.tanh), "Tora_Heterogeneous/*relu_tanh.mat"),
-    "TORA reach, sigmoid": (partial(arch.tora_reach, hidden=jax.nn.sigmoid, last=jax.nn.sigmoid), "Tora_Heterogeneous/*sigmoid.mat"),
+    "TORA reach, tanh": (
+        partial(arch.tora_reach, hidden=jax.nn.relu, last=jnp.tanh),
+        "Tora_Heterogeneous/*relu_tanh.mat",
+    ),
+    "TORA reach, sigmoid": (
+        partial(arch.tora_reach, hidden=jax.nn.sigmoid, last=jax.nn.sigmoid),
+        "Tora_Heterogeneous/*sigmoid.mat",
+    ),
     "unicycle": (arch.unicycle, "Benchmark10-Unicycle/controllerB_nnv.mat"),
     "single pendulum": (arch.pendulum, "Single_Pendulum/*.nnet"),
     "attitude": (arch.attitude, "Attitude-Control/model.mat"),
     "QUAD": (arch.quad, "QUAD/model.mat"),
-    "double pendulum, less robust": (partial(arch.double_pendulum, period=0.05, limits=(-1.7, 2)), "Double_Pendulum/*less*.nnet"),
-    "double pendulum, more robust": (partial(arch.double_pendulum, period=0.02, limits=(-1.5, 1.5)), "Double_Pendulum/*more*.nnet"),
-}  # fmt: skip
+    "double pendulum, less robust": (
+        partial(arch.double_pendulum, period=0.05, limits=(-1.7, 2)),
+        "Double_Pendulum/*less*.nnet",
+    ),
+    "double pendulum, more robust": (
+        partial(arch.double_pendulum, period=0.02, limits=(-1.5, 1.5)),
+        "Double_Pendulum/*more*.nnet",
+    ),
+}
 
 
 def problems(folder=None):

@@ -22,7 +22,7 @@ def within(values, low, high):
 
 
 def quadrotor_body(x, thrust, roll_torque, pitch_torque):
-    _, _, _, u, v, w, roll, pitch, yaw, p, q, r = x
+    _, _, _, u, v, w, _, _, _, p, q, r = x
     (sr, sp, sy), (cr, cp, cy) = jnp.sin(x[6:9]), jnp.cos(x[6:9])
     g, mass, side, top = 9.81, 1.4, 0.054, 0.104
     turn = (sr * q + cr * r) / cp
@@ -105,7 +105,9 @@ def rendezvous(state, thrust):
     n = np.sqrt(mu / radius**3)
     pull = mu * ((radius + x) ** 2 + y**2) ** -1.5
     ax = n**2 * x + 2 * n * vy + mu / radius**2 - pull * (radius + x)
-    return jnp.array([vx, vy, ax + thrust[0] / 500, n**2 * y - 2 * n * vx - pull * y + thrust[1] / 500])
+    return jnp.array(
+        [vx, vy, ax + thrust[0] / 500, n**2 * y - 2 * n * vx - pull * y + thrust[1] / 500]
+    )
 
 
 def _docking(t, x, p):
@@ -119,7 +121,10 @@ def spre22(speed=3.3):
         tr.When(lambda t, x, p: x[0] + 100, lambda t, x, p: x.at[4].set(1.0), 1),
         tr.When(lambda t, x, p: t - p["abort"], lambda t, x, p: x.at[5].set(1.0), 1),
     ]
-    x0, args = box((-925, -875), (-425, -375), (0, 5), (0, 5), 0, 0), {"abort": tr.Uncertain(135.0, 15.0), "speed": speed}
+    x0, args = (
+        box((-925, -875), (-425, -375), (0, 5), (0, 5), 0, 0),
+        {"abort": tr.Uncertain(135.0, 15.0), "speed": speed},
+    )
 
     def attempt(t, x, p):
         side = -x[0] * np.tan(np.radians(20))
@@ -161,7 +166,9 @@ def acc(layers):
         return network(layers, jnp.array([30, 1.4, x[4], x[0] - x[3], x[1] - x[4]]))
 
     x0 = box((90, 110), (32, 32.2), 0, (10, 11), (30, 30.2), 0)
-    return sampled(rate, control, 0.1, x0, 5.0, layers), tr.Always(lambda t, x, p: x[0] - x[3] - 10 - 1.4 * x[4])
+    return sampled(rate, control, 0.1, x0, 5.0, layers), tr.Always(
+        lambda t, x, p: x[0] - x[3] - 10 - 1.4 * x[4]
+    )
 
 
 def _tora(x, u, p):
@@ -170,21 +177,30 @@ def _tora(x, u, p):
 
 def tora_remain(layers):
     x0 = box((0.6, 0.7), (-0.7, -0.6), (-0.4, -0.3), (0.5, 0.6))
-    model = sampled(_tora, lambda layers, x: network(layers, x, last=jax.nn.relu) - 10, 1.0, x0, 20.0, layers)
+    model = sampled(
+        _tora, lambda layers, x: network(layers, x, last=jax.nn.relu) - 10, 1.0, x0, 20.0, layers
+    )
     return model, tr.Always(lambda t, x, p: within(x[:4], -2, 2))
 
 
 def tora_reach(layers, hidden, last):
     x0 = box((-0.77, -0.75), (-0.45, -0.43), (0.51, 0.54), (-0.3, -0.28))
-    model = sampled(_tora, lambda layers, x: 11 * network(layers, x, hidden, last), 0.5, x0, 5.0, layers)
-    return model, tr.Finally(lambda t, x, p: within(x[:2], np.array([-0.1, -0.9]), np.array([0.2, -0.6])))
+    model = sampled(
+        _tora, lambda layers, x: 11 * network(layers, x, hidden, last), 0.5, x0, 5.0, layers
+    )
+    return model, tr.Finally(
+        lambda t, x, p: within(x[:2], np.array([-0.1, -0.9]), np.array([0.2, -0.6]))
+    )
 
 
 def unicycle(layers):
     def rate(x, u, p):
         return [x[3] * jnp.cos(x[2]), x[3] * jnp.sin(x[2]), u[1], u[0] + p["push"]]
 
-    x0, goal = box((9.5, 9.55), (-4.5, -4.45), (2.1, 2.11), (1.5, 1.51)), np.array([0.6, 0.2, 0.06, 0.3])
+    x0, goal = (
+        box((9.5, 9.55), (-4.5, -4.45), (2.1, 2.11), (1.5, 1.51)),
+        np.array([0.6, 0.2, 0.06, 0.3]),
+    )
     control = lambda layers, x: network(layers, x, last=jax.nn.relu) - 20  # noqa: E731
     model = sampled(rate, control, 0.2, x0, 10.0, layers, push=tr.Uncertain(0.0, 1e-4))
     return model, tr.Finally(lambda t, x, p: within(x[:4], -goal, goal))

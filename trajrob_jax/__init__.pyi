@@ -65,7 +65,7 @@ from ._simulation.simulate import simulate as simulate
 from ._sweep.sweep import SweepInterrupted as SweepInterrupted
 from ._sweep.sweep import sweep as sweep
 from ._uncertain.model import UncertainModel as UncertainModel
-from ._verdict.verdict import Verdict as Verdict
 from ._verdict.prove import prove as prove
+from ._verdict.verdict import Verdict as Verdict
 
 __version__: str

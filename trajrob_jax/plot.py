@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
-from ._analysis.certificate import Certificate
+from ._analysis.certificate import Certificate, read_range
 
 try:
     from matplotlib import pyplot
@@ -29,6 +29,7 @@ from ._design.tune import Tuned
 from ._riccati.signals import Signals
 from ._sampling.results import MonteCarlo
 from ._simulation.simulate import Simulation
+from ._verdict.verdict import Verdict
 
 __all__ = [
     "bound_curve",
@@ -180,16 +181,20 @@ def bound_map(
 
 def tube(
     ts: ArrayLike,
-    solution: Solution | Certificate,
+    solution: Solution | Certificate | Verdict,
     runs: Runs | Sequence[Runs] = (),
     *,
     output: int | str = 0,
+    limits: ArrayLike | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The tube of one output, with runs inside it: one, a list, a batch or a `MonteCarlo`.
 
     `solution` is from `tube` at the same times, or a `Certificate`. Both can share the axes.
     `output` is an index into e, or one of an `UncertainModel`'s `output_names`.
+
+    With `limits`, such as `(-1, 1.5)`, a `Certificate` is drawn as the range of the output itself,
+    with a line at each limit. A `Verdict` is drawn as the range of its least slack, against zero.
     """
     runs = [runs] if isinstance(runs, Runs) else list(runs)
     if strangers := [run for run in runs if not isinstance(run, Runs)]:
@@ -198,7 +203,13 @@ def tube(
             f"{type(strangers[0]).__name__}. Draw plain arrays on the axes that this returns, "
             "with `ax.plot(ts, de)`."
         )
+    if isinstance(solution, Verdict):
+        return _slack(np.asarray(ts), solution, ax)
     output, title = _chosen_output(solution, output)
+    if limits is not None:
+        return _range(
+            np.asarray(ts), solution, runs, output, np.ravel(limits), _axes(ax, "time", title)
+        )
     ax, times = _axes(ax, "time", f"deviation of {title}"), np.asarray(ts)
     if isinstance(solution, Certificate):
         bound, name = np.asarray(solution.tube(times))[:, output], "certified (nonlinear)"
@@ -209,16 +220,62 @@ def tube(
     ax.fill_between(times, -bound, bound, color=style["color"], alpha=0.15, linewidth=0)
     ax.plot(times, bound, label=name, **style)
     ax.plot(times, -bound, **style)
-    if isinstance(solution, Certificate) and np.isinf(bound).any():
-        ax.axvspan(
-            times[np.isinf(bound)].min(),
-            times.max(),
-            fill=False,
-            hatch="///",
-            color="0.7",
-            label="no bound",
-        )
+    if isinstance(solution, Certificate):
+        _hatch_from(ax, times, np.isinf(bound))
     _draw_runs(ax, runs, output)
+    ax.legend()
+    return ax
+
+
+def _hatch_from(ax: Axes, times: np.ndarray, is_lost: np.ndarray) -> None:
+    if is_lost.any():
+        start = times[is_lost].min()
+        ax.axvspan(start, times.max(), fill=False, hatch="///", color="0.7", label="no bound")
+
+
+def _draw_range(ax: Axes, times: np.ndarray, ends: Any, entry: int) -> None:
+    low, high = (np.asarray(end)[:, entry] for end in ends)
+    style: dict[str, Any] = {"color": _COLOURS[2], "linestyle": "--"}
+    ax.fill_between(times, low, high, color=style["color"], alpha=0.15, linewidth=0)
+    ax.plot(times, high, label="certified (nonlinear)", **style)
+    ax.plot(times, low, **style)
+    _hatch_from(ax, times, np.isinf(high))
+
+
+def _range(
+    times: np.ndarray, certificate: Any, runs: list[Any], output: int, limits: np.ndarray, ax: Axes
+) -> Axes:
+    if not isinstance(certificate, Certificate) or runs:
+        raise TypeError(
+            "`limits` are on the output itself, so they need a `Certificate`, and no `runs`, which "
+            "hold only deviations. Draw a run on the axes that this returns."
+        )
+    _draw_range(ax, times, certificate.range(times), output)
+    for i, limit in enumerate(limits[np.isfinite(limits)]):
+        ax.axhline(limit, color=_COLOURS[1], label=None if i else "requirement")
+    ax.legend()
+    return ax
+
+
+def _slack(times: np.ndarray, verdict: Verdict, ax: Axes | None) -> Axes:
+    ax, picture = _axes(ax, "time", f"slack of {_as_text(verdict.requirement)}"), verdict._picture
+    assert picture is not None
+    if picture.ranges is not None:
+        _draw_range(
+            ax,
+            times,
+            read_range(picture.ranges, picture.horizon, times, picture.discrete),
+            picture.worst,
+        )
+    ax.plot(picture.window, [0, 0], color=_COLOURS[1], marker="|", ms=12, label="requirement")
+    if verdict.counterexample is not None:
+        ax.plot(
+            verdict.counterexample.ts,
+            picture.run[:, picture.worst],
+            color="0.25",
+            label="counterexample",
+        )
+    ax.set_title(verdict.status)
     ax.legend()
     return ax
 

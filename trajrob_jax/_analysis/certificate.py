@@ -62,7 +62,9 @@ class Certificate(eqx.Module):
         """
         return self._read(_read_tube, self._widths, ts)
 
-    def range(self, ts: ArrayLike) -> tuple[Float[Array, "... times n_e"], Float[Array, "... times n_e"]]:
+    def range(
+        self, ts: ArrayLike
+    ) -> tuple[Float[Array, "... times n_e"], Float[Array, "... times n_e"]]:
         """`(low, high)`, between which e itself lies. They need not be symmetric about the nominal.
 
         At a jump they cover both sides. They are infinite from where the proof ended, and
@@ -105,8 +107,10 @@ class Certificate(eqx.Module):
         return "\n  ".join(["Certificate", *lines])
 
 
-def _places(count: int, horizon: Vector, ts: Array, discrete: bool) -> tuple[Array, list[Array], Array]:
-    """Each time in units of cells; its cell, or on an edge both; and whether it is on the horizon."""
+def _places(
+    count: int, horizon: Vector, ts: Array, discrete: bool
+) -> tuple[Array, list[Array], Array]:
+    """Each time in units of cells; its cell, or on an edge both; and whether it is inside."""
     share = (ts - horizon[0]) / (horizon[1] - horizon[0])
     sides = [jnp.round(share * count)]
     if not discrete:
@@ -137,15 +141,30 @@ def fault_of_proof(proof: Proof) -> Fault:
 
 @eqx.filter_jit
 def as_certificate(
-    proof: Proof, linear: Solution, horizon: tuple[Array, Array], culprits: Culprits, discrete: bool, outputs: Parts | None
+    proof: Proof,
+    linear: Solution,
+    horizon: tuple[Array, Array],
+    culprits: Culprits,
+    discrete: bool,
+    outputs: Parts | None,
 ) -> Certificate:
     """A tube that escapes where the linearised problem has no bound is `infeasible`."""
     hopeless = (proof.status == Status.tube_escaped) & (linear.result == RESULTS.infeasible)
     status = first_status((hopeless, Status.infeasible), default=proof.status)
     # The caveats of the linearisation say nothing of a certificate.
     own, told = fault_of_proof(proof._replace(status=status)), linear._details.fault
-    fault = select(told.finding.failed & (told.status == status), told._replace(caveats=own.caveats), own)
+    fault = select(
+        told.finding.failed & (told.status == status), told._replace(caveats=own.caveats), own
+    )
     extras = Extras(jnp.array(True), proof.ranges, culprits.named(proof.blame))
     return Certificate(
-        proof.bound, linear.bound, as_result(status), proof.widths, jnp.stack(horizon), fault, extras, discrete, outputs
+        proof.bound,
+        linear.bound,
+        as_result(status),
+        proof.widths,
+        jnp.stack(horizon),
+        fault,
+        extras,
+        discrete,
+        outputs,
     )

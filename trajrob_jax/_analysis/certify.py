@@ -69,7 +69,9 @@ def certify(
         if splits != "auto":
             raise ValueError(f'`splits` must be a whole number or "auto", got {splits!r}.')
         if not is_eager(plain, question):
-            raise TypeError('`splits="auto"` is a loop in Python: call it outside `jit` and `vmap`.')
+            raise TypeError(
+                '`splits="auto"` is a loop in Python: call it outside `jit` and `vmap`.'
+            )
         prover, proof = _cut_until_tight(plain, question, as_piece_count(max_pieces), progress)
     else:
         count = checks.as_count("splits", splits)
@@ -140,7 +142,9 @@ def _centres(initial: Any, splits: int) -> Any:
     return checks.as_real("centres", [*itertools.product(*(along if x else [0.0] for x in wide))])
 
 
-def _cut_evenly(splits: int, model: Nonlinear, question: Question, centres: Any) -> tuple[Prover, Proof]:
+def _cut_evenly(
+    splits: int, model: Nonlinear, question: Question, centres: Any
+) -> tuple[Prover, Proof]:
     prover = Prover(model, question)
     _ = prover.linearised  # Outside the loop, since it is kept.
     if centres is None:
@@ -151,7 +155,9 @@ def _cut_evenly(splits: int, model: Nonlinear, question: Question, centres: Any)
         piece = Piece(ranges.at(centre), ranges.half_widths / splits)
         return joined(so_far, prover.prove(piece)[0]), None
 
-    return prover, scan(add, Proof.of_nothing(prover.traced), centres, not is_eager(model, question))[0]
+    return prover, scan(
+        add, Proof.of_nothing(prover.traced), centres, not is_eager(model, question)
+    )[0]
 
 
 def _cut_until_tight(

@@ -67,7 +67,7 @@ class Cutter:
 
     @cached_property
     def _unit_influences(self) -> np.ndarray:
-        """From runs of the model: for a unit of each axis, its shares of how far each state moves."""
+        """From runs of the model: for a unit of each axis, its shares in how far states move."""
         prover, (centre, half_widths) = self._prover, self.whole
         ts = np.linspace(float(prover.traced.t0), float(prover.traced.t1), _SAMPLES)
 
@@ -75,7 +75,9 @@ class Cutter:
             return np.asarray(_states(linearize(prover.moved(offsets)), ts))
 
         middle = path(centre)
-        moves = np.nan_to_num([np.abs(path(centre + x) - middle).mean(0) for x in np.diag(half_widths)])
+        moves = np.nan_to_num(
+            [np.abs(path(centre + x) - middle).mean(0) for x in np.diag(half_widths)]
+        )
         shares = (moves / np.maximum(moves.sum(0), np.finfo(float).tiny)).sum(1)
         return np.divide(shares, half_widths, 0 * shares, where=half_widths > 0)
 
@@ -88,7 +90,10 @@ class Cutter:
         if not influences.any():  # The proof was lost at once.
             influences = half_widths / np.maximum(self.whole.half_widths, np.finfo(float).tiny)
         half = half_widths / 2 * (np.arange(len(centre)) == np.argmax(influences))
-        halves = [(Piece(centre + side * half, half_widths - half), 1 + next(self._numbers)) for side in (-1, 1)]
+        halves = [
+            (Piece(centre + side * half, half_widths - half), 1 + next(self._numbers))
+            for side in (-1, 1)
+        ]
         with Workers(len(halves)) as pool:
             for found in pool.map(lambda given: self._proved(*given), halves):
                 heapq.heappush(self.pieces, found)

@@ -42,7 +42,7 @@ from .solve import Problem, proven
 _RTOL: Any = np.array(1e-3)
 # Ellipsoids would not lower a bound that is within this factor of the linear one.
 _NEAR_LINEAR = 1.02
-# An initial box with no more entries than this has a symbol for each, whether it has a width or not.
+# An initial box with no more entries than this has a symbol for each, with a width or without.
 _ALWAYS_SYMBOLS = 2
 
 
@@ -50,7 +50,9 @@ _ALWAYS_SYMBOLS = 2
 def _nominal_of(model: TracedModel, ltv: LTV) -> Nominal:
     state, output, n_x = ltv._state, ltv._output, model.sizes.x
     assert state is not None and output is not None
-    errors: Any = ltv._nominal_errors or [jnp.zeros(x.coefficients.shape[::2]) for x in (state, output)]
+    errors: Any = ltv._nominal_errors or [
+        jnp.zeros(x.coefficients.shape[::2]) for x in (state, output)
+    ]
 
     def at_an_end(at: tuple[Any, Vector, Vector]) -> tuple[Vector, Vector]:
         """From the model, since a fitted e has only its limits there."""
@@ -109,8 +111,12 @@ class Linearised:
     def by_ellipsoids(self, reference: Reference | None, windows: Matrix) -> Proof:
         solution, family, setup, mixture = self._found
         profile = profile_of(family, setup.scales, mixture)
-        hints = Linear(solution.bound, solution._details.multipliers, setup.guess, profile, self.status)
-        return prove_by_ellipsoids(self.model, family, self.question, hints, self.nominal, reference, windows)
+        hints = Linear(
+            solution.bound, solution._details.multipliers, setup.guess, profile, self.status
+        )
+        return prove_by_ellipsoids(
+            self.model, family, self.question, hints, self.nominal, reference, windows
+        )
 
 
 class Piece(NamedTuple):
@@ -127,10 +133,14 @@ class Prover:
         ltv: That of the model, if it is known already.
     """
 
-    def __init__(self, model: Nonlinear, question: Question, windows: Any = None, ltv: LTV | None = None):
+    def __init__(
+        self, model: Nonlinear, question: Question, windows: Any = None, ltv: LTV | None = None
+    ):
         self.model, self.question, self.traced = model, question, model._read()
         self.ranges, self.is_measured = as_ranges(question.initial), windows is None
-        self.windows = np.full((self.traced.sizes.e, 2), np.inf) if windows is None else windows
+        self.windows: Any = (
+            np.full((self.traced.sizes.e, 2), np.inf) if windows is None else windows
+        )
         self.has_polynomials = has_bounded_inputs(self.traced, question)
         self._ltv = ltv
 
@@ -164,7 +174,9 @@ class Prover:
         return np.eye(self.traced.sizes.x)[:, [*self.ranges.entries]]
 
     def moved(self, offsets: Any) -> Nonlinear:
-        return eqx.tree_at(lambda m: m.x0, self.model, _plus(self.model.x0, self._placing(), offsets))
+        return eqx.tree_at(
+            lambda m: m.x0, self.model, _plus(self.model.x0, self._placing(), offsets)
+        )
 
     def _by_polynomials(self, piece: Piece | None) -> tuple[Proof, Findings]:
         model, initial = self.traced, self.question.initial
@@ -172,9 +184,10 @@ class Prover:
             start = _ball(model.x0, initial)
         else:
             start = _box(model.x0, self._placing(), np.eye(len(piece.centre))[:, self.axes], piece)
-        reference, status = None, np.int32(Status.running)
+        reference: Reference | None = None
+        status: Any = np.int32(Status.running)
         if self.is_measured:
-            reference, status = self.linearised.nominal.output, self.linearised.status  # type: ignore[assignment]
+            reference, status = self.linearised.nominal.output, self.linearised.status
         question = dataclasses.replace(self.question, initial=None)
         return prove_by_polynomials(model, question, start, reference, self.windows, status)
 
@@ -182,7 +195,10 @@ class Prover:
         if piece is None:
             return self.linearised.by_ellipsoids(None, self.windows)
         assert self.ranges is not None
-        moved, ranges = self.moved(piece.centre), Ranges(piece.half_widths, None, self.ranges.entries)
+        moved, ranges = (
+            self.moved(piece.centre),
+            Ranges(piece.half_widths, None, self.ranges.entries),
+        )
         own = linearize(moved)
         # A delay remembers the input of the true nominal.
         plant = dataclasses.replace(own._plant, initial_v=self.ltv._plant.initial_v)
@@ -206,13 +222,17 @@ class Prover:
             return False
         return _is_tight(proof.bound, self.linearised.solution.bound, findings.is_sharp)
 
-    def prove(self, piece: Piece | None = None, will_cut: bool = False) -> tuple[Proof, Findings | None]:
+    def prove(
+        self, piece: Piece | None = None, will_cut: bool = False
+    ) -> tuple[Proof, Findings | None]:
         """Of a piece, or else of the whole. With `will_cut`, smaller pieces are the remedy."""
         if not self.has_polynomials:
             return self._by_ellipsoids(piece), None
         proof, findings = self._by_polynomials(self.whole if piece is None else piece)
         is_enough = self._is_enough(proof, findings, will_cut)
-        return _unless(is_enough, proof, lambda: _beside(proof, self._by_ellipsoids(piece))), findings
+        return _unless(
+            is_enough, proof, lambda: _beside(proof, self._by_ellipsoids(piece))
+        ), findings
 
 
 def _unless(is_enough: bool | Flag, proof: Proof, improve: Callable[[], Proof]) -> Proof:
@@ -237,7 +257,7 @@ def _plus(x0: Vector, placing: Matrix, offsets: Vector) -> Vector:
 
 
 @eqx.filter_jit
-def _box(x0: Vector, placing: Matrix, axes: Matrix, piece: Piece) -> Start:
+def _box(x0: Vector, placing: Any, axes: Any, piece: Piece) -> Start:
     return Start(x0 + placing @ piece.centre, (placing * piece.half_widths) @ axes, False)
 
 

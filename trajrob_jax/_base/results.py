@@ -88,13 +88,17 @@ class RESULTS(eqx.Enumeration):
     tube_escaped = (
         "The nonlinear remainder outgrew the tube, so nothing is proved from then on. "
         "`margin(..., nonlinear=True)` finds the size that can be proved. For a `Box` of "
-        "initial states, try more `splits`."
+        'initial states, try `splits="auto"`.'
     )
     not_enclosed = (
         "The remainder has no finite bound over the tube: the model has a pole there, is not "
         "defined or overflows. `margin(..., nonlinear=True)` finds a size whose tube stays clear "
-        "of that. An index that depends on the state has this effect too, and so has a custom "
-        "derivative that is not the true one: use `interpolate` for a table."
+        "of that. A tube that lies across too many cells of a table has this effect too, and so "
+        "has a custom derivative that is not the true one."
+    )
+    guard_not_crossed = (
+        "The runs in the tube do not all cross the guard of a `When` cleanly: some may graze it, "
+        "or meet another guard or a timed event while the others cross. Smaller pieces may help."
     )
 
 
@@ -125,6 +129,7 @@ class Status(IntEnum):
     not_affine = 16
     tube_escaped = 17
     not_enclosed = 18
+    guard_not_crossed = 19
 
 
 class Cause(IntEnum):

@@ -28,7 +28,8 @@ class Blame(NamedTuple):
 
     @classmethod
     def none(cls) -> "Blame":
-        return cls(*jnp.full(3, -1), jnp.zeros(()))
+        nobody = jnp.full((), -1, int)
+        return cls(nobody, nobody, nobody, jnp.zeros(()))
 
     @classmethod
     def of(cls, program: int, sites: Array, sizes: Vector, costs: Matrix) -> "Blame":
@@ -42,7 +43,7 @@ class Blame(NamedTuple):
         symbol = jnp.where(fails, is_lost.argmax(), costs.max(0).argmax())
         state = jnp.where(fails, spoilt.argmax(), costs.max(1).argmax())
         cost = jnp.where(fails, np.inf, costs.max())
-        return cls(jnp.asarray(program), pick(sites, symbol), state, cost)
+        return cls(jnp.full((), program, int), pick(sites, symbol), state, cost)
 
     def after(self, other: "Blame") -> "Blame":
         is_same = (self.program == other.program) & (self.site == other.site)
@@ -64,23 +65,31 @@ class Culprits(NamedTuple):
         sites, lines = zip(*(_operations(program.code) for program in programs), strict=True)
         keys = [(i, site) for i, own in enumerate(sites) for site in own]
         others = [""] * (model.sizes.x - len(states))
-        return cls(np.array(keys, int).reshape(-1, 2), np.concatenate(lines), encode([*states, *others]))
+        return cls(
+            np.array(keys, int).reshape(-1, 2), np.concatenate(lines), encode([*states, *others])
+        )
 
     def named(self, blame: Blame) -> Array:
         """The operation and the state, each of which may be blank."""
         is_culprit = (self.keys == jnp.stack([blame.program, blame.site])).all(1) & (blame.cost > 0)
         is_state = np.arange(len(self.states)) == blame.state
         pairs = (is_culprit, self.operations), (is_state, self.states)
-        return jnp.stack([jnp.where(x[:, None], text, 0).sum(0, dtype=np.uint8) for x, text in pairs])
+        return jnp.stack(
+            [jnp.where(x[:, None], text, 0).sum(0, dtype=np.uint8) for x, text in pairs]
+        )
 
 
 def _operations(code: Code) -> tuple[list[int], np.ndarray]:
     """Kept on the code itself, since equal code may come from other lines."""
     if "_operations" not in vars(code):
-        ops = [op for op in walk(code.body) if op.outputs and op.name not in (*LINEAR, "add", "sub")]
+        ops = [
+            op for op in walk(code.body) if op.outputs and op.name not in (*LINEAR, "add", "sub")
+        ]
         names = [op.part_of.lstrip("_") or op.params.get("name") or op.name for op in ops]
         lines = [line_of(op.tracebacks) for op in ops]
-        texts = [f"`{x}` at {line}" if line else f"`{x}`" for x, line in zip(names, lines, strict=True)]
+        texts = [
+            f"`{x}` at {line}" if line else f"`{x}`" for x, line in zip(names, lines, strict=True)
+        ]
         vars(code)["_operations"] = [op.outputs[0] for op in ops], encode(texts)
     return vars(code)["_operations"]
 

@@ -27,7 +27,6 @@ from .._family.family import System
 from .._numerics.dense import growth_rate, pick, select
 from .._numerics.piecewise import Piecewise
 from .._ode.stepping import StepControl
-from .._program.run import run
 from . import ellipsoids, remainder
 from .blame import Blame
 from .ellipsoids import Ellipsoid
@@ -119,7 +118,11 @@ class EllipsoidCarrier(Carrier):
         error = pick(self.nominal.errors, k) + jnp.abs(terms[2:]).sum(0)
         inside = jnp.maximum(half - 2 * NEAR * self.model.span.length, 0.0)
         at_t0 = Passage.instant(self.model.t0, self.model.x0, 0 * error)
-        return select(step.end == self.model.t0, at_t0, Passage(step.middle, half, inside, *terms[:2], error))
+        return select(
+            step.end == self.model.t0,
+            at_t0,
+            Passage(step.middle, half, inside, terms[0], terms[1], error),
+        )
 
     def _remainder(self, flow: Flow, k: Index) -> Remainder:
         """On the family's (ξ, 1, u). The errors of the linearisation are a part of it."""
@@ -134,7 +137,10 @@ class EllipsoidCarrier(Carrier):
         """And the offset from the reference; and the `rows` and the `rest` of `Sets`."""
         model, own = self.model, np.s_[sum(self.model.sizes[:1]) + self.model.sizes.v :]
         slopes, n_x = flow.found.slopes.at(own), model.sizes.x
-        rows, loose = slopes.mid[:, :n_x], jnp.where(np.arange(len(flow.bounds)) < n_x, slopes.rad, slopes.size)
+        rows, loose = (
+            slopes.mid[:, :n_x],
+            jnp.where(np.arange(len(flow.bounds)) < n_x, slopes.rad, slopes.size),
+        )
         rest = times(loose, flow.bounds).sum(1) + flow.found.rest[own]
         width, (terms, error) = extent(rows) + rest, self.nominal.output.during(model, step)
         apart, doubt = 0 * terms, 0 * error
@@ -162,7 +168,9 @@ class EllipsoidCarrier(Carrier):
         box = jnp.where(step.is_instant, _extent(sets.lanes, jnp.eye(n_x)), plan.box)
         margin = jnp.where(step.is_instant, 0.0, plan.margin) * box
         region = Region(box, lambda rows: _extent(sets.lanes, rows) + jnp.abs(rows) @ margin)
-        flow = remainder.of_flow(model, family, self.question, self._passage(step, k), region, sets.past)
+        flow = remainder.of_flow(
+            model, family, self.question, self._passage(step, k), region, sets.past
+        )
         found = self._remainder(flow, k)
         is_seen = jnp.isfinite(found.total[n_x + model.sizes.v :]).all() & jnp.isfinite(box).all()
         if model.steps:
@@ -175,7 +183,10 @@ class EllipsoidCarrier(Carrier):
             lanes, extent, moves, is_stuck, plan = self._flowed(sets, step, flow, found, k)
             stride = plan.control.stride
         view, offset_energy, rows, rest = self._view(step, flow, extent)
-        accepted, is_stuck = moves | (step.only_looks & is_seen), jnp.where(step.only_looks, ~is_seen, is_stuck)
+        accepted, is_stuck = (
+            moves | (step.only_looks & is_seen),
+            jnp.where(step.only_looks, ~is_seen, is_stuck),
+        )
         status = first_status((is_stuck, self._failure(flow, box)), default=Status.running)
         after = Sets(
             lanes=select(moves, lanes, sets.lanes),
@@ -186,25 +197,44 @@ class EllipsoidCarrier(Carrier):
             rest=rest,
         )
         blame = flow.found.blame
-        blame = blame._replace(cost=jnp.where(jnp.isinf(blame.cost), blame.cost, blame.cost * (1.0 if model.steps else step.width)))
+        blame = blame._replace(
+            cost=jnp.where(
+                jnp.isinf(blame.cost), blame.cost, blame.cost * (1.0 if model.steps else step.width)
+            )
+        )
         return Outcome(after, accepted, status, stride, view, blame)
 
-    def _flowed(self, sets: Sets, step: Step, flow: Flow, found: Remainder, k: Index) -> tuple[Ellipsoid, Any, Flag, Flag, Plan]:
-        """The lanes, their extent during the step, whether it holds, whether none will, and a plan."""
-        plan, plant, n_x, length = sets.plan, self.riccati.family.plant, self.model.sizes.x, self.model.span.length
+    def _flowed(
+        self, sets: Sets, step: Step, flow: Flow, found: Remainder, k: Index
+    ) -> tuple[Ellipsoid, Any, Flag, Flag, Plan]:
+        """The lanes, their extent in the step, whether it holds, whether none will, a plan."""
+        plan, plant, n_x, length = (
+            sets.plan,
+            self.riccati.family.plant,
+            self.model.sizes.x,
+            self.model.span.length,
+        )
         ends, width = jnp.stack([step.start, step.end]), step.width
-        tried = self.riccati.flow(sets.lanes, plan.guess, found.scaled(~plan.scouting), flow.curved, k, ends)
+        tried = self.riccati.flow(
+            sets.lanes, plan.guess, found.scaled(~plan.scouting), flow.curved, k, ends
+        )
         rows, taken = flow.found.asked
         box, extents = jnp.split(tried.extent(jnp.concatenate([np.eye(n_x), rows])), [n_x])
         by_box = jnp.abs(rows) @ plan.box
-        lacking = jnp.where(taken < by_box, (extents - taken) / by_box, -jnp.inf).max(initial=-jnp.inf)
+        lacking = jnp.where(taken < by_box, (extents - taken) / by_box, -jnp.inf).max(
+            initial=-jnp.inf
+        )
 
         # From rest, a relative error does not shrink with the step. The sets are inflated by it.
         rate = growth_rate(jnp.abs(local(plant.table, k, *ends)[:, :n_x, :n_x]).sum(0))
         is_short = width * (jnp.maximum(rate, plant.rate) + ESCAPE_RATE / length) < _SHORT_STEP
         is_accurate, control = plan.control.judge(width, tried.errors, jnp.ones(()))
-        is_sane = (is_accurate | is_short) & (plan.scouting | found.is_finite) & jnp.isfinite(box).all()
-        moves = is_sane & ~plan.scouting & (box <= plan.box).all() & ~(lacking > 0) & ~step.only_looks
+        is_sane = (
+            (is_accurate | is_short) & (plan.scouting | found.is_finite) & jnp.isfinite(box).all()
+        )
+        moves = (
+            is_sane & ~plan.scouting & (box <= plan.box).all() & ~(lacking > 0) & ~step.only_looks
+        )
         # A miss may reach only one more state each time, so each state gets a further try.
         is_stuck = ~is_sane | (~moves & (plan.misses >= _MOST_MISSES + n_x))
         stride = jnp.where(is_short & ~is_accurate, _SHORT_STEP_GROWTH * width, control.stride)
@@ -231,33 +261,47 @@ class EllipsoidCarrier(Carrier):
     def after_events(self, sets: Sets, t: Scalar, due: list[Any]) -> tuple[Sets, Index, Blame]:
         model, nominal = self.model, self.nominal
         k = nominal.state.locate(t - model.span.margin)
-        x, error = select(t > model.t0, (nominal.state.on_interval(k, t), pick(nominal.errors, k)), (model.x0, 0.0))
+        x, error = select(
+            t > model.t0,
+            (nominal.state.on_interval(k, t), pick(nominal.errors, k)),
+            (model.x0, jnp.zeros(())),
+        )
         status, blame = first_status(default=Status.running), Blame.none()
         for index, (fires, time) in enumerate(due):
             fire = partial(self._jump, index, Passage.instant(time, x, error))
             sets, x, error, is_enclosed, culprit = lax.cond(
-                fires, fire, lambda sets, x=x, error=error: (sets, x, error, True, Blame.none()), sets  # type: ignore[misc]
+                fires,
+                fire,
+                lambda sets, x=x, error=error: (sets, x, error, True, Blame.none()),
+                sets,
             )
             status = first_status((is_enclosed, status), default=Status.not_enclosed)
             blame = blame.after(culprit)
         return sets, status, blame
 
-    def _jump(self, index: int, at: Passage, sets: Sets) -> tuple[Sets, Vector, Vector, Flag, Blame]:
+    def _jump(
+        self, index: int, at: Passage, sets: Sets
+    ) -> tuple[Sets, Vector, Vector, Flag, Blame]:
         """And the nominal after it, with its error."""
         family, n_x, n = self.riccati.family, len(at.x), self.riccati.family.n
         region = Region(_extent(sets.lanes, jnp.eye(n_x)), partial(_extent, sets.lanes))
         enclosed = remainder.of_event(self.model, index, at, region)
         # The enclosure's own slopes are the jump's matrix, and their doubt is a remainder.
         found = enclosed.remainder.plus(enclosed.slopes.rad)
-        found = found._replace(shift=found.shift + enclosed.slopes.mid).on(remainder.columns_for(family, False))
+        found = found._replace(shift=found.shift + enclosed.slopes.mid).on(
+            remainder.columns_for(family, False)
+        )
         F = jnp.concatenate([found.shift[:n_x], np.eye(n - n_x, n + 1, n_x)])
-        costless = (jnp.zeros((rows, n + 1)) for rows in (family.forms.shape[1], self.model.sizes.e))
+        costless = (
+            jnp.zeros((rows, n + 1)) for rows in (family.forms.shape[1], self.model.sizes.e)
+        )
         riccati = eqx.tree_at(
             lambda x: (x.lanes.budget, x.idle), self.riccati, replace_fn=jnp.zeros_like
         )
         lanes = riccati.leap(sets.lanes, System(F, *costless), found, (False, False), at.middle)
         after = sets._replace(lanes=lanes, plan=self._fresh_plan(lanes, sets.plan.control))
-        return after, *(x[:n_x, 0] for x in enclosed.linear), found.is_finite, enclosed.blame
+        x, error = enclosed.linear.at(np.s_[:n_x, 0])
+        return after, x, error, found.is_finite, enclosed.blame
 
 
 def _next_box(plan: Plan, reached: Vector, moves: Flag) -> Vector:

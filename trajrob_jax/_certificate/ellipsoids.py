@@ -16,9 +16,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._base.types import TINY, Flag, Matrix, Scalar, Vector
-from .._family.family import Family, System
 from .._numerics.dense import diagonal, eliminate
-from .._riccati.equation import Reduced, forward_rate, without_inputs
+from .._riccati.equation import Reduced, forward_rate
 
 # Added to a size that may be zero. Its square and its inverse are still finite.
 FLOOR = 1e-100

@@ -24,7 +24,11 @@ def _peaks(exponents: np.ndarray, is_ball: bool) -> np.ndarray:
 def highest(terms: Array, exponents: np.ndarray, is_ball: bool) -> Array:
     """A bound from above. The coefficients are on the last axis."""
     count = exponents.shape[1]
-    linear, rest, powers = terms[..., 1 : 1 + count], terms[..., 1 + count :], exponents[1 + count :]
+    linear, rest, powers = (
+        terms[..., 1 : 1 + count],
+        terms[..., 1 + count :],
+        exponents[1 + count :],
+    )
     is_even = ~(powers % 2).any(1)
     curved = jnp.where(is_even, jnp.maximum(rest, 0.0), jnp.abs(rest)) @ _peaks(powers, is_ball)
     if is_ball:

@@ -6,7 +6,7 @@ If the model can switch, each run has its own clock, and the last entry of x is 
 ahead of the march's time; see `crossing.py`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -49,7 +49,9 @@ def run(
     def one(cases: Cases) -> Enclosed:
         ar = Polynomials(basis, reach, given)
         found = work(ar, cases)
-        forms = jax.tree.map(lambda x: once(ar.whole(x)) if is_form(x) else x, found, is_leaf=is_form)
+        forms = jax.tree.map(
+            lambda x: once(ar.whole(x)) if is_form(x) else x, found, is_leaf=is_form
+        )
         return Enclosed(forms, jnp.array(ar.sites, int), jnp.concatenate(ar.errors))
 
     def merge(kept: Enclosed, other: Enclosed) -> Enclosed:
@@ -60,7 +62,9 @@ def run(
         return Enclosed(forms, kept.sites, jnp.maximum(kept.errors, other.errors))
 
     found, is_covered = over_cases(one, merge)
-    forms = jax.tree.map(lambda x: x.poisoned(~is_covered) if is_form(x) else x, found.forms, is_leaf=is_form)
+    forms = jax.tree.map(
+        lambda x: x.poisoned(~is_covered) if is_form(x) else x, found.forms, is_leaf=is_form
+    )
     return found._replace(forms=forms)
 
 
@@ -91,9 +95,21 @@ def spread(dense: Array, reach: Reach) -> Array:
     return jnp.abs(dense[..., 1:-n]).sum(-1) + reach.along(dense[..., -n:])
 
 
+def at_an_end(dense: Array, is_last: Any) -> Array:
+    """The columns at the end of the step, or else at its start."""
+    signs = jnp.where(is_last, 1.0, (-1.0) ** np.arange(dense.shape[-2]))
+    return (signs[:, None] * dense).sum(-2)
+
+
 class Flowpipe(NamedTuple):
     terms: Matrix
     zonotope: Zonotope
+
+    @classmethod
+    def start(cls, basis: Basis, centre: Vector, shape: Matrix) -> "Flowpipe":
+        terms = jnp.hstack([centre[:, None], shape])
+        spare = (0, basis.states - len(terms)), (0, len(basis.exponents) - terms.shape[1])
+        return cls(jnp.pad(terms, spare), Zonotope.point(basis.states))
 
     @property
     def dense(self) -> Matrix:
@@ -107,7 +123,9 @@ class Flowpipe(NamedTuple):
     def is_finite(self) -> Flag:
         return jnp.isfinite(self.terms[:, 0] + self.widths).all()
 
-    def moved(self, dense: Matrix, new: Matrix, bent: Array, rough: Reach, elapsed: Scalar) -> "Flowpipe":
+    def moved(
+        self, dense: Matrix, new: Matrix, bent: Array, rough: Reach, elapsed: Scalar
+    ) -> "Flowpipe":
         """To dense·(the monomials, u) + new·η + Σ εₖ·bentₖ·u."""
         terms, flow = jnp.split(dense, [self.terms.shape[1]], 1)
         sizes = jnp.abs(terms[:, 1:]).sum(1)
@@ -117,11 +135,20 @@ class Flowpipe(NamedTuple):
         return Flowpipe(terms, self.zonotope.moved(flow, new, bent, rough, sizes, elapsed))
 
     def mapped(
-        self, model: TracedModel, basis: Basis, found: Enclosed, state: Form, t: Scalar, program: int
+        self,
+        model: TracedModel,
+        basis: Basis,
+        found: Enclosed,
+        state: Form,
+        t: Scalar,
+        program: int,
     ) -> tuple["Flowpipe", Blame]:
-        """After a jump or a discrete step to `state`, which is one of the forms that were `found`."""
+        """After a jump or a discrete step to `state`, which is one of the forms `found`."""
         parts, zonotope = Pieces.of(basis, state), self.zonotope
-        new, elapsed = jnp.hstack([parts.new, jnp.diag(parts.error)]), (t - model.t0) / model.span.length
+        new, elapsed = (
+            jnp.hstack([parts.new, jnp.diag(parts.error)]),
+            (t - model.t0) / model.span.length,
+        )
         after = self.moved(parts.dense[:, 0], new, parts.bent, zonotope.rough_reach, elapsed)
         sizes = spread(parts.dense[:, 0], zonotope.reach) + parts.loose(zonotope.reach)
         costs = jnp.abs(parts.new) / (sizes[:, None] + TINY)
@@ -153,15 +180,15 @@ def jump(
     pipe: Flowpipe,
     t: Scalar,
     index: int,
-    update: Callable[[Polynomials, Cases, Value, Form], Sequence[Any]],
-) -> tuple[Flowpipe, Blame, Any]:
-    """The set after `update`, which returns the state and then anything else; and that else."""
+    update: Callable[[Polynomials, Cases, Value, Form], tuple[Form, Flag]],
+) -> tuple[Flowpipe, Blame, Flag]:
+    """The set after `update`, which returns the state and a flag; and that flag."""
     n, basis = len(pipe.terms), basis_for(symbols, len(pipe.terms), False)
 
     def work(ar: Polynomials, cases: Cases) -> Any:
         whole, x, time = state_and_time(ar, model, pipe.dense[:, None], jnp.zeros(n), t)
-        new, *rest = update(ar, cases, time, x)
-        return with_clock(ar, new, whole.map(lambda x: x[-1]) if n > model.sizes.x else None), rest
+        new, flag = update(ar, cases, time, x)
+        return with_clock(ar, new, whole.map(lambda x: x[-1]) if n > model.sizes.x else None), flag
 
     found = run(basis, pipe.zonotope.reach, n, work)
     return *pipe.mapped(model, basis, found, found.forms[0], t, 1 + index), found.forms[1]

@@ -51,7 +51,7 @@ class Reference(NamedTuple):
         terms, error = local(self.output, k, step.start, step.end), pick(self.errors, k)
         is_end = step.is_instant & ((step.start == model.t1) | (step.start == model.t0))
         side = 1 * (step.start == model.t1)
-        exact = np.eye(len(terms), 1) * pick(self.ends, side)
+        exact = jnp.eye(len(terms), 1) * pick(self.ends, side)
         return select(is_end, (exact, pick(self.end_errors, side)), (terms, error))
 
 
@@ -134,7 +134,10 @@ class Proof(NamedTuple):
     @classmethod
     def of_nothing(cls, model: TracedModel) -> "Proof":
         """For an empty set, to which pieces are then `joined`."""
-        outputs, cells = np.zeros(model.sizes.e), np.zeros(((model.steps or CELLS) + 1, model.sizes.e))
+        outputs, cells = (
+            np.zeros(model.sizes.e),
+            np.zeros(((model.steps or CELLS) + 1, model.sizes.e)),
+        )
         status, ranges = np.int32(Status.successful), Ranges(cells, cells, cells - np.inf)  # type: ignore[arg-type]
         found: Any = np.array(-np.inf), status, model.t1, cells, ranges, outputs + np.inf, outputs
         return cls(*found, Blame.none())  # type: ignore[call-arg]
@@ -160,7 +163,9 @@ class Proof(NamedTuple):
 
     def beside(self, other: "Proof") -> "Proof":
         """Of two proofs for the same set, each part of the better."""
-        lasts = (other.reached > self.reached) | (self.status != Status.successful) & (other.status == Status.successful)
+        lasts = (other.reached > self.reached) | (self.status != Status.successful) & (
+            other.status == Status.successful
+        )
         best = select((other.bound < self.bound) | (jnp.isinf(self.bound) & lasts), other, self)
         is_higher = other.least > self.least
         return best._replace(
@@ -179,15 +184,17 @@ class _Stops(NamedTuple):
 
 
 def _stops(carrier: Carrier) -> _Stops:
-    model, events, overflow = carrier.model, [np.zeros(0)], jnp.full((), jnp.inf)
+    model, events, overflow = carrier.model, [jnp.zeros(0)], jnp.full((), jnp.inf)
     for event, slots in zip(model.timed, model.slots, strict=True):
         own, beyond = event._times(model.span, slots)
         events.append(own)
-        overflow = jnp.where(beyond < model.t1 - model.span.end_zone, jnp.minimum(overflow, beyond), overflow)
+        overflow = jnp.where(
+            beyond < model.t1 - model.span.end_zone, jnp.minimum(overflow, beyond), overflow
+        )
     others = [model.jump_ts, carrier.windows.ravel(), *carrier.knots()]
     others += [signal.ts for signal in signals_of(model.flow)]
-    lines = (Timeline.over(model.t0, model.t1, jnp.concatenate(x)) for x in (events, events + others))
-    return _Stops(*lines, overflow)
+    over = partial(Timeline.over, model.t0, model.t1)
+    return _Stops(over(jnp.concatenate(events)), over(jnp.concatenate(events + others)), overflow)
 
 
 class _State(NamedTuple):
@@ -212,7 +219,9 @@ def _next_step(model: TracedModel, stops: _Stops | None, state: _State) -> Step:
         return Step(t, t, jnp.array(True), is_closing, never)
     deadline, stop = (line.next_break(t) for line in stops[:2])
     deadline = jnp.where(deadline < model.t1, deadline, never)
-    stop = jnp.where(state.overruns | (t >= model.t1), jnp.minimum(deadline, t + state.stride), stop)
+    stop = jnp.where(
+        state.overruns | (t >= model.t1), jnp.minimum(deadline, t + state.stride), stop
+    )
     is_instant = state.is_opening | is_closing
     end = jnp.where(is_instant, t, StepControl.start(state.stride).target(t, stop))
     return Step(t, end, is_instant, is_instant, deadline)
@@ -221,7 +230,9 @@ def _next_step(model: TracedModel, stops: _Stops | None, state: _State) -> Step:
 def _advance(carrier: Carrier, stops: _Stops | None, state: _State) -> _State:
     model, sets, status, blame = carrier.model, state.sets, state.status, state.blame
     if model.events:
-        due = [(fires & state.has_arrived & (state.t < model.t1), t) for fires, t in model.due(state.t)]
+        due = [
+            (fires & state.has_arrived & (state.t < model.t1), t) for fires, t in model.due(state.t)
+        ]
         sets, status, culprit = carrier.after_events(sets, state.t, due)
         blame = blame.after(culprit)
     step = _next_step(model, stops, state)
@@ -250,7 +261,9 @@ def _advance(carrier: Carrier, stops: _Stops | None, state: _State) -> _State:
         overruns=tried.overruns,
         is_opening=state.is_opening & ~accepted,
         has_arrived=accepted,
-        record=state.record.with_view(model, carrier.windows, tried.view, step.is_instant, accepted),
+        record=state.record.with_view(
+            model, carrier.windows, tried.view, step.is_instant, accepted
+        ),
         blame=select(is_blamed, blame.after(tried.blame), blame),
         attempts=state.attempts + 1,
     )
@@ -261,7 +274,9 @@ def march(carrier: Carrier, sets: Any, stride: Scalar, status: Index) -> tuple[P
     model, no = carrier.model, jnp.array(False)
     status = first_status((~model.is_valid(), Status.invalid_input), default=status)
     record, zero = Record.blank(model), jnp.zeros((), int)
-    first = _State(sets, model.t0, 0.0 * zero, status, stride, no, ~no, no, record, Blame.none(), zero)
+    first = _State(
+        sets, model.t0, 0.0 * zero, status, stride, no, ~no, no, record, Blame.none(), zero
+    )
     advance = partial(_advance, carrier, None if model.steps else _stops(carrier))
     last = lax.while_loop(lambda state: state.status == Status.running, advance, first)
 

@@ -39,7 +39,7 @@ _ROUNDS, _MOST_ROUNDS = TIME_ORDER, TIME_ORDER + 3
 # A guess is this many times what the round before it needed. It counts only to second order.
 _ROOM_FACTOR, _INPUT_FACTOR = 2.0, 1.05
 # An error this small comes from `NARROWEST`, and needs no room.
-NEGLIGIBLE = NARROWEST**0.8
+_NEGLIGIBLE = NARROWEST**0.8
 # From the powers of s to those of their integral from −1.
 _POWERS = np.arange(1, TIME_ORDER + 1)
 _INTEGRAL = np.vstack([-((-1.0) ** _POWERS) / _POWERS, np.diag(1 / _POWERS)])
@@ -76,35 +76,55 @@ class Round(NamedTuple):
     holds: Flag
 
     @property
-    def shares(self) -> Vector:
-        """Of the symbols of the room and of w, how much is used."""
-        used, given = jnp.append(self.needed, self.inputs), jnp.append(self.trial.room, self.trial.inputs)
-        return jnp.where(used < given, used / given, 1.0)
+    def next_inputs(self) -> Vector:
+        return _INPUT_FACTOR * self.inputs
+
+    def slopes(self, of_room: Matrix) -> Matrix:
+        return _slopes(self.trial, of_room)
+
+    def as_needed(self, new: Matrix) -> Matrix:
+        return _as_needed(self.trial, self.inputs, new)
+
+
+def _slopes(trial: Trial, of_room: Matrix) -> Matrix:
+    """From the coefficients of the symbols of the room, to those of y."""
+    return of_room * jnp.where(trial.room > 0, 1 / trial.room, 0.0)
+
+
+def _as_needed(trial: Trial, inputs: Vector, new: Matrix) -> Matrix:
+    """The coefficients of the other symbols. Those of w count only as far as w is needed."""
+    shares, new = (
+        jnp.where(inputs < trial.inputs, inputs / trial.inputs, 1.0),
+        new[:, len(trial.room) :],
+    )
+    return new * jnp.pad(shares, (0, new.shape[1] - len(shares)), constant_values=1.0)
 
 
 def _round(
     basis: Basis, reach: Reach, start: Matrix, h: Scalar, trial: Trial, found: Enclosed, w: Vector
 ) -> Round:
     n, pieces = len(start), Pieces.of(basis, found.forms.rate)
-    A = pieces.new[:, :n] * jnp.where(trial.room > 0, 1 / trial.room, 0.0)
-    shares = jnp.where(w < trial.inputs, w / trial.inputs, 1.0)
-    segments = pieces.new[:, n:] * jnp.pad(shares, (0, pieces.new.shape[1] - n - len(w)), constant_values=1.0)
+    A, segments = _slopes(trial, pieces.new[:, :n]), _as_needed(trial, w, pieces.new)
     push = jnp.abs(segments).sum(1) + pieces.error + reach.along(pieces.bent).sum(0)
     order = basis.time_order
     change = h / 2 * jnp.einsum("kj,njc->nkc", _INTEGRAL[: order + 1, :order], pieces.dense)
-    first = np.eye(order + 1, 1) * start[:, None]
+    first = jnp.eye(order + 1, 1) * start[:, None]
     gap = jnp.abs(change + (first - jnp.pad(trial.path, ((0, 0), (0, 1), (0, 0))))).sum(1)
     gap = gap[:, :-n].sum(1) + gap[:, -n:] @ reach.box
     needed = gap + h * (jnp.abs(A) @ trial.room + push)
-    holds = (h == 0) | (needed <= trial.room + NEGLIGIBLE).all()
+    holds = (h == 0) | (needed <= trial.room + _NEGLIGIBLE).all()
     holds &= (w <= trial.inputs).all()
-    return Round(trial, found, Rates(pieces, A, segments, push), first + change, gap, needed, w, holds)
+    return Round(
+        trial, found, Rates(pieces, A, segments, push), first + change, gap, needed, w, holds
+    )
 
 
 def _room_for(last: Round, h: Scalar) -> Vector:
     """Its A is of no use where it had no room, so this takes the slopes in u."""
     n = len(last.gap)
-    growth = 1.5 * h * jnp.maximum(jnp.abs(last.rates.pieces.dense[:, 0, -n:]), jnp.abs(last.rates.A))
+    growth = (
+        1.5 * h * jnp.maximum(jnp.abs(last.rates.pieces.dense[:, 0, -n:]), jnp.abs(last.rates.A))
+    )
     own = _ROOM_FACTOR * (last.gap + h * last.rates.push)
     return lax.fori_loop(0, n + 3, lambda _, room: own + growth @ room, own)
 
@@ -138,7 +158,7 @@ def iterate(
         trial = Trial(
             path=jnp.where(repeats, trial.path, basis.is_kept * last.integral[:, :-1]),
             room=jnp.where(count >= _ROUNDS - 2, _room_for(last, h), 0.0),
-            inputs=_INPUT_FACTOR * last.inputs + jnp.maximum(last.inputs - trial.inputs, 0.0) * ~is_first,
+            inputs=last.next_inputs + jnp.maximum(last.inputs - trial.inputs, 0.0) * ~is_first,
             pace=pace,
         )
         return count + ~repeats, trial, last, jnp.where(is_first, last.rates.push, least)
@@ -149,7 +169,9 @@ def iterate(
         is_lost = ~jnp.isfinite(last.needed).all() & ((h > 0) | last.holds)
         return ~is_enough & ~is_lost & (count < _MOST_ROUNDS)
 
-    blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(make, first, jnp.array(True)))
+    blank = jax.tree.map(
+        lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(make, first, jnp.array(True))
+    )
     state: Any = jnp.zeros((), int), first, blank, jnp.zeros(len(start))
     return lax.while_loop(is_unfinished, advance, state)[2:]
 

@@ -120,7 +120,10 @@ class Record(NamedTuple):
             cell = _widened(Cell(*pick(record.cells, k)), part, begins, is_instant)
             least, when = _least(part, windows, is_instant, model.t1, near)
             is_less = least < record.least
-            least, when = jnp.where(is_less, least, record.least), jnp.where(is_less, when, record.when)
+            least, when = (
+                jnp.where(is_less, least, record.least),
+                jnp.where(is_less, when, record.when),
+            )
             return Record(store(record.cells, k, jnp.stack(cell)), record.energy, least, when)
 
         found = lax.fori_loop(first, jnp.where(counts, last + 1, first), visit, self)
@@ -169,8 +172,12 @@ def _widened(cell: Cell, part: View, begins: Scalar, is_instant: Flag) -> Cell:
         low=jnp.minimum(cell.low, jnp.fmax(low.min(0), part.limits[0])),
         high=jnp.maximum(cell.high, jnp.fmin(high.max(0), part.limits[1])),
         slope=slope,
-        below_line=jnp.minimum(cell.below_line, (low - known * times).min(0) - jnp.abs(known) * lag),
-        above_line=jnp.maximum(cell.above_line, (high - known * times).max(0) + jnp.abs(known) * lag),
+        below_line=jnp.minimum(
+            cell.below_line, (low - known * times).min(0) - jnp.abs(known) * lag
+        ),
+        above_line=jnp.maximum(
+            cell.above_line, (high - known * times).max(0) + jnp.abs(known) * lag
+        ),
     )
 
 
@@ -180,7 +187,11 @@ def _least(
     """A jump at an end of a window counts from both sides. The horizon's end has only one."""
     low, start, end = jnp.fmax(part.bounds[:, 0], part.limits[0]), part.earliest[0], part.latest[1]
     opens, closes = windows[:, 0], windows[:, 1]
-    touches = (end >= opens - near) & (start <= closes + near) & (is_instant | (opens < t1) | (end > t1 + near))
+    touches = (
+        (end >= opens - near)
+        & (start <= closes + near)
+        & (is_instant | (opens < t1) | (end > t1 + near))
+    )
     is_brief = end - start <= 2 * near
     # A step that only touches the window counts with that end alone.
     place = np.arange(ORDER)[:, None]

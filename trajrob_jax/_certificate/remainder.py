@@ -95,7 +95,9 @@ class Remainder(NamedTuple):
     def on(self, columns: list[int]) -> "Remainder":
         """For another z, each of whose entries is this one of the old, or is new for −1."""
         first = len(self.rows) - self.total.shape[1]
-        shift, rows, total = (take_columns(x, columns) for x in (self.shift, self.rows[:first], self.total))
+        shift, rows, total = (
+            take_columns(x, columns) for x in (self.shift, self.rows[:first], self.total)
+        )
         gains = jnp.hstack([self.gains[:, :first], take_columns(self.gains[:, first:], columns)])
         rows = jnp.concatenate([rows, np.eye(len(columns))])
         return self._replace(shift=shift, rows=rows, gains=gains, total=total)
@@ -136,8 +138,10 @@ def _sorted(ar: Sectors, outputs: Form, program: int) -> Enclosed:
     pooled, pooled_gains, is_pooled = jnp.zeros((0, size)), jnp.zeros((len(shift), 0)), False
     if len(shift) * size <= _MOST_POOLED and len(largest):
         is_pooled = times(jnp.abs(factor.row), bounds).sum(1) <= _POOLING_LOSS * factor.reach
-        sized = times(factor.row * is_pooled[:, None], bounds)[:, :-1]  # type: ignore[index]
-        pooled = (beta.mid @ (sized[:, :, None] * rows.mid[:, None]).reshape(len(sized), -1)).reshape(-1, size)
+        sized = times(factor.row * is_pooled[:, None], bounds)[:, :-1]
+        pooled = (
+            beta.mid @ (sized[:, :, None] * rows.mid[:, None]).reshape(len(sized), -1)
+        ).reshape(-1, size)
         known = jnp.where(jnp.isfinite(bounds), bounds, 0.0)
         apart = jnp.abs(beta.mid) @ (jnp.abs(sized).sum(1) * (jnp.abs(rows.mid) @ known))
         together = (jnp.abs(pooled) @ known).reshape(len(shift), -1).sum(1)
@@ -147,13 +151,23 @@ def _sorted(ar: Sectors, outputs: Form, program: int) -> Enclosed:
     own = factor.extra + jnp.where(is_pooled, 0.0, factor.reach)
     is_rate = np.arange(len(shift))[:, None] < n_x
     on_rows = beta.rad * largest + jnp.where(is_rate, 0.0, jnp.abs(beta.mid) * own)
-    total = jnp.abs(shift) + loose + (beta.rad * largest + jnp.abs(beta.mid) * own) @ jnp.abs(rows.mid)
+    total = (
+        jnp.abs(shift) + loose + (beta.rad * largest + jnp.abs(beta.mid) * own) @ jnp.abs(rows.mid)
+    )
     total += pooled_gains @ jnp.abs(pooled)
     every_row = jnp.concatenate([rows.mid, pooled, np.eye(size)])
-    remainder = Remainder(shift, every_row, jnp.hstack([on_rows, pooled_gains, loose]), beta.mid[:n_x], own, total)
+    remainder = Remainder(
+        shift, every_row, jnp.hstack([on_rows, pooled_gains, loose]), beta.mid[:n_x], own, total
+    )
     by_symbols = jnp.where(beta.size == 0, 0.0, beta.size * sizes)
-    rest = jnp.fmin(times(gamma.size, bounds).sum(1) + by_symbols.sum(1), times(total, bounds).sum(1))
-    costs = jnp.where(spoilt[:, None], jnp.nan, by_symbols / (jnp.append(bounds[:n_x], np.full(len(shift) - n_x, np.inf))[:, None] + TINY))
+    rest = jnp.fmin(
+        times(gamma.size, bounds).sum(1) + by_symbols.sum(1), times(total, bounds).sum(1)
+    )
+    costs = jnp.where(
+        spoilt[:, None],
+        jnp.nan,
+        by_symbols / (jnp.append(bounds[:n_x], np.full(len(shift) - n_x, np.inf))[:, None] + TINY),
+    )
     blame = Blame.of(program, jnp.array(ar.sites, int), jnp.where(is_lost, jnp.inf, 0.0), costs)
     asked = [(jnp.zeros((0, n_x)), jnp.zeros(0)), *ar.asked]
     return Enclosed(
@@ -171,7 +185,9 @@ def _merged(kept: Enclosed, other: Enclosed) -> Enclosed:
     """Only what has no signs. The rest is put right by `_over_all_cases`."""
     (a, b), (c, d) = kept.linear.ends, other.linear.ends
     return kept._replace(
-        remainder=kept.remainder._replace(total=jnp.maximum(kept.remainder.total, other.remainder.total)),
+        remainder=kept.remainder._replace(
+            total=jnp.maximum(kept.remainder.total, other.remainder.total)
+        ),
         linear=Interval.between(jnp.minimum(a, c), jnp.maximum(b, d)),
         needs_bounded_input=kept.needs_bounded_input | other.needs_bounded_input,
         is_merged=jnp.array(True),
@@ -192,39 +208,59 @@ def _over_all_cases(
         travel = jnp.abs(at.pace) + at.error
         head = Form(jnp.stack([at.x, at.x, at.pace], 1), jnp.stack([travel, at.error, 0 * at.x], 1))
         outputs = work(ar, cases, ar.variable(head, np.eye(n_x, len(bounds))))
-        return _sorted(ar, once(ar.whole(ar.linear(lambda *x: jnp.concatenate(x), *outputs))), program)
+        return _sorted(
+            ar, once(ar.whole(ar.linear(lambda *x: jnp.concatenate(x), *outputs))), program
+        )
 
     found, is_covered = over_cases(one, _merged)
     apart = 2 * found.linear.rad
     offset = apart[:, : PACE - CENTRE + 1].sum(1, keepdims=True) * np.eye(len(bounds))[-1]
-    total = found.remainder.total + apart[:, SLOPES - CENTRE :] + offset + jnp.where(is_covered, 0.0, jnp.inf)
-    plain = found._replace(remainder=found.remainder.scaled(False).plus(total), rest=times(total, bounds).sum(1))
+    total = (
+        found.remainder.total
+        + apart[:, SLOPES - CENTRE :]
+        + offset
+        + jnp.where(is_covered, 0.0, jnp.inf)
+    )
+    plain = found._replace(
+        remainder=found.remainder.scaled(False).plus(total), rest=times(total, bounds).sum(1)
+    )
     return select(found.is_merged | ~is_covered, plain, found)
 
 
 def _places(family: Family) -> np.ndarray:
     """Of the inputs of z, in (w, δd)."""
-    return np.array([column - family.plant.sizes.x - 1 for column in family.inputs if column >= 0], int)
+    return np.array(
+        [column - family.plant.sizes.x - 1 for column in family.inputs if column >= 0], int
+    )
 
 
 def _bounds_on_w(
-    model: TracedModel, gains: PeakGains, found: Enclosed, bounds: Vector, places: np.ndarray, past: Vector
+    model: TracedModel,
+    gains: PeakGains,
+    found: Enclosed,
+    bounds: Vector,
+    places: np.ndarray,
+    past: Vector,
 ) -> tuple[Vector, Vector]:
     """And on v. A loop from w to v whose gain is below one has no solution beyond these."""
     n_x, n_w, _, n_v, _ = model.sizes
     own = np.s_[n_x : n_x + n_v]
     nominal = found.linear.size[own, : SLOPES - CENTRE].sum(1)
     moves = found.slopes.size[own] + found.remainder.total[own]
-    is_solved = np.pad(np.pad(gains.holds, (0, model.sizes.d))[places], (n_x, 1)) & jnp.isinf(bounds)
+    is_solved = np.pad(np.pad(gains.holds, (0, model.sizes.d))[places], (n_x, 1)) & jnp.isinf(
+        bounds
+    )
     size = nominal + times(moves, jnp.where(is_solved, 0.0, bounds)).sum(1)
     size = jnp.where(jnp.isnan(size), jnp.inf, size)
     if not model.v_reads_w:
         return gains.bound(size, past), size
-    through = jnp.where(is_solved, moves, 0.0)[:, n_x:-1] @ np.eye(n_w + model.sizes.d)[places, :n_w]
+    through = (
+        jnp.where(is_solved, moves, 0.0)[:, n_x:-1] @ np.eye(n_w + model.sizes.d)[places, :n_w]
+    )
     size = jnp.where(jnp.isfinite(through).all(1), size, jnp.inf)
     through, w = jnp.where(jnp.isfinite(through), through, 0.0), gains.bound(size, past)
     sides = jnp.stack([jnp.where(jnp.isinf(w), 0.0, w), 1.0 * jnp.isinf(w), jnp.ones(n_w)], 1)
-    w, unbounded, test = solve_general(np.eye(n_w) - gains.gains @ through, sides).T
+    w, unbounded, test = solve_general(jnp.eye(n_w) - gains.gains @ through, sides).T
     w = jnp.where((test > 0).all() & (unbounded == 0), w, jnp.inf)
     return w, size + times(through, w).sum(1)
 
@@ -239,11 +275,20 @@ class Flow(NamedTuple):
 
 
 def of_flow(
-    model: TracedModel, family: Family, question: Question, at: Passage, region: Region, past: Vector
+    model: TracedModel,
+    family: Family,
+    question: Question,
+    at: Passage,
+    region: Region,
+    past: Vector,
 ) -> Flow:
     """Where w is bounded by v, each pass finds bounds on more of it for the next."""
-    (n_x, n_w, _, n_v, _), places, curved = model.sizes, _places(family), []
-    gains, is_active = PeakGains.of(model, question), family.input_gains[np.array(family.inputs, int) >= 0] > 0
+    (n_x, n_w, _, n_v, _), places = model.sizes, _places(family)
+    curved: list[bool] = []
+    gains, is_active = (
+        PeakGains.of(model, question),
+        family.input_gains[np.array(family.inputs, int) >= 0] > 0,
+    )
 
     def work(ar: Sectors, cases: Cases, x: Form) -> list[Form]:
         slopes = np.zeros((n_w + checks.MAX_CHANNELS, len(ar.bounds)))
@@ -255,13 +300,18 @@ def of_flow(
             return ar.variable(ar.form(np.zeros(len(rows))), rows).map(lambda x: pad_to(x, length))
 
         time = at.middle if model.steps else ar.time(at.middle, at.half, at.inside)
-        w, d = input_of(slopes[:n_w], n_w), input_of(slopes[n_w:][: model.sizes.d], checks.MAX_CHANNELS)
+        w, d = (
+            input_of(slopes[:n_w], n_w),
+            input_of(slopes[n_w:][: model.sizes.d], checks.MAX_CHANNELS),
+        )
         outputs = enclose(model.flow, ar, cases, time, x, w, d)[:3]
         curved[:] = [u.rows.shape[-1] > ar.affine_size for u in outputs[1:]]
         return outputs
 
     def one_pass(w: Vector, _: None) -> tuple[Vector, tuple[Enclosed, Vector, Vector]]:
-        inputs = jnp.where(is_active, jnp.append(w, disturbance_bounds(model, question))[places], 0.0)
+        inputs = jnp.where(
+            is_active, jnp.append(w, disturbance_bounds(model, question))[places], 0.0
+        )
         found = _over_all_cases(at, region, inputs, 0, work)
         bounds, v = jnp.concatenate([region.box, inputs, np.ones(1)]), jnp.full(n_v, jnp.inf)
         if gains.holds.any():
@@ -272,7 +322,9 @@ def of_flow(
     unknown = jnp.full(n_w, jnp.inf)
     if gains.holds.any():
         passes = 1 + (len(question.blocks) if model.v_reads_w else 1)
-        found, bounds, v = jax.tree.map(lambda x: x[-1], lax.scan(one_pass, unknown, length=passes)[1])
+        found, bounds, v = jax.tree.map(
+            lambda x: x[-1], lax.scan(one_pass, unknown, length=passes)[1]
+        )
     else:
         found, bounds, v = one_pass(unknown, None)[1]
     # The error of v̄ is a remainder too, and a filter may pass nothing else of a large v̄.

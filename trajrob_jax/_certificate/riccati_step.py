@@ -41,7 +41,10 @@ class Flowed(NamedTuple):
 
     def extent(self, rows: Matrix) -> Vector:
         """The largest |rows·δx| over the step."""
-        points, rows = self.points, jnp.pad(rows, ((0, 0), (0, self.lanes.c.shape[1] - rows.shape[1])))
+        points, rows = (
+            self.points,
+            jnp.pad(rows, ((0, 0), (0, self.lanes.c.shape[1] - rows.shape[1]))),
+        )
         squares = (jnp.einsum("ia,plab->plib", rows, points.P) * rows).sum(3).max(0)
         squares = jnp.maximum(squares, 0.0) + points.rounding(rows).max(0)
         radii = jnp.sqrt(squares * jnp.maximum(points.s.max(0), 0.0)[:, None])
@@ -66,19 +69,36 @@ class Riccati(eqx.Module):
     idle: Array
 
     def _bounds(
-        self, system: System, found: Remainder, curved: tuple[bool, bool], sets: tuple[Ellipsoid, Ellipsoid], ends: Vector
+        self,
+        system: System,
+        found: Remainder,
+        curved: tuple[bool, bool],
+        sets: tuple[Ellipsoid, Ellipsoid],
+        ends: Vector,
     ) -> RemainderBound:
         family = self.family
-        shared = partial(weights.bound_remainder, family, system, found, curved, self.profile.at(family, ends[0]))
+        shared = partial(
+            weights.bound_remainder, family, system, found, curved, self.profile.at(family, ends[0])
+        )
         resting = self.idle * self.lanes.idle_horizons[:, None] * (family.end - family.t0)
         return jax.vmap(shared)(self.lanes, sets, ends[1] - ends[0] + resting)
 
-    def _reduced(self, system: System, curved: tuple[bool, bool], bounds: RemainderBound) -> Reduced:
+    def _reduced(
+        self, system: System, curved: tuple[bool, bool], bounds: RemainderBound
+    ) -> Reduced:
         further = weights.output_columns(self.family, curved)[0]
-        return jax.vmap(partial(weights.reduce, system, further, self.family.running))(self.lanes, bounds)
+        return jax.vmap(partial(weights.reduce, system, further, self.family.running))(
+            self.lanes, bounds
+        )
 
     def flow(
-        self, now: Ellipsoid, guess: Ellipsoid, found: Remainder, curved: tuple[bool, bool], k: Index, ends: Vector
+        self,
+        now: Ellipsoid,
+        guess: Ellipsoid,
+        found: Remainder,
+        curved: tuple[bool, bool],
+        k: Index,
+        ends: Vector,
     ) -> Flowed:
         """Within interval k of the table. `guess` is roughly where the step will end."""
         family, n = self.family, self.family.n
@@ -87,7 +107,9 @@ class Riccati(eqx.Module):
             return family.system(family.plant.table.evaluated_once(k, t), found.shift)
 
         def field(t: Scalar, flat: Vector) -> Vector:
-            rates = jax.vmap(ellipsoids.rate)(unravel(flat), self._reduced(system(t), curved, bounds))
+            rates = jax.vmap(ellipsoids.rate)(
+                unravel(flat), self._reduced(system(t), curved, bounds)
+            )
             return ravel_pytree(rates)[0]
 
         bounds = self._bounds(system(ends.mean()), found, curved, (guess, guess), ends)
@@ -102,7 +124,12 @@ class Riccati(eqx.Module):
         end, error = unravel(step.end), unravel(step.error)
         errors = jnp.where(alive, jax.vmap(_relative_error)(now, end, error), 0.0) / _TOLERANCE
         lost = jax.tree.map(lambda x: jnp.full_like(x, jnp.nan), end)
-        return Flowed(jax.vmap(select)(alive, jax.vmap(Ellipsoid.inflated)(end, error), lost), points, alive, errors)
+        return Flowed(
+            jax.vmap(select)(alive, jax.vmap(Ellipsoid.inflated)(end, error), lost),
+            points,
+            alive,
+            errors,
+        )
 
     def leap(
         self, now: Ellipsoid, system: System, found: Remainder, curved: tuple[bool, bool], t: Scalar
@@ -110,7 +137,9 @@ class Riccati(eqx.Module):
         """By the map `system.F`, which has the shift of the remainder in it."""
 
         def attempt(guess: Ellipsoid, counts: Array) -> tuple[Ellipsoid, None]:
-            bounds = self._bounds(system, found.scaled(counts), curved, (now, guess), t + np.arange(2.0))
+            bounds = self._bounds(
+                system, found.scaled(counts), curved, (now, guess), t + np.arange(2.0)
+            )
             return jax.vmap(ellipsoids.leap)(now, self._reduced(system, curved, bounds)), None
 
         # The first attempt, without the remainder, only finds the weights for it.

@@ -99,7 +99,9 @@ def bound_remainder(
     own += _UNCANCELLED * jnp.abs(rows[:, : n + 1]) @ jnp.append(box, 1.0)
     # An event has none of the inputs that the flow has.
     moments = worst.signals[: rows.shape[1], : rows.shape[1]]
-    by_worst = _norms(rows, moments) + _UNCANCELLED * jnp.abs(rows) @ jnp.sqrt(jnp.abs(diagonal(moments)))
+    by_worst = _norms(rows, moments) + _UNCANCELLED * jnp.abs(rows) @ jnp.sqrt(
+        jnp.abs(diagonal(moments))
+    )
     typical = jnp.where(follows, by_worst + lane.own_share * own, own) + FLOOR
     yielding = jnp.sqrt((through**2).sum(1))
 
@@ -110,15 +112,21 @@ def bound_remainder(
     count, symbols = len(found.rows), len(found.own_gains)
     columns = jnp.pad(found.columns, ((0, n - n_x), (0, 0)))
     prices, own_prices = price(jnp.eye(n, n_x)) + FLOOR, price(columns) + FLOOR
-    row_prices = prices @ found.gains[:n_x] + jnp.pad(own_prices * found.own_gains, (0, count - symbols))
+    row_prices = prices @ found.gains[:n_x] + jnp.pad(
+        own_prices * found.own_gains, (0, count - symbols)
+    )
     sizes, outer = with_room(row_prices), found.gains[kept]
     # What a unit of each remainder of v and e would add to the cost.
     outer_prices = sizes[count:] + price(further.F)
-    outer_prices += _ROOM * jnp.abs(_gram(further, further, lane, running)) @ (outer @ sizes[:count])
+    outer_prices += (
+        _ROOM * jnp.abs(_gram(further, further, lane, running)) @ (outer @ sizes[:count])
+    )
     row_prices += outer_prices @ outer
     sizes = with_room(row_prices)[:count]
     spread = found.own_gains * sizes[:symbols] / own_prices
-    noise = (columns * spread) @ columns.T + np.eye(n) * jnp.pad(found.gains[:n_x] @ sizes / prices, (0, n - n_x))
+    noise = (columns * spread) @ columns.T + np.eye(n) * jnp.pad(
+        found.gains[:n_x] @ sizes / prices, (0, n - n_x)
+    )
     cost = (found.rows.T * (row_prices / sizes)) @ found.rows
     return RemainderBound(cost, noise, jnp.sqrt(outer @ sizes / outer_prices))
 

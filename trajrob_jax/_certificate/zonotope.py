@@ -42,12 +42,16 @@ def _frame(columns: Matrix, sizes: Vector) -> tuple[Matrix, Matrix]:
         longest = lax.dynamic_index_in_dim(rest, (rest**2).sum(0).argmax(), 1, keepdims=False)
         longest /= jnp.abs(longest).max() + TINY
         unit = np.arange(n) == j
-        normal = longest + unit * jnp.where(longest @ unit < 0, -1.0, 1.0) * jnp.sqrt(longest @ longest)
+        normal = longest + unit * jnp.where(longest @ unit < 0, -1.0, 1.0) * jnp.sqrt(
+            longest @ longest
+        )
         scaled = 2 * normal[:, None] / (normal @ normal + TINY)
         return rest - scaled * (normal @ rest), turn - scaled * (normal @ turn)
 
     scaled = inverse[:, None] * columns
-    turn = lax.fori_loop(0, n - 1, reflect, (scaled / (jnp.abs(scaled).max() + TINY), jnp.eye(n)))[1]
+    turn = lax.fori_loop(0, n - 1, reflect, (scaled / (jnp.abs(scaled).max() + TINY), jnp.eye(n)))[
+        1
+    ]
     return sizes[:, None] * turn.T, turn * inverse
 
 
@@ -63,7 +67,8 @@ class Zonotope(NamedTuple):
     @classmethod
     def point(cls, states: int) -> "Zonotope":
         boxes = max(min(_SEGMENTS // states, _SEGMENTS // 4), _FEWEST_BOXES)
-        return cls(jnp.zeros((states, boxes * states)), jnp.zeros(states), *jnp.zeros(2, int), jnp.zeros(()))
+        none = jnp.zeros((), int)
+        return cls(jnp.zeros((states, boxes * states)), jnp.zeros(states), none, none, 0.0 * none)
 
     @property
     def reach(self) -> Reach:
@@ -103,7 +108,10 @@ class Zonotope(NamedTuple):
             return axes * widths + 0 * own[:, None]
 
         merged = jnp.where(is_alone, recent, boxed(jnp.hstack([old, recent]), bent[:0]))
-        blocks = boxed(jnp.hstack([jnp.where(opens, 0.0, recent), new]), bent), jnp.where(retires, merged, old)
+        blocks = (
+            boxed(jnp.hstack([jnp.where(opens, 0.0, recent), new]), bent),
+            jnp.where(retires, merged, old),
+        )
         for place, block in zip(places, blocks, strict=True):
             generators = lax.dynamic_update_slice(generators, block, (0 * place, place))
         box = jnp.abs(generators).sum(1)

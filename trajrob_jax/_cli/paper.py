@@ -28,8 +28,6 @@ from .report import as_json
 
 BETAS = np.arange(1, 9) / 20
 DIAGONAL = (0.05, 0.8)
-# At the full size the nonlinear tube escapes.
-CERTIFIED_SHARE = 0.75
 # The paper gives the sweeps only as curves, with the time that each took on a laptop.
 PUBLISHED: dict[str, Any] = {
     "bound": 0.139,
@@ -86,17 +84,17 @@ def run(options: argparse.Namespace) -> bool:
         solutions[name] = jax.block_until_ready(case())
         seconds[name] = time.perf_counter() - start
     print("[6/6] the certificate for the nonlinear arm", file=sys.stderr)
-    certificate = certify(model, [NormBounded(CERTIFIED_SHARE * beta) for beta in DIAGONAL])
+    certificate = certify(model, [NormBounded(beta) for beta in DIAGONAL])
     if options.json:
         results = {
             name: {**as_json(found), "seconds": seconds[name]} for name, found in solutions.items()
         }
         results["diagonal"]["beta"] = DIAGONAL
-        results["certificate"] = {**as_json(certificate), "share": CERTIFIED_SHARE}
+        results["certificate"] = {**as_json(certificate), "share": 1.0}
         print(json.dumps({"betas": BETAS.tolist(), **results, "paper": PUBLISHED}, indent=2))
     else:
         print(_table(solutions, seconds))
-        print(f"\nTwo IQCs at {CERTIFIED_SHARE:.0%} of that size\n\n{certificate}")
+        print(f"\nTwo IQCs on the nonlinear arm\n\n{certificate}")
     if options.save:
         for name, found in {**solutions, "certificate": certificate}.items():
             io.save(Path(options.save, f"{name}.npz"), found)

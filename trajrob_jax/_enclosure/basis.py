@@ -78,7 +78,9 @@ class Basis:
             table[:, : len(own), i] = np.reshape(own, (-1, 2)).T
         self.left, self.right = table
         self.lifts = np.zeros((self.powers_of_old, len(self.factors)), np.int32)
-        for j, (k, (power, x)) in itertools.product(range(len(self.lifts)), enumerate(self.factors)):
+        for j, (k, (power, x)) in itertools.product(
+            range(len(self.lifts)), enumerate(self.factors)
+        ):
             if not (j and x):
                 self.lifts[j, k] = place.get((power - j, x), 0)
         self.is_lift = self.lifts > 0
@@ -94,11 +96,17 @@ class Basis:
         self.is_kept = np.isin(np.arange(len(self._sources)), places).reshape(-1, self.size)
 
     def cross(self, a: Array, b: Array) -> tuple[Array, Array]:
-        """Of the products of all but the constant terms: those that are kept, and their sizes' sum."""
-        first, second = (jnp.moveaxis(x, -1, 0) * (np.arange(x.shape[-1]) > 0).reshape(-1, *[1] * (x.ndim - 1)) for x in (a, b))
+        """Of the products of terms that vary: those that are kept, and the sum of their sizes."""
+        first, second = (
+            jnp.moveaxis(x, -1, 0) * (np.arange(x.shape[-1]) > 0).reshape(-1, *[1] * (x.ndim - 1))
+            for x in (a, b)
+        )
 
         def add(i: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-            left, right = (x.at[pick(places, i)].get(mode="promise_in_bounds", wrap_negative_indices=False) for x, places in ((first, self.left), (second, self.right)))
+            left, right = (
+                x.at[pick(places, i)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+                for x, places in ((first, self.left), (second, self.right))
+            )
             return sums[0] + left * right, sums[1] + jnp.abs(left * right)
 
         # A loop, since the products would be far larger than their sums.

@@ -53,7 +53,8 @@ def in_batches(
         for j in waits_for[i]:
             users[j].append(i)
             chain[j] = max(chain[j], chain[i])
-    ready, waiting = [i for i, own in enumerate(waits_for) if not own][::-1], defaultdict(list)
+    ready = [i for i, own in enumerate(waits_for) if not own][::-1]
+    waiting: dict[Hashable, list[int]] = defaultdict(list)
     while ready or waiting:
         if not ready:
             batch = waiting.pop(max(waiting, key=lambda x: max(chain[i] for i in waiting[x])))
@@ -69,7 +70,9 @@ def in_batches(
                 ready += [] if waits_for[user] else [user]
 
 
-def run_together(ar: Arithmetic, ops: list[Op], inputs: list[list[Any]], dtypes: list[Any]) -> list[Form]:
+def run_together(
+    ar: Arithmetic, ops: list[Op], inputs: list[list[Any]], dtypes: list[Any]
+) -> list[Form]:
     is_product = _is_product(ops[0])
     inputs = [spread_out(own[0], own[-1]) if is_product else spread_out(*own) for own in inputs]
     shapes = [own[0].shape for own in inputs]
@@ -78,17 +81,21 @@ def run_together(ar: Arithmetic, ops: list[Op], inputs: list[list[Any]], dtypes:
     def in_a_row(*values: Any) -> Any:
         if not isinstance(values[0], Form):
             return jnp.concatenate([x.ravel() for x in values])
-        return jax.tree.map(lambda *x: jnp.concatenate([y.reshape(-1, y.shape[-1]) for y in x]), *ar.alike(values))
+        return jax.tree.map(
+            lambda *x: jnp.concatenate([y.reshape(-1, y.shape[-1]) for y in x]), *ar.alike(values)
+        )
 
     rows = [once(x) if isinstance(x, Form) else x for x in map(in_a_row, *inputs)]
     ar.site = np.repeat([op.outputs[0] for op in ops], counts)
     if is_product:
-        found = ar.square(*rows, where=np.repeat([len(set(op.inputs)) == 1 for op in ops], counts))
+        found = ar.square(
+            rows[0], rows[1], np.repeat([len(set(op.inputs)) == 1 for op in ops], counts)
+        )
     else:
         found = apply_rule(ar, ops[0], rows, dtypes)
 
     def part(end: int, count: int, shape: tuple[int, ...], x: Any) -> Any:
         return x[end - count : end].reshape(*shape, x.shape[-1])
 
-    places = zip(np.cumsum(counts), counts, shapes, strict=True)
+    places = zip(np.cumsum(counts).tolist(), counts, shapes, strict=True)
     return [jax.tree.map(partial(part, *place), found) for place in places]

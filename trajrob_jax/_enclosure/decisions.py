@@ -17,8 +17,9 @@ from .rules import LAGS, LINEAR, bound, has_rule_for_whole_numbers
 
 @lru_cache(maxsize=64)
 def leading_to_indices(code: Code) -> frozenset[int]:
-    """The variables that an index is computed from, or an operation that only whole numbers have."""
-    ops, needed = list(walk(code.body)), set()
+    """The variables that lead to an index, or to an operation that only whole numbers have."""
+    ops = list(walk(code.body))
+    needed: set[int] = set()
     for op in ops:
         kinds = {code.shapes[x].dtype.kind for x in (*op.inputs, *op.outputs)}
         if op.name in LINEAR or op.name == "scatter-mul":

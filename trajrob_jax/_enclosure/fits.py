@@ -52,9 +52,14 @@ def fits_of(curve: Curve, low: Array, high: Array, half: Array) -> Fits:
             first, second = pick(x, k), pick(x, k + 1)
             return jnp.minimum(first, second) - below, jnp.maximum(first, second) + above
 
-        bounds, slack = curve.over(pick(points, k), pick(points, k + 1)), 24 * _SAG * jnp.abs(quartic[4])
+        bounds, slack = (
+            curve.over(pick(points, k), pick(points, k + 1)),
+            24 * _SAG * jnp.abs(quartic[4]),
+        )
         least, most = (is_quartic * x for x in between_nodes(curvatures, slack, slack))
-        p_low, p_high = between_nodes(fitted, _SAG * jnp.maximum(most, 0), _SAG * jnp.maximum(-least, 0))
+        p_low, p_high = between_nodes(
+            fitted, _SAG * jnp.maximum(most, 0), _SAG * jnp.maximum(-least, 0)
+        )
         jumps = bounds.steps + bounds.bends * half * _SPACING / 4
         e_low, e_high = between_nodes(
             values[:, None] - fitted,

@@ -181,7 +181,7 @@ class Arithmetic(ABC):
         first, second = self.alike([a, b])
         return Form(first.rows + sign * second.rows, first.radii + second.radii)
 
-    def select(self, test: Array, chosen: Value, otherwise: Value) -> Form:
+    def select(self, test: Any, chosen: Value, otherwise: Value) -> Form:
         return jax.tree.map(
             lambda a, b: jnp.where(jnp.asarray(test)[..., None], a, b),
             *self.alike([chosen, otherwise]),
@@ -255,7 +255,7 @@ class Arithmetic(ABC):
 
     @abstractmethod
     def staircase(self, u: Form, fn: Function, lag: tuple[float, float] | None) -> Form:
-        """A function that is constant between its steps and never falls, with fn(u) − u in `lag`."""
+        """A function that is flat between its steps and never falls, with fn(u) − u in `lag`."""
 
 
 def narrowed(u: Form, low: Array, high: Array) -> tuple[Array, Array]:

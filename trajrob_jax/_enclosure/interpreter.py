@@ -134,8 +134,8 @@ class _Walk:
     def _as_a_whole(self, op: Op, values: Values) -> Value | None:
         """The last operation of a function that has one rule for all of its operations."""
         if op.outputs[0] in self.lookups:
-            *table, t = (values[variable] for variable in op.inputs[1:])
-            signal = Piecewise(*map(jnp.asarray, table))
+            ts, terms, count, t = (values[variable] for variable in op.inputs[1:])
+            signal = Piecewise(jnp.asarray(ts), jnp.asarray(terms), jnp.asarray(count))
             if isinstance(t, _Refused):
                 raise _refusal(t.op)
             return looked_up(self.ar, signal, t) if _is_form(t) else signal(t)
@@ -160,7 +160,7 @@ class _Walk:
     def _cond(self, op: Op, values: Values, index: Value) -> list[Value]:
         maker = self.makers.get(op.inputs[0])
         if _is_form(index) and maker and maker.name == "convert_element_type":
-            test = values.get(maker.inputs[0])
+            test: Any = values.get(maker.inputs[0])
             if self.shapes[maker.inputs[0]].dtype == np.bool_ and _is_form(test):
                 index = self.ar.add(test, jnp.asarray(0.5))  # It is above a half where that holds.
         branches = [self.body(branch, values, ()) for branch in op.bodies]
@@ -170,7 +170,7 @@ class _Walk:
             for variable, *pieces in zip(op.outputs, *branches, strict=True)
         ]
 
-    def _rule(self, op: Op, values: Values, inputs: list[Value]) -> list[Value]:
+    def _rule(self, op: Op, values: Values, inputs: list[Value]) -> Sequence[Value]:
         """The function itself is enclosed, whatever its custom derivative says."""
         if rule := SMOOTH_AS_A_WHOLE.get(op.params["name"]):
             return rule(self.ar, *inputs)[: len(op.outputs)]
@@ -221,7 +221,10 @@ class _Walk:
             if not _is_form(other):
                 return value
             value = ar.form(value)
-            sizes = (max(a.shape[-1], b.shape[-1]) for a, b in ((value.rows, other.rows), (value.radii, other.radii)))
+            sizes = (
+                max(a.shape[-1], b.shape[-1])
+                for a, b in ((value.rows, other.rows), (value.radii, other.radii))
+            )
             return value.padded(*sizes)
 
         def step(state: Any, row: list[Value]) -> tuple[Any, list[Value]]:
@@ -241,7 +244,9 @@ class _Walk:
                 break
             total = jnp.ones(()) if state[1] is None and after[1] is not None else state[1]
             state = [*map(like, state[0], after[0])], total
-        (carry, total), stacked = lax.scan(step, state, rows, op.params["length"], op.params["reverse"])
+        (carry, total), stacked = lax.scan(
+            step, state, rows, op.params["length"], op.params["reverse"]
+        )
         ar.in_a_loop, cases.total = was_in_a_loop, total
         return [*carry, *stacked]
 

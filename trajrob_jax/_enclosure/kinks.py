@@ -64,7 +64,9 @@ def both(ar: Arithmetic, first: Value, second: Value) -> Form:
     a, b = ar.alike(spread_out(first, second))
     (a_low, a_high), (b_low, b_high) = ar.range(a), ar.range(b)
     unknown = ar.form(0 * (a.centre + b.centre)).shifted(Interval(jnp.zeros(()), jnp.ones(())))
-    return ar.select((a_high < 0) | (b_low > 0), a, ar.select((b_high < 0) | (a_low > 0), b, unknown))
+    return ar.select(
+        (a_high < 0) | (b_low > 0), a, ar.select((b_high < 0) | (a_low > 0), b, unknown)
+    )
 
 
 def equal(ar: Arithmetic, a: Value, b: Value) -> Form:

@@ -1,6 +1,7 @@
 """Products, solves and factorisations of matrices whose entries are forms."""
 
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -44,7 +45,11 @@ def dot(ar: Arithmetic, a: Value, b: Value, dimension_numbers: Any, **_: Any) ->
     right = b.map(
         lambda x: jnp.expand_dims(x.transpose(*b_batch, *b_free, *b_sum), range(first, last))
     )
-    terms = ar.square(left) if a is b and not (a_free or b_free) and a_sum == b_sum and a_batch == b_batch else ar.product(left, right)
+    terms = (
+        ar.square(left)
+        if a is b and not (a_free or b_free) and a_sum == b_sum and a_batch == b_batch
+        else ar.product(left, right)
+    )
     return terms.map(lambda x: x.sum(range(end, end + len(a_sum))))
 
 
@@ -58,7 +63,9 @@ def solve(ar: Arithmetic, A: Value, b: Value) -> Form:
     table = dot(ar, inverse, table, _MATRIX_PRODUCT)
     # Each round clears the first column, and moves the row of its pivot to the end.
     for _ in range(n):
-        row = ar.product(table.map(lambda x: x[:1, 1:]), reciprocal(ar, table.map(lambda x: x[0, 0])))
+        row = ar.product(
+            table.map(lambda x: x[:1, 1:]), reciprocal(ar, table.map(lambda x: x[0, 0]))
+        )
         if n == 1:
             return row.map(lambda x: x.reshape(shape))
         used = ar.product(table.map(lambda x: x[1:, :1]), row)
@@ -70,8 +77,8 @@ def solve(ar: Arithmetic, A: Value, b: Value) -> Form:
 def _for_each_matrix(ar: Arithmetic, fn: Any, *values: Value) -> Form:
     if len(values[0].shape) == 2:
         return fn(*values)
-    rows = range(values[0].shape[0])
-    found = (_for_each_matrix(ar, fn, *(moved(x, lambda y, i=i: y[i]) for x in values)) for i in rows)  # type: ignore[misc]
+    members = map(itemgetter, range(values[0].shape[0]))
+    found = (_for_each_matrix(ar, fn, *(moved(x, one) for x in values)) for one in members)
     return ar.linear(lambda *parts: jnp.stack(parts), *found)
 
 
@@ -84,7 +91,11 @@ def triangular_solve(ar: Arithmetic, A: Value, b: Value, **params: Any) -> Form:
         if is_unit:
             A = ar.add(A, jnp.eye(n)) if isinstance(A, Form) else A + np.eye(n)
         A = moved(A, jnp.transpose) if params["transpose_a"] == from_left else A
-        return solve(ar, A, b) if from_left else solve(ar, A, moved(b, jnp.transpose)).map(jnp.transpose)
+        return (
+            solve(ar, A, b)
+            if from_left
+            else solve(ar, A, moved(b, jnp.transpose)).map(jnp.transpose)
+        )
 
     return _for_each_matrix(ar, one, A, b)
 
@@ -99,7 +110,9 @@ def cholesky(ar: Arithmetic, A: Form) -> Form:
             column = ar.product(rest.map(lambda x: x[:, 0]), scale)
             columns.append(column.map(partial(jnp.pad, pad_width=(j, 0))))
             if len(rest.rows) > 1:
-                used = ar.product(column.map(lambda x: x[1:, None]), column.map(lambda x: x[None, 1:]))
+                used = ar.product(
+                    column.map(lambda x: x[1:, None]), column.map(lambda x: x[None, 1:])
+                )
                 rest = ar.add(rest.map(lambda x: x[1:, 1:]), used, -1.0)
         return ar.linear(lambda *parts: jnp.stack(parts, 1), *columns)
 
@@ -107,7 +120,7 @@ def cholesky(ar: Arithmetic, A: Form) -> Form:
 
 
 def linear_solve(ar: Arithmetic, A: Value, b: Value, multiply: Any) -> Form:
-    """The x with multiply(A, x) = b, which is a product of matrices: perhaps many, or transposed."""
+    """The x with multiply(A, x) = b, for a product of matrices: perhaps many, or transposed."""
     size = int(np.prod(b.shape))
     units = jnp.eye(size).reshape(size, *b.shape)
     matrix = moved(A, lambda A: jax.vmap(lambda x: multiply(A, x).ravel(), 0, 1)(units))

@@ -114,7 +114,9 @@ class Polynomials(Arithmetic):
             return u
         rows, count = self.whole(u).rows, self._claim(u.shape)
         self.errors.append(u.error.ravel())
-        own = jnp.where(jnp.eye(count, dtype=bool).reshape(*u.shape, count), u.error[..., None], 0.0)
+        own = jnp.where(
+            jnp.eye(count, dtype=bool).reshape(*u.shape, count), u.error[..., None], 0.0
+        )
         radii = jnp.where(np.arange(2) == CENTRE, 0.0, u.radii)
         return once(Form(joined(rows, own), radii))
 
@@ -187,7 +189,9 @@ class Polynomials(Arithmetic):
         change = other.rows - kept.rows
         sizes = self._sizes(self.parts(Form(change, 0 * kept.radii))._replace(error=0 * kept.error))
         apart = jnp.abs(change[..., CENTRE]) + sizes.terms + sizes.beyond_terms
-        share = jnp.where(apart > 0, jnp.clip(0.5 + (other.error - kept.error) / apart / 2, 0, 1), 0)
+        share = jnp.where(
+            apart > 0, jnp.clip(0.5 + (other.error - kept.error) / apart / 2, 0, 1), 0
+        )
         error = jnp.maximum(kept.error + share * apart, other.error + (1 - share) * apart)
         (a, b), (c, d) = self.range(kept), self.range(other)
         found = Form(kept.rows + share[..., None] * change, jnp.stack([error, error], -1))

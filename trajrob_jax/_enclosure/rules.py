@@ -182,7 +182,9 @@ def _convert(ar: Arithmetic, u: Form, old: Any, new: Any) -> Form:
 
 def looked_up(ar: Arithmetic, signal: Piecewise, t: Form) -> Form:
     shape = signal.coefficients.shape[2:]
-    repeated = t.map(lambda x: jnp.broadcast_to(x.reshape(t.shape + (1,) * len(shape)), t.shape + shape))
+    repeated = t.map(
+        lambda x: jnp.broadcast_to(x.reshape(t.shape + (1,) * len(shape)), t.shape + shape)
+    )
     return ar.function(repeated, interpolant(signal))
 
 
@@ -237,7 +239,9 @@ def apply_rule(ar: Arithmetic, op: Op, inputs: list[Any], dtypes: list[Any]) -> 
     """The enclosed outputs, or `None` for want of a rule. `dtypes` has the inputs' and theirs."""
     name, floats = op.name, [jnp.issubdtype(dtype, jnp.inexact) for dtype in dtypes]
     # The rounding of a narrow float is not enclosed.
-    if any(x and dtype not in (np.float64, np.float32) for x, dtype in zip(floats, dtypes, strict=True)):
+    if any(
+        x and dtype not in (np.float64, np.float32) for x, dtype in zip(floats, dtypes, strict=True)
+    ):
         return None
     if name in LINEAR:
         adds_booleans = name == "scatter-add" and dtypes[0] == np.bool_

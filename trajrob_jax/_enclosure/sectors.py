@@ -116,7 +116,9 @@ class Sectors(Arithmetic):
         """A function of the time, plus slopes·z."""
         moved = Interval(0 * head.centre, times(jnp.abs(slopes), self.bounds).sum(-1))
         hint = Interval(head.rows[..., 0], head.radii[..., 0]).plus(moved)
-        return Form(joined(head.rows, jnp.asarray(slopes)), pad_to(head.radii, self.affine_size)).hinted(hint)
+        return Form(
+            joined(head.rows, jnp.asarray(slopes)), pad_to(head.radii, self.affine_size)
+        ).hinted(hint)
 
     def whole(self, u: Form) -> Form:
         """With every coefficient that there is so far."""
@@ -169,7 +171,9 @@ class Sectors(Arithmetic):
         return Form(u.rows[..., :SLOPES], u.radii[..., :SLOPES])
 
     def _joined(self, head: Form, slopes: Interval, rest: Interval) -> Form:
-        return Form(joined(head.rows, slopes.mid, rest.mid), joined(head.radii, slopes.rad, rest.rad))
+        return Form(
+            joined(head.rows, slopes.mid, rest.mid), joined(head.radii, slopes.rad, rest.rad)
+        )
 
     def _plus_gains(self, u: Form, gains: Interval) -> Form:
         """With more of Γ."""
@@ -194,7 +198,9 @@ class Sectors(Arithmetic):
         moves = of.reach + times(of.slopes.rad, self.bounds).sum(-1)
         size = jnp.where(moves == 0, 0.0, times(jnp.abs(factor.centre) + factor.radius, moves))
         symbols = Symbols(factor, of.slopes, size)
-        self._symbols.append(jax.tree.map(lambda x: x.reshape(count, *x.shape[len(u.shape) :]), symbols))
+        self._symbols.append(
+            jax.tree.map(lambda x: x.reshape(count, *x.shape[len(u.shape) :]), symbols)
+        )
         own = jnp.eye(count).reshape(*u.shape, count)
         return once(Form(joined(u.rows, own), joined(u.radii, 0 * own)))
 
@@ -240,7 +246,9 @@ class Sectors(Arithmetic):
 
         bounded, factor, whole = jax.tree.map(chosen, *zip(both, factors, ranges, strict=True))
         other = jax.tree.map(chosen, both[1], both[0])
-        slopes = other.slopes.by(_each(bounded.nominal)).plus(bounded.slopes.by(_each(other.nominal)))
+        slopes = other.slopes.by(_each(bounded.nominal)).plus(
+            bounded.slopes.by(_each(other.nominal))
+        )
         rest = other.rest.by(_each(whole)).plus(bounded.rest.by(_each(other.nominal)))
         return self._plus_symbol(self._joined(head, slopes, rest), factor, other)
 
@@ -256,10 +264,12 @@ class Sectors(Arithmetic):
     def function(self, u: Form, curve: Curve) -> Form:
         if self.is_timed(u):
             return self._nominal_function(u, curve, curve.over(*self.range(u)))
-        parts, shares = self.parts(u), _SHARES.reshape(-1, *[1] * len(u.shape))
+        parts, shares = self.parts(u), jnp.reshape(_SHARES, (-1, *[1] * len(u.shape)))
         ends = zip(parts.nominal.ends, self.range(u), strict=True)
         nested = curve.over(*(times(1 - shares, near) + times(shares, far) for near, far in ends))
-        own, whole = (Bounds(*(x[:, i] for x in nested[:2]), *(x[i] for x in nested[2:])) for i in (0, -1))
+        own, whole = (
+            Bounds(*(x[:, i] for x in nested[:2]), *(x[i] for x in nested[2:])) for i in (0, -1)
+        )
         slope, secant = own.of(1), Interval(*(x[1:].mean(0) for x in nested.of(1)))
         bend = Interval(*(jnp.tensordot(_MOMENTS, x[1:], 1) for x in nested.of(2)))
         moves = parts.reach + parts.slack
@@ -272,7 +282,9 @@ class Sectors(Arithmetic):
         # A narrow bump, or a root near zero, is better covered by its height.
         height = whole.of(0).minus(own.of(0))
         by_secant = factor.radius * moves + secant.size * parts.slack + whole.steps
-        is_bump = jnp.isfinite(height.rad * moves) & ~(by_secant <= height.rad + slope.size * parts.reach)
+        is_bump = jnp.isfinite(height.rad * moves) & ~(
+            by_secant <= height.rad + slope.size * parts.reach
+        )
         flat = Factor(0 * parts.slopes.mid, 0 * slope.rad, -slope.mid, slope.rad)
         factor = jax.tree.map(
             lambda a, b: jnp.where(is_bump if a.ndim == is_bump.ndim else is_bump[..., None], a, b),
@@ -295,12 +307,12 @@ class Sectors(Arithmetic):
 
     def ramp(self, u: Form) -> Form:
         near, far = self._nominal(u).ends
-        slope, gap = chord_of_ramp(near, far)
-        head = self._head(u).scaled(slope).shifted(gap)
+        chord, gap = chord_of_ramp(near, far)
+        head = self._head(u).scaled(chord).shifted(gap)
         head = head.hinted(Interval.between(*(jnp.maximum(end, 0.0) for end in self.range(u))))
         if self.is_timed(u):
             return head
-        parts, (low, high), (slope, _) = self.parts(u), self.range(u), self._sides(u)  # type: ignore[assignment]
+        parts, (low, high), (slope, _) = self.parts(u), self.range(u), self._sides(u)
         least = jnp.where(near > 0, near / (near - jnp.minimum(low, 0.0)), 0.0)
         most = jnp.where(far < 0, 1 - far / (far - jnp.maximum(high, 0.0)), 1.0)
         secant = Interval.between(least, most)

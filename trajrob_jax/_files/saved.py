@@ -331,10 +331,22 @@ def _certificate(arrays: Arrays) -> Certificate:
     extras = Extras(
         _device(arrays.get("range.is_known", np.zeros(bound.shape, bool))),
         _ungroup(arrays, "range", Ranges, _RANGES) or Ranges(blank, blank, blank),
-        _device(arrays.get("blame", np.broadcast_to(encode(["", ""]), (*bound.shape, *encode(["", ""]).shape)))),
+        _device(
+            arrays.get(
+                "blame", np.broadcast_to(encode(["", ""]), (*bound.shape, *encode(["", ""]).shape))
+            )
+        ),
     )
     return Certificate(
-        bound, linear, result, widths, horizon, _fault(arrays), extras, bool(arrays["discrete"]), outputs
+        bound,
+        linear,
+        result,
+        widths,
+        horizon,
+        _fault(arrays),
+        extras,
+        bool(arrays["discrete"]),
+        outputs,
     )
 
 

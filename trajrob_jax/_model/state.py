@@ -41,7 +41,12 @@ class Packing(NamedTuple):
         """Of each entry of the vector, as the user would write it."""
         paths = [()]
         if self.tree is not None:
-            paths = [path for path, _ in jax.tree.leaves_with_path(self.tree.unflatten(range(len(self.shapes))))]
+            paths = [
+                path
+                for path, _ in jax.tree.leaves_with_path(
+                    self.tree.unflatten(range(len(self.shapes)))
+                )
+            ]
         return [
             f"x{jax.tree_util.keystr(path)}{list(index) if index else ''}"
             for path, shape in zip(paths, self.shapes, strict=True)

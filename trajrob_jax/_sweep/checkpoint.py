@@ -29,9 +29,9 @@ from .._compat.jax_internals import Closed
 from .._compiler.digest import digest_of
 from .._compiler.store import release
 from .._program.source import holds_lines
-from .layouts import Field, byte_layout, first_layout, upgraded
+from .layouts import Field, byte_layout, layout_in, upgraded
 
-VERSION = 2
+VERSION = 3
 _MARK = b"trajrob_jax sweep checkpoint\n"
 _CHECKSUM = np.dtype("<u4")
 # Given the indices and the leaves of stored members, whether the function still computes them.
@@ -127,10 +127,7 @@ class Checkpoint:
 
     def _fields_of(self, header: dict[str, Any]) -> list[Field]:
         """Those that this function's results have in a file of that format."""
-        fields = self._header["fields"]
-        if header["format"] == 1:
-            return first_layout(fields)
-        return [[str(i), dtype, shape] for i, (_, dtype, shape) in enumerate(fields)]
+        return layout_in(header["format"], self._header["fields"])
 
     def _objection(self, header: Any) -> str:
         if not isinstance(header, dict) or not isinstance(header.get("format"), int):

@@ -13,9 +13,10 @@ import numpy as np
 
 # A field is its path in the result, its dtype and its shape.
 Field = list[Any]
-_ADDED = re.compile(
-    r"[._]fault\.(cause|caveats\.\w+)$|\.fragile\.(kinks|findings)\.\w+$|\._nominal_errors\[\d\]$"
-)
+_ADDED = {
+    2: r"([._]fault\.(cause|caveats\.\w+)|\.fragile\.(kinks|findings)\.\w+|_nominal_errors\[\d\])$",
+    3: r"\._extras\.(is_known|ranges\.\w+|blame)$",
+}
 _BEFORE_THE_LOST_FLAG = ".fragile.disturbance"
 LOST_FLAG = "lost"
 
@@ -29,19 +30,19 @@ def byte_layout(fields: Any) -> list[tuple[str, int]] | None:
         return None
 
 
-def first_layout(fields: list[Field]) -> list[Field]:
-    """The fields that the same result had in format 1, each named by its place among `fields`."""
-    found = []
+def layout_in(version: int, fields: list[Field]) -> list[Field]:
+    """The fields that the same result had in that format, each named by its place in `fields`."""
+    found, later = [], [added for since, added in _ADDED.items() if since > version]
     for i, (path, dtype, shape) in enumerate(fields):
-        if not _ADDED.search(path):
+        if not any(re.search(added, path) for added in later):
             found.append([str(i), dtype, shape])
-        if path.endswith(_BEFORE_THE_LOST_FLAG):
+        if version == 1 and path.endswith(_BEFORE_THE_LOST_FLAG):
             found.append([f"{LOST_FLAG} {i}", dtype, shape])
     return found
 
 
 def upgraded(records: np.ndarray, record: np.dtype) -> np.ndarray:
-    """Records of `first_layout` as those of this release.
+    """Records of an earlier format as those of this release.
 
     A plant that was fragile in any way is left out, and so is found again with its cause.
     """

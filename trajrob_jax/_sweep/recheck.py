@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from .._analysis.certificate import Certificate
 from .._analysis.solution import Solution
 from .._ltv.ltv import LTV
 from .._program.source import is_source
@@ -22,6 +23,9 @@ _MEMBERS = 8
 _WITH_A_SEARCH, _WITHOUT = 2e-3, 1e-6
 # So few members show only the order of the difference that a start makes.
 _SAFETY = 4.0
+# A release may prove more than the one before. A stored certificate stands if what is proved now
+# is at most this many times as high.
+_STILL_PROVED = 1.05
 
 
 def _essentials(results: PyTree) -> list[np.ndarray]:
@@ -30,10 +34,19 @@ def _essentials(results: PyTree) -> list[np.ndarray]:
     def essence(part: Any) -> Any:
         if isinstance(part, LTV):
             return part._plant.magnitude, part.result
+        if isinstance(part, Certificate):
+            return part.linear
         return (part.bound, part.result) if isinstance(part, Solution) else part
 
-    kept = jax.tree.map(essence, results, is_leaf=lambda part: isinstance(part, Solution | LTV))
+    kept = jax.tree.map(
+        essence, results, is_leaf=lambda part: isinstance(part, Solution | LTV | Certificate)
+    )
     return [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(kept) if not is_source(leaf)]
+
+
+def _certified(results: PyTree) -> list[np.ndarray]:
+    parts = jax.tree.leaves(results, is_leaf=lambda part: isinstance(part, Certificate))
+    return [np.asarray(part.bound) for part in parts if isinstance(part, Certificate)]
 
 
 def _difference(first: np.ndarray, second: np.ndarray) -> float:
@@ -54,7 +67,7 @@ def still_agrees(job: Job, tree: Any, indices: np.ndarray, stored: list[np.ndarr
     spread = np.unique(np.linspace(0, len(known) - 1, _MEMBERS).astype(int))
     chosen, stored = known[spread], [leaf[places[spread]] for leaf in stored]
 
-    def solved(runs: list[np.ndarray]) -> list[np.ndarray]:
+    def solved(runs: list[np.ndarray]) -> PyTree:
         columns = [np.zeros_like(leaf) for leaf in stored]
 
         def deliver(done: np.ndarray, results: list[np.ndarray]) -> None:
@@ -62,14 +75,16 @@ def still_agrees(job: Job, tree: Any, indices: np.ndarray, stored: list[np.ndarr
                 column[np.searchsorted(chosen, done)] = leaf
 
         solve_in_turn(job._replace(deliver=deliver), runs)
-        return _essentials(tree.unflatten(columns))
+        return tree.unflatten(columns)
 
     cold = solved(list(chosen[:, None]))
     warm = solved([chosen]) if job.member.searches else cold
     least = _WITH_A_SEARCH if job.member.searches else _WITHOUT
-    for old, new, other in zip(_essentials(tree.unflatten(stored)), cold, warm, strict=True):
+    kept = tree.unflatten(stored)
+    for old, new, other in zip(*map(_essentials, (kept, cold, warm)), strict=True):
         # At most 1: the start does not excuse a bound where there is now none.
         allowed = least + _SAFETY * min(_difference(new, other), 1.0)
         if _difference(old, new) > allowed:
             return False
-    return True
+    pairs = zip(_certified(kept), _certified(cold), strict=True)
+    return all((new <= _STILL_PROVED * old).all() for old, new in pairs)

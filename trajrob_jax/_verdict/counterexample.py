@@ -67,7 +67,9 @@ def _times(slacks: Slacks) -> np.ndarray:
     return np.union1d(np.linspace(float(model.t0), float(model.t1), _SAMPLES), slacks.windows)
 
 
-def _replay(model: Nonlinear, slacks: Slacks, deltas: Any, signal: Any, offset: Any) -> tuple[Simulation, Matrix]:
+def _replay(
+    model: Nonlinear, slacks: Slacks, deltas: Any, signal: Any, offset: Any
+) -> tuple[Simulation, Matrix]:
     offset = None if offset is None else model._traced.packing.unpack(offset)
     run = simulate(model, deltas, disturbance=signal, initial=offset, ts=_times(slacks))
     return run, _slacks_along(slacks.model._read(), run, signal)
@@ -98,7 +100,9 @@ def closest_run(
 ) -> Attempt:
     """The run with the least slack that was found, among the entries that are open."""
     judged = slacks.model._read()
-    knots = np.linspace(float(judged.t0), float(judged.t1), judged.steps + 1 if judged.steps else _KNOTS)
+    knots = np.linspace(
+        float(judged.t0), float(judged.t1), judged.steps + 1 if judged.steps else _KNOTS
+    )
     inputs = len(Disturbances.of(question.disturbance, judged.sizes.d).is_peak)
     signals = without_a_worst_case(judged, knots, np.nan_to_num(_nominal_v(ltv, knots)), inputs)
     watched = jnp.asarray(np.where(is_open[:, None], slacks.windows, np.inf))

@@ -72,7 +72,9 @@ def prove(
 class _Case:
     def __init__(self, model: Any, posed: Posed, slacks: Slacks, progress: bool | None):
         metric = pose(slacks.model._traced.sizes, False, ())
-        question = dataclasses.replace(posed.question, running=metric.running, terminal=metric.terminal)
+        question = dataclasses.replace(
+            posed.question, running=metric.running, terminal=metric.terminal
+        )
         self.model, self.posed, self.slacks, self.progress = model, posed, slacks, progress
         self.prover, self.has_searched = Prover(slacks.model, question, slacks.windows), False
 
@@ -82,13 +84,19 @@ class _Case:
             cutter = Cutter(self.prover, lambda proof: float(proof.least.min()))
         except ValueError as refusal:  # An event or an operation that has no enclosure.
             nothing = np.full(len(self.slacks.windows), -np.inf), self.slacks.windows[:, 0]
-            return self._search(None) or self._verdict("unknown", *nothing, None, reason=str(refusal))
+            return self._search(None) or self._verdict(
+                "unknown", *nothing, None, reason=str(refusal)
+            )
         advice = "More `max_pieces` may prove it." if cutter.can_cut else ""
         with progress_bar(max_pieces, "prove", self.progress) as bar:
             while cutter.pieces[0].score < 0 and cutter.can_cut and len(cutter.pieces) < max_pieces:
                 count = len(cutter.pieces)
                 # Now and then, see whether any cutting can help.
-                if count > 1 and count.bit_count() == 1 and cutter.at_point(cutter.pieces[0].piece.centre).score < 0:
+                if (
+                    count > 1
+                    and count.bit_count() == 1
+                    and cutter.at_point(cutter.pieces[0].piece.centre).score < 0
+                ):
                     advice = "Smaller pieces would not help, since its centre alone is not proved."
                     break
                 if count == _PIECES_BEFORE_SEARCH and (found := self._search(cutter)):
@@ -101,7 +109,11 @@ class _Case:
         if found := self._search(cutter) or self._from_the_centre(cutter):
             return found
         centre, half_widths = worst.piece
-        where = f"In the piece {centre} ± {half_widths} from the nominal." if len(cutter.pieces) > 1 else ""
+        where = (
+            f"In the piece {centre} ± {half_widths} from the nominal."
+            if len(cutter.pieces) > 1
+            else ""
+        )
         reason = " ".join(filter(None, [where, *self._causes(worst.proof), advice]))
         return self._verdict("unknown", worst.proof.least, worst.proof.when, cutter, reason=reason)
 
@@ -124,7 +136,10 @@ class _Case:
         if cutter is not None:
             is_open = np.min([one.proof.least for one in cutter.pieces], 0) < 0
         plain: Any = self.posed.system
-        return self._violation(closest_run(plain, self.slacks, prover.ltv, prover.question, is_open, self.progress), cutter)
+        return self._violation(
+            closest_run(plain, self.slacks, prover.ltv, prover.question, is_open, self.progress),
+            cutter,
+        )
 
     def _from_the_centre(self, cutter: Cutter) -> Verdict | None:
         """Of the worst piece. It needs no linearisation."""
@@ -133,22 +148,48 @@ class _Case:
         plain: Any = self.posed.system
         if self.prover.question.blocks:  # They need not allow w = 0.
             return None
-        start = self.prover.moved(cutter.pieces[0].piece.centre).x0 if self.prover.ranges else plain.x0
-        return self._violation(run_from(plain, self.slacks, np.asarray(start) - np.asarray(plain.x0)), cutter)
+        start = (
+            self.prover.moved(cutter.pieces[0].piece.centre).x0 if self.prover.ranges else plain.x0
+        )
+        return self._violation(
+            run_from(plain, self.slacks, np.asarray(start) - np.asarray(plain.x0)), cutter
+        )
 
     def _violation(self, attempt: Any, cutter: Cutter | None) -> Verdict | None:
         if not attempt.is_broken:
             return None
         is_named = isinstance(self.model, UncertainModel)
         run = named(self.model._lowered(), attempt.run) if is_named else attempt.run
-        return self._verdict("violated", *attempt.least, cutter, attempt.slacks, counterexample=run)
+        least, when = attempt.least
+        return self._verdict("violated", least, when, cutter, attempt.slacks, counterexample=run)
 
     def _verdict(
-        self, status: str, least: Any, when: Any, cutter: Cutter | None, run: Any = None, **more: Any
+        self,
+        status: str,
+        least: Any,
+        when: Any,
+        cutter: Cutter | None,
+        run: Any = None,
+        **more: Any,
     ) -> Verdict:
         slacks, model, worst = self.slacks, self.prover.traced, int(np.argmin(least))
         names = tuple(slacks.names[owner] for owner in slacks.owners)
         ranges = None if cutter is None else cutter.joined().ranges
-        picture = Picture(ranges, np.array([model.t0, model.t1]), bool(model.steps), slacks.windows, names, worst, run)
+        picture = Picture(
+            ranges,
+            np.array([model.t0, model.t1]),
+            bool(model.steps),
+            worst,
+            slacks.windows[worst],
+            run,
+        )
         pieces = 1 if cutter is None else len(cutter.pieces)
-        return Verdict(status, float(least[worst]), float(when[worst]), names[worst], pieces, _picture=picture, **more)
+        return Verdict(
+            status,
+            float(least[worst]),
+            float(when[worst]),
+            names[worst],
+            pieces,
+            _picture=picture,
+            **more,
+        )

@@ -16,10 +16,9 @@ class Picture(NamedTuple):
     ranges: Ranges | None
     horizon: np.ndarray
     discrete: bool
-    # For each entry, its window of time and the name of its requirement; and the worst entry.
-    windows: np.ndarray
-    names: tuple[str, ...]
+    # The entry with the least slack, and when it counts.
     worst: int
+    window: np.ndarray
     # The slacks along the counterexample, at its times.
     run: Any = None
 
