@@ -21,13 +21,13 @@ from . import tame
 KINDS = {
     "hostile": (hostile.trial, 2000, 0.99),
     "programs": (programs.trial, 2000, 0.95),
-    "nonlinear": (nonlinear.trial, 500, 0.5),
+    "nonlinear": (nonlinear.trial, 1000, 0.9),
     "tame": (tame.trial, 1000, 0.99),
     "hinf": (lambda seed: games.trial(seed, discrete=seed % 2 == 1), 200, 0.95),
 }
 GOOD, WITHOUT_AN_ANSWER = (
     ("successful", "certified"),
-    ("infeasible", "undecided", "no linearisation", "false rule"),
+    ("infeasible", "undecided", "no linearisation", "false rule", "unbounded"),
 )
 WRONG = ("too low", "loose", "wrongly infeasible", "false", "wrong gradient", "too high")
 
@@ -37,7 +37,7 @@ def passes(kind, first, count):
     for seed in tqdm(range(first, first + (count or usual)), desc=kind, disable=None):
         verdict, about = trial(seed)
         counts[verdict] += 1
-        if verdict not in (*GOOD, "infeasible", "refused", "no linearisation", "false rule"):
+        if verdict not in (*GOOD, "infeasible", "unbounded", "no linearisation", "false rule"):
             print(f"{kind} seed {seed}: {verdict}: {about}", file=sys.stderr, flush=True)
     print(json.dumps({kind: counts}), flush=True)
     good, wrong, none = (

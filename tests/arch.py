@@ -116,14 +116,14 @@ def _docking(t, x, p):
     return jnp.append(rendezvous(x[:4], gain @ x[:4]), np.zeros(2))
 
 
-def spre22(speed=3.3):
+def spre22(speed=3.3, abort=(120.0, 150.0)):
     events = [
         tr.When(lambda t, x, p: x[0] + 100, lambda t, x, p: x.at[4].set(1.0), 1),
         tr.When(lambda t, x, p: t - p["abort"], lambda t, x, p: x.at[5].set(1.0), 1),
     ]
     x0, args = (
         box((-925, -875), (-425, -375), (0, 5), (0, 5), 0, 0),
-        {"abort": tr.Uncertain(135.0, 15.0), "speed": speed},
+        {"abort": tr.Uncertain(np.mean(abort), np.ptp(abort) / 2), "speed": speed},
     )
 
     def attempt(t, x, p):

@@ -1,5 +1,7 @@
 """Certificates for the nonlinear model, against closed forms and simulations."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import matplotlib
@@ -10,7 +12,6 @@ from scipy.integrate import solve_ivp
 
 import trajrob_jax as tr
 
-from .. import nonlinear
 from ..support import approx, assert_no_bound
 
 END = tr.Terminal()
@@ -43,10 +44,10 @@ def assert_between(certificate, true, most):
     ("model", "radius", "linear", "true", "most"),
     [
         ((2, -1, 1), 0.2, 0.0270671, 0.0327266, 1.02 * 0.0327266),
-        ((1, 0, 0, 1), 0.3, 0.3, 0.3312946, 0.45),
+        ((1, 0, 0, 1), 0.3, 0.3, 0.3312946, 0.335),
         ((1, 0, 1), 0.5, 0.5, 1.0, 1.01),
         ((1, 0, 1), 0.9, 0.9, 9.0, 9.5),
-        ((1, -1, 0, 0, 1), 0.25, 0.0124468, 0.0136351, 0.04),
+        ((1, -1, 0, 0, 1), 0.25, 0.0124468, 0.0136351, 0.025),
     ],
     ids=["quadratic", "no_curvature_on_the_nominal", "growing", "nearly_escaping", "saturated"],
 )
@@ -74,12 +75,36 @@ def test_the_tube_and_the_l2_bound_hold_at_any_time():
 def test_an_escape_says_when_and_margin_finds_what_can_be_proved(radius):
     found = tr.certify(scalar(1, 0, 1), metric=END, initial=radius)
     assert_no_bound(found, tr.RESULTS.tube_escaped)
-    assert "margin" in str(found)
+    assert "margin" in str(found) and "jump" not in str(found)
+    line = polynomial.__code__.co_firstlineno + 1
+    assert re.search(
+        rf"`\w+` at test_certify.py:{line} in polynomial, and widens x\[0\]", str(found)
+    )
     assert 0.98 / radius < float(str(found).split("At t = ")[1].split(":")[0]) <= 1 / radius
     early, late = found.tube(np.array([0.5, 1.0]) / radius)[:, 0]
     assert 2 * radius <= early <= 2.02 * radius and late == np.inf
     largest = tr.margin(scalar(1, 0, 1), [], 1.0, metric=END, initial=radius, nonlinear=True)
     assert 0.495 <= radius * largest.scale <= 0.5 and "nonlinear" in str(largest)
+
+
+@pytest.mark.parametrize(("linear", "radius"), [(0.0, 0.2), (-1.0, 0.6)])
+def test_a_cubic_that_damps_is_no_growth(linear, radius):
+    run = solve_ivp(
+        lambda t, x: [linear * x[0] - x[0] ** 3, x[0] ** 2], (0, 5), [radius, 0], rtol=1e-10
+    )
+    true = np.sqrt(run.y[1, -1])
+    assert_between(tr.certify(scalar(5, linear, 0, -1), initial=radius), true, 1.1 * true)
+
+
+def test_the_range_is_not_symmetric_and_is_drawn_with_its_limits():
+    ts = np.sort(np.append(np.random.default_rng(0).uniform(0, 2, 500), [0, 2]))
+    found = tr.certify(scalar(2, -1, 1), initial=0.2)
+    for end, start in zip(found.range(ts), (-0.2, 0.2), strict=True):
+        share = end[:, 0] * (1 + (1 / start - 1) * np.exp(ts))
+        assert share.min() >= 1 and share.max() < 1.02
+    matplotlib.use("Agg")
+    high, low, limit = tr.plot.tube(ts, found, limits=(-np.inf, 0.25)).lines
+    assert high.get_ydata()[-1] > -1.4 * low.get_ydata()[-1] and limit.get_ydata()[0] == 0.25
 
 
 def test_a_jump_inside_the_tube_is_enclosed():
@@ -109,49 +134,18 @@ def test_jit_vmap_sweep_and_grad():
         jax.grad(lambda radius: bound(radius).bound)(0.5)
 
 
-@pytest.mark.long
 def test_splitting_a_box_tightens_the_bound():
-    whole, split = (
-        tr.certify(scalar(1, 0, 0, 1), metric=END, initial=tr.Box(0.3), splits=n) for n in (1, 4)
+    # ẋ = −x³ from ±1.5 ends at ±1.5/√5.5. One polynomial cannot follow that.
+    true = 1.5 / np.sqrt(5.5)
+    whole, even, chosen = (
+        tr.certify(scalar(1, 0, 0, -1), metric=END, initial=tr.Box(1.5), splits=n)
+        for n in (1, 8, "auto")
     )
-    assert_between(split, 0.3312946, 0.337)
-    assert split.bound < 0.8 * whole.bound and 0.3312946 <= split.tube([1.0])[0, 0] <= 0.337
-
-
-def laub_loomis(t, x, *_):
-    rates = [
-        1.4 * x[2] - 0.9 * x[0], 2.5 * x[4] - 1.5 * x[1], 0.6 * x[6] - 0.8 * x[1] * x[2],
-        2 - 1.3 * x[2] * x[3], 0.7 * x[0] - x[3] * x[4], 0.3 * x[0] - 3.1 * x[5],
-        1.8 * x[5] - 1.5 * x[1] * x[6],
-    ]  # fmt: skip
-    return rates, 0.0, x[3]
-
-
-# From the nonlinear category of the ARCH competition. The least widths are of sampled trajectories.
-@pytest.mark.long
-@pytest.mark.parametrize(
-    ("W", "least", "most", "limit", "splits"),
-    [
-        (0.01, 0.002516, 0.0035, 4.5, 1),
-        (0.05, 0.01262, 0.042, 4.5, 1),
-        pytest.param(0.1, 0.0255, 0.05, 5.0, 2, marks=pytest.mark.optimised),
-    ],
-)
-def test_laub_loomis(W, least, most, limit, splits):
-    x0, ts = [1.2, 1.05, 1.5, 2.4, 1, 0.1, 0.45], np.linspace(0, 20, 8001)
-    model = tr.Model(laub_loomis, x0, 20, n_w=0)
-    tube = tr.certify(model, metric=END, initial=tr.Box(W), splits=splits).tube(ts)
-    nominal = solve_ivp(lambda t, x: laub_loomis(t, x)[0], (0, 20), x0, t_eval=ts, rtol=1e-9).y[3]
-    assert np.max(nominal + tube[:, 0]) < limit
-    assert least <= 2 * tube[-1, 0] <= most
-
-
-@pytest.mark.slow
-def test_no_simulation_of_a_random_plant_leaves_its_certificate():
-    trials = [nonlinear.trial(seed, falsify=False) for seed in range(12)]
-    assert not [about for verdict, about in trials if verdict == "false"]
-    # A refusal is sound too, but shows nothing. Over 500 plants, two in three are certified.
-    assert sum(verdict == "certified" for verdict, _ in trials) >= 6
+    assert whole.bound > 1.2 * true
+    for found, most in ((even, 1.02), (chosen, 1.1)):
+        assert_between(found, true, most * true)
+        low, high = found.range([1.0])
+        assert true <= min(found.tube([1.0])[0, 0], -low[0, 0], high[0, 0]) <= most * true
 
 
 def heavy(t, x, w, d, p):
@@ -193,7 +187,7 @@ def test_a_sampled_controller_and_a_kick():
 
     true = np.maximum(*(np.abs(run(w) - run(0)) for w in (-0.1, 0.1)))
     found = tr.certify(model, tr.Sector(-0.1, 0.1), metric=END)
-    assert_between(found, true[-1], 1.1 * true[-1])
+    assert_between(found, true[-1], 1.03 * true[-1])
     assert np.all(true <= found.tube(0.05 * np.arange(1, 21))[:, 0])
 
 
@@ -223,8 +217,15 @@ def test_what_cannot_be_enclosed_is_refused_by_name():
     with pytest.raises(ValueError, match=rf"`lgamma`, at test_certify.py:{line} "):
         tr.certify(tr.Model(gamma, [0.0], 1.0, n_w=0), initial=0.1)
     impact = tr.When(lambda t, x, _: x[0] - 1, lambda t, x, _: -x)
-    with pytest.raises(ValueError, match="`When` events cannot be certified"):
-        tr.certify(tr.Model(gamma, [0.0], 1.0, n_w=0, events=[impact]), initial=0.1)
+    with pytest.raises(ValueError, match="`When` events cannot be certified for an input that"):
+        tr.certify(
+            tr.Model(heavy, [0.0], 1.0, n_w=1, d=jnp.sin, args=0.0, events=[impact]),
+            disturbance=1.0,
+        )
+    with pytest.raises(ValueError, match='whole number or "auto"'):
+        tr.certify(scalar(1), initial=tr.Box(0.1), splits="many")
+    with pytest.raises(TypeError, match="loop in Python"):
+        jax.jit(lambda r: tr.certify(scalar(1), initial=tr.Box(r), splits="auto"))(0.1)
     with pytest.raises(ValueError, match="divides an initial `Box`"):
         tr.certify(scalar(1), initial=0.1, splits=2)
     with pytest.raises(ValueError, match="A certificate would be unsound"):

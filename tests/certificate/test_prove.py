@@ -1,6 +1,8 @@
 """Verdicts on requirements whose least slack is known."""
 
+import jax
 import jax.numpy as jnp
+import matplotlib
 import numpy as np
 import pytest
 
@@ -28,13 +30,14 @@ def test_a_limit_is_proved_just_above_the_truth_and_violated_just_below():
 
 
 @pytest.mark.slow
-def test_a_limit_on_the_nearer_side_needs_pieces():
-    # A tube is as wide below the nominal 1.729329 as above, so one piece reaches down to 1.511.
+def test_a_limit_on_the_nearer_side_and_its_plot():
     found = tr.prove(decay(1.535, side=-1.0), tr.Finally(within))
-    assert found.status == "proved" and found.pieces > 2 and 0 <= found.slack <= 1.535885 - 1.535
-    unknown = tr.prove(decay(1.535, side=-1.0), tr.Finally(within), max_pieces=2)
-    assert unknown.status == "unknown" and unknown.slack < 0 and "`max_pieces`" in unknown.reason
-    assert tr.prove(decay(1.5362, side=-1.0), tr.Finally(within)).status == "violated"
+    assert found.status == "proved" and found.pieces == 1 and 0 <= found.slack <= 1.535885 - 1.535
+    broken = tr.prove(decay(1.5362, side=-1.0), tr.Finally(within))
+    matplotlib.use("Agg")
+    _, low, required, run = tr.plot.tube(np.linspace(0, 2, 21), broken).lines
+    assert broken.status == "violated" and list(required.get_xydata()[0]) == [2, 0]
+    assert low.get_ydata()[-1] <= run.get_ydata()[-1] == approx(1.535885 - 1.5362, abs=1e-6)
 
 
 @pytest.mark.slow
@@ -73,14 +76,10 @@ def test_a_model_with_nothing_uncertain():
 
 @pytest.mark.long
 def test_what_cannot_be_enclosed_is_unknown_or_violated():
-    def ball(limit):
-        bounce = tr.When(lambda t, x, p: x[0], lambda t, x, p: x.at[1].multiply(-p["r"]), -1)
-        args = {"r": tr.Uncertain(0.8, 0.1), "limit": limit}
-        return tr.UncertainModel(
-            lambda t, x, p: jnp.array([x[1], -10.0]), [5.0, 0.0], 2.0, args=args, events=[bounce]
-        )
+    def model(limit):
+        return tr.UncertainModel(lambda t, x, p: 0 * x, tr.Uncertain(3.0, 1.0), 1.0, args=limit)
 
-    low = tr.Always(lambda t, x, p: p["limit"] - x[0], during=(1.1, 2.0))
-    assert tr.prove(ball(4.0), low).slack == approx(4.0 - 5 * 0.9**2, abs=1e-5)
-    unknown = tr.prove(ball(4.1), low)
-    assert (unknown.status, unknown.slack) == ("unknown", -np.inf) and "`When`" in unknown.reason
+    small = tr.Always(lambda t, x, limit: limit - jax.lax.lgamma(x))
+    assert tr.prove(model(1.7), small).slack == approx(1.7 - np.log(6), abs=1e-5)
+    unknown = tr.prove(model(1.8), small)
+    assert (unknown.status, unknown.slack) == ("unknown", -np.inf) and "`lgamma`" in unknown.reason

@@ -86,6 +86,7 @@ def take_aim(
     basis: Basis,
     reach: Reach,
     last: Round,
+    leaving: Vector,
     step: Step,
     accepted: Flag,
     stride: Scalar,
@@ -110,7 +111,9 @@ def take_aim(
         rises
     )
     directions = np.array([event.direction for event in model.guarded])
-    matters = jnp.append(directions * rates[:count] >= 0, is_jump)
+    matters = jnp.append(
+        (directions * rates[:count] >= 0) & (leaving * rates[:count] <= 0), is_jump
+    )
     is_when = np.arange(len(wait)) < count
     is_ahead = matters & (wait > 0) & (is_when | (own < wait))
     index = jnp.where(is_ahead, wait - own, jnp.inf).argmin()

@@ -150,7 +150,8 @@ class PolynomialCarrier(Carrier):
             return crossing.steer(self.model, basis, sets.pipe, sets.plan.aim, step, watched.guards)
 
         path = jnp.eye(basis.time_order, 1) * start[:, None]
-        first = Trial(path, jnp.zeros(len(start)), sets.plan.inputs, Pace.even(basis))
+        undecided = Pace.even(basis)._replace(ends_together=jnp.array(False))
+        first = Trial(path, jnp.zeros(len(start)), sets.plan.inputs, undecided)
         evaluate = partial(self._evaluate, sets.sums.past, step, reach)
         last, least = picard.iterate(basis, reach, start, step.width, first, evaluate, steer)
         viewer = Viewer(self, basis, self.is_ball, sets.pipe.zonotope.reach, last, step)
@@ -222,7 +223,8 @@ class PolynomialCarrier(Carrier):
         stride, ceiling = length.next(jnp.where(fires, 0.0, waste), holds, moves, plan.ceiling)
         aim, behind = plan.aim, jnp.zeros(())
         if (watched := last.found.forms.watched) is not None and watched.guards.shape[0]:
-            aim = crossing.take_aim(model, self.basis, zonotope.reach, last, step, moves, stride)
+            seen = self.basis, zonotope.reach, last, sets.sides.leaving
+            aim = crossing.take_aim(model, *seen, step, moves, stride)
             aim, stride = aim.after(plan.aim, step, holds, moves, fires, stride)
             behind = pipe.widths[-1] - pipe.terms[-1, 0]
         misses = jnp.where(moves, 0, plan.misses + (holds & ~is_clear))

@@ -182,7 +182,7 @@ def _sorted(ar: Sectors, outputs: Form, program: int) -> Enclosed:
 
 
 def _merged(kept: Enclosed, other: Enclosed) -> Enclosed:
-    """Only what has no signs. The rest is put right by `_over_all_cases`."""
+    """Only what has no signs. The rest is put right by `over_all_cases`."""
     (a, b), (c, d) = kept.linear.ends, other.linear.ends
     return kept._replace(
         remainder=kept.remainder._replace(
@@ -194,7 +194,7 @@ def _merged(kept: Enclosed, other: Enclosed) -> Enclosed:
     )
 
 
-def _over_all_cases(
+def over_all_cases(
     at: Passage, region: Region, inputs: Vector, program: int, work: Callable[..., list[Form]]
 ) -> Enclosed:
     """A run and the nominal may be in different cases, whose linear parts then differ too."""
@@ -312,7 +312,7 @@ def of_flow(
         inputs = jnp.where(
             is_active, jnp.append(w, disturbance_bounds(model, question))[places], 0.0
         )
-        found = _over_all_cases(at, region, inputs, 0, work)
+        found = over_all_cases(at, region, inputs, 0, work)
         bounds, v = jnp.concatenate([region.box, inputs, np.ones(1)]), jnp.full(n_v, jnp.inf)
         if gains.holds.any():
             own, v = _bounds_on_w(model, gains, found, bounds, places, past)
@@ -345,4 +345,4 @@ def of_event(model: TracedModel, index: int, at: Passage, region: Region) -> Enc
         (new,) = enclose(model.events[index].update, ar, cases, at.middle, x)
         return [new, ar.form(np.zeros(model.sizes.v + model.sizes.e))]
 
-    return _over_all_cases(at, region, jnp.zeros(0), 1 + index, work)
+    return over_all_cases(at, region, jnp.zeros(0), 1 + index, work)
