@@ -58,7 +58,7 @@ def test_a_ball_that_bounces_once_or_twice_or_just_at_the_end(t1, slack):
 
 @pytest.mark.slow
 def test_a_guard_that_only_some_runs_may_reach_is_not_crossed():
-    found = tr.certify(ball(2.0, floor=4.8))
+    found = tr.certify(ball(0.3, floor=4.8))
     assert_no_bound(found, tr.RESULTS.guard_not_crossed)
 
 

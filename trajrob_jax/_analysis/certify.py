@@ -123,8 +123,8 @@ def require_certifiable(posed: Posed) -> Nonlinear:
         raise ValueError(
             "A model with `When` events cannot be certified for an input that is bounded only in "
             "L2, since its runs meet the guard at different times. Bound each input at each "
-            "instant, with `Sector`, `Slope` or `Parameter` for w and a `Box` or a `peak` for d; or "
-            "use `worst_case`, which aligns the events, and `falsify`."
+            "instant, with `Sector`, `Slope` or `Parameter` for w and a `Box` or a `peak` for d; "
+            "or use `worst_case`, which aligns the events, and `falsify`."
         )
     return model
 

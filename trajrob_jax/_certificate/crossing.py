@@ -125,6 +125,7 @@ def take_aim(
     at_when, now = index < count, jnp.where(accepted, step.end, step.start)
     deadline = jnp.where(at_when, step.deadline, jnp.minimum(step.deadline, model.t1))
     fits = now + wait + _LEAD * in_time / 2 < deadline
+    is_near &= now + wait - _BEYOND * in_time < model.t1 + 2 * stride
     close = jnp.maximum(
         _OF_SPREAD * in_time, _OF_HORIZON * model.span.length + 8 * model.span.margin
     )

@@ -257,9 +257,7 @@ def _advance(carrier: Carrier, stops: _Stops | None, state: _State) -> _State:
         t=t,
         behind=behind,
         status=status,
-        stride=jnp.where(
-            step.is_instant, state.stride, jnp.fmax(tried.stride, 8 * model.span.margin)
-        ),
+        stride=jnp.where(step.is_instant, state.stride, tried.stride),
         overruns=tried.overruns,
         is_opening=state.is_opening & ~accepted,
         has_arrived=accepted,

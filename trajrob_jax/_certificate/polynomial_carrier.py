@@ -226,6 +226,7 @@ class PolynomialCarrier(Carrier):
             seen = self.basis, zonotope.reach, last, sets.sides.leaving
             aim = crossing.take_aim(model, *seen, step, moves, stride)
             aim, stride = aim.after(plan.aim, step, holds, moves, fires, stride)
+            stride = jnp.fmax(stride, 8 * model.span.margin)
             behind = pipe.widths[-1] - pipe.terms[-1, 0]
         misses = jnp.where(moves, 0, plan.misses + (holds & ~is_clear))
         inputs = jnp.where(tried.is_seen, last.next_inputs, plan.inputs)

@@ -15,13 +15,18 @@ from .forms import Arithmetic, Form
 from .rules import LAGS, LINEAR, bound, has_rule_for_whole_numbers
 
 
+def kind_of_number(dtype: Any) -> str:
+    """NumPy's letter for it. A random key has none."""
+    return getattr(dtype, "kind", "?")
+
+
 @lru_cache(maxsize=64)
 def leading_to_indices(code: Code) -> frozenset[int]:
     """The variables that lead to an index, or to an operation that only whole numbers have."""
     ops = list(walk(code.body))
     needed: set[int] = set()
     for op in ops:
-        kinds = {code.shapes[x].dtype.kind for x in (*op.inputs, *op.outputs)}
+        kinds = {kind_of_number(code.shapes[x].dtype) for x in (*op.inputs, *op.outputs)}
         if op.name in LINEAR or op.name == "scatter-mul":
             needed.update(op.inputs[LINEAR.get(op.name, slice(1, 2))])
         elif kinds <= {"i", "u"} and not op.bodies and not has_rule_for_whole_numbers(op):

@@ -179,7 +179,7 @@ class Arithmetic(ABC):
 
     def add(self, a: Value, b: Value, sign: float = 1.0) -> Form:
         first, second = self.alike([a, b])
-        return Form(first.rows + sign * second.rows, first.radii + second.radii)
+        return Form(first.rows + sign * second.rows, first.radii + abs(sign) * second.radii)
 
     def select(self, test: Any, chosen: Value, otherwise: Value) -> Form:
         return jax.tree.map(

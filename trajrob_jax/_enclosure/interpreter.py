@@ -24,7 +24,7 @@ from .._program.survey import survey
 from . import kinks, matrices
 from .batches import in_batches, kind_of, run_together
 from .cases import Cases
-from .decisions import decide, decided, leading_to_indices
+from .decisions import decide, decided, kind_of_number, leading_to_indices
 from .forms import Arithmetic, Form, Value
 from .rules import SMOOTH_AS_A_WHOLE, apply_rule, looked_up, select_n
 
@@ -60,7 +60,7 @@ class _Walk:
 
     def body(self, body: Body, outer: Values, inputs: Sequence[Value]) -> list[Value]:
         values = outer.extended(zip(body.inputs, inputs, strict=True))
-        for batch in in_batches(self._needed(body), self._needs, partial(self._kind, values)):
+        for batch in in_batches(self._needed(body), self._needs, partial(self._batch, values)):
             if len(batch) == 1:
                 found = self._op(batch[0], values)
             else:
@@ -91,7 +91,7 @@ class _Walk:
     def _inputs(self, op: Op, values: Values) -> list[Any]:
         return [x if _is_form(x) else jnp.asarray(x) for x in map(values.__getitem__, op.inputs)]
 
-    def _kind(self, values: Values, op: Op) -> Hashable | None:
+    def _batch(self, values: Values, op: Op) -> Hashable | None:
         inputs = [values.get(variable) for variable in op.inputs]
         if any(isinstance(x, _Refused) for x in inputs):
             return None
@@ -122,13 +122,16 @@ class _Walk:
         outputs = found if isinstance(found, list | tuple) else [found]
         return [*map(self._unless_it_wraps, outputs, dtypes[len(op.inputs) :])]
 
+    def _kind_of(self, variable: int) -> str:
+        return kind_of_number(self.shapes[variable].dtype)
+
     def _decide_inputs(self, op: Op, values: Values) -> None:
         """The booleans and whole numbers that this operation takes on the way to an index."""
-        makes_index = op.outputs[0] in self.exact and self.shapes[op.outputs[0]].dtype.kind in "iu"
+        makes_index = op.outputs[0] in self.exact and self._kind_of(op.outputs[0]) in "iu"
         for variable in op.inputs:
-            dtype = self.shapes[variable].dtype
-            is_index = variable in self.exact and dtype.kind in "iu"
-            if _is_form(values.get(variable)) and (is_index or (makes_index and dtype.kind == "b")):
+            dtype, kind = self.shapes[variable].dtype, self._kind_of(variable)
+            is_index = variable in self.exact and kind in "iu"
+            if _is_form(values.get(variable)) and (is_index or (makes_index and kind == "b")):
                 values[variable] = decided(self.ar, self.cases, values[variable], dtype)
 
     def _as_a_whole(self, op: Op, values: Values) -> Value | None:
