@@ -17,19 +17,20 @@ from tests.design.test_synthesis import EFFORT_AND_END, demo
 from tests.hostile import soft_norm_bound
 from trajrob_jax.examples import arm, digital_arm, quadrotor
 
-from . import plants
+from . import arch, plants
 from .against import switched_servo
 from .scipy_baseline import Baseline
 from .timing import Timer, hardware
 
 SECTIONS = (
     "first", "arm", "sweeps", "batched", "questions", "gradients", "ladder", "events", "nonlinear",
-    "probe", "named", "noise", "files", "scaling",
+    "probe", "named", "noise", "files", "arch", "scaling",
 )  # fmt: skip
 
 
 class Bench:
-    def __init__(self, folder):
+    def __init__(self, folder, networks):
+        self.networks = networks
         self.model = arm.model()
         self.ltv = tr.linearize(self.model)
         self.samples = plants.arm_samples(self.ltv)
@@ -176,12 +177,21 @@ class Bench:
             self.timer.row(f"{count:,} {kind}", partial(self.timer.fresh, "many", kind, count))
 
     def nonlinear(self):
-        half = plants.two_blocks(np.array(plants.BETAS) / 2)
-        self.timer.compiled("certify, arm at half size", partial(tr.certify, self.model, half), 5)
+        measure, certify = self.timer.compiled, partial(tr.certify, self.model)
+        measure("certify, arm", partial(certify, plants.two_blocks()), 5)
+        measure("certify, arm with a full block", partial(certify, tr.NormBounded(0.4, size=2)), 3)
+        measure("certify, quadrotor", partial(tr.certify, quadrotor.model(), splits="auto"), 1)
         for blocks in ("two", "full"):
             self.timer.row(
                 f"falsify, {blocks}, with compilation", partial(self.timer.fresh, "falsify", blocks)
             )
+
+    def arch(self):
+        def verdict(problem):
+            return arch.summary(tr.prove(*problem, progress=False))
+
+        for name, build in arch.problems(self.networks).items():
+            self.timer.compiled(name, partial(verdict, build()), 1)
 
     def scaling(self):
         for states, horizon in ((4, 5), (4, 50), (12, 5), (40, 5)):
@@ -197,12 +207,13 @@ def main():
         "sections", nargs="*", metavar="SECTION", help=f"any of {SECTIONS}; by default all"
     )
     parser.add_argument("--json", type=Path, help="also write the results to this file")
+    parser.add_argument("--networks", type=Path, help="the folder of the networks for `arch`")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"unknown sections {sorted(unknown)}")
     print(json.dumps(hardware()))
     with tempfile.TemporaryDirectory() as folder:
-        bench = Bench(folder)
+        bench = Bench(folder, options.networks)
         for section in options.sections or SECTIONS:
             getattr(bench, section)()
     if options.json:

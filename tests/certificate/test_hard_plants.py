@@ -39,6 +39,8 @@ def test_a_saturated_loop(gains):
     x0, gains = np.array([1.0, 0.0]), np.array(gains)
     model = tr.UncertainModel(saturated, tr.Uncertain(x0, 0.05), 10.0, args=gains, outputs=first)
     true = largest_deviation(lambda t, x: saturated(t, x, gains), x0, [0.05, 0.05], 10.0)
+    # In this order, so that the pieces come with the first compilation.
+    assert_between(tr.certify(model, splits="auto"), true, 1.1 * true)
     assert_between(tr.certify(model), true, 1.25 * true)
 
 

@@ -41,7 +41,8 @@ def reproduced(capsys, *options):
 def test_the_command_reproduces_the_paper(tmp_path, capsys):
     printed = reproduced(capsys, "--plot", str(tmp_path), "--save", str(tmp_path))
     assert all((tmp_path / name).stat().st_size > 10_000 for name in ("arm_path.png", "bounds.png"))
-    assert tr.io.load(tmp_path / "certificate.npz").bound == printed["certificate"]["bound"] < 0.06
+    certified = tr.io.load(tmp_path / "certificate.npz").bound
+    assert 0.134654 <= certified == printed["certificate"]["bound"] <= 0.143
     assert main(["paper"]) == 0
     assert any(
         line.split()[:1] == ["bound"] and line.endswith("0.139")
@@ -57,10 +58,15 @@ def test_so_does_the_ellipsoid_inside_a_real_vmap(capsys, compilations):
 
 @pytest.mark.long
 def test_the_certificate_for_the_nonlinear_arm(arm_model):
-    # The least are what a Δ with memory reaches.
-    for share, least, most in ((0.5, 0.023849, 0.0250), (0.75, 0.050461, 0.0600)):
+    # The least are what a Δ with memory reaches; at 80%, the one at 75%.
+    for share, least, most in (
+        (0.5, 0.023849, 0.0242),
+        (0.8, 0.050461, 0.061),
+        (1, 0.134654, 0.143),
+    ):
         found = tr.certify(arm_model, [tr.NormBounded(0.05 * share), tr.NormBounded(0.8 * share)])
         assert found.result == tr.RESULTS.successful and least <= found.bound <= most
+    assert 0.29377 <= tr.certify(arm_model, tr.NormBounded(0.4, size=2)).bound <= 0.33
 
 
 def test_algorithm_1_from_the_papers_sphere(arm_ltv):

@@ -101,6 +101,23 @@ def test_files_of_format_1_still_open():
     assert 1 <= certificate.bound < 1.01 and certificate.tube([0.5])[0, 0] == approx(
         2 / 3, rel=1e-2
     )
+    assert np.array_equal(certificate.range([0.5]), [[[-np.inf]], [[np.inf]]])
+
+
+def growth_certificate(radius):
+    """x⁺ = x + x² from that radius, for three steps."""
+    model = tr.DiscreteModel(lambda k, x, w, d, args: (x + x**2, 0.0, x), [0.0], 3, n_w=0)
+    return tr.certify(model, metric=tr.Terminal(), initial=radius)
+
+
+@pytest.mark.long
+def test_certificates_in_a_checkpoint_of_format_2_are_resumed(tmp_path):
+    path, radii = tmp_path / "f", np.array([0.1, 0.2])
+    path.write_bytes((DATA / "format_2_certificates.sweep").read_bytes())
+    with pytest.warns(UserWarning, match="another release"):
+        found = tr.sweep(growth_certificate, radii, checkpoint=path)
+    np.testing.assert_allclose(found.bound, [0.13700841, 0.38616576], rtol=1e-3)
+    assert np.isinf(found.range([3])[1]).all() and b'"format": 3' in path.read_bytes()
 
 
 def test_a_file_that_is_cut_short_or_altered_gives_the_right_data_or_an_error(tmp_path):

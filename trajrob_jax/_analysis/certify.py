@@ -167,8 +167,8 @@ def _cut_until_tight(
 
     The corners that are worst to first order are tried, and now and then that of the worst piece.
     """
-    prover = Prover(model, question)
-    cutter = Cutter(prover, lambda proof: -float(proof.bound))
+    cutter = Cutter(partial(Prover, model, question), lambda proof: -float(proof.bound))
+    prover = cutter.prover
     if not cutter.can_cut:
         return prover, cutter.joined()
     (centre, half_widths), signs = cutter.whole, cutter.pieces[0].worst
@@ -179,7 +179,7 @@ def _cut_until_tight(
         while -cutter.pieces[0].score > _CLOSE_ENOUGH * reached and len(cutter.pieces) < max_pieces:
             cutter.cut()
             bar.update()
-            if len(cutter.pieces).bit_count() == 1:
+            if len(cutter.pieces).bit_count() == 1 and np.isfinite(cutter.pieces[0].score):
                 worst = cutter.pieces[0].piece
                 outward = np.sign(worst.centre - centre)
                 side = 1 if outward @ signs >= 0 else -1

@@ -1,7 +1,8 @@
 """Halving the worst piece of an initial box, again and again.
 
 A smaller piece has a smaller remainder. Each is cut along the axis that has the largest share in
-the widths of the states. This is a loop in Python, whose two halves are proved side by side.
+the widths of the states and in the growth of the errors. This is a loop in Python, whose two halves
+are proved side by side.
 """
 
 import heapq
@@ -46,29 +47,37 @@ class Cutter:
         pieces: A heap. Together they are the whole set.
     """
 
-    def __init__(self, prover: Prover, score: Callable[[Proof], float]):
-        self._prover, self._score, self._numbers = prover, score, itertools.count()
-        whole = prover.whole or Piece(np.zeros(0), np.zeros(0))
-        self.whole = Piece(*map(np.asarray, whole))
+    def __init__(self, new_prover: Callable[[], Prover], score: Callable[[Proof], float]):
+        self._score, self._numbers = score, itertools.count()
+        self.whole = Piece(*map(np.asarray, new_prover().whole or Piece(np.zeros(0), np.zeros(0))))
+        self._points: dict[bytes, Proved] = {}
         self.can_cut = bool(self.whole.half_widths.any())
-        self.pieces = [compile_in_parallel(self._proved, None, 0)]
+
+        def begin() -> Proved:
+            # A prover keeps what it has found, and this may first be run on zeros.
+            self.prover = new_prover()
+            return self._proved(None, 0)
+
+        self.pieces = [compile_in_parallel(begin)]
 
     def _proved(self, piece: Piece | None, number: int) -> Proved:
-        proof, findings = jax.device_get(self._prover.prove(piece, self.can_cut))
+        proof, findings = jax.device_get(self.prover.prove(piece, self.can_cut))
         own: Any = None, None
         if findings is not None and self.can_cut:
-            placing = np.eye(len(self.whole.centre))[:, self._prover.axes]
+            placing = np.eye(len(self.whole.centre))[:, self.prover.axes]
             own = (placing @ np.nan_to_num(x) for x in (findings.influences, findings.worst))
         return Proved(self._score(proof), number, piece or self.whole, proof, *own)
 
     def at_point(self, offsets: np.ndarray) -> Proved:
         """What no cutting could better."""
-        return self._proved(Piece(offsets, 0 * offsets), 0)
+        if (key := offsets.astype(np.float32).tobytes()) not in self._points:
+            self._points[key] = self._proved(Piece(offsets, 0 * offsets), 0)
+        return self._points[key]
 
     @cached_property
     def _unit_influences(self) -> np.ndarray:
         """From runs of the model: for a unit of each axis, its shares in how far states move."""
-        prover, (centre, half_widths) = self._prover, self.whole
+        prover, (centre, half_widths) = self.prover, self.whole
         ts = np.linspace(float(prover.traced.t0), float(prover.traced.t1), _SAMPLES)
 
         def path(offsets: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ from .._enclosure.forms import Form, Value, pad_to
 from .._enclosure.interpreter import enclose
 from .._enclosure.polynomials import Polynomials, Reach
 from .._model.events import When
-from .._numerics.dense import select
+from .._numerics.dense import growth_rate, select
 from . import crossing, flowpipe, guards, picard
 from .blame import Blame
 from .crossing import Aim, Pace
@@ -34,8 +34,8 @@ from .polynomial_view import MetricSums, Viewer
 from .record import View
 from .step_length import Length
 
-# A width counts as at least this share of its state's size, and as at least the second.
-_THINNEST, _LEAST_WIDTH = 1e-6, 1e-60
+# Any width counts as at least this.
+_LEAST_WIDTH = 1e-60
 # A set that is wider than this has escaped, though it is only the model that overflows.
 _HUGE = 1e30
 # So many attempts in a row to get through a guard are given up.
@@ -53,7 +53,7 @@ class Sums(NamedTuple):
     """Over the steps so far."""
 
     metric: MetricSums
-    # For each symbol, its shares in the widths of the states.
+    # For each symbol, its share in the widths of the states and in the growth of the errors.
     influences: Vector
     # The sum of v² in discrete time, and the largest size of each state.
     past: Vector
@@ -158,11 +158,17 @@ class PolynomialCarrier(Carrier):
         view, metric = viewer.view(sets.sums.metric)
         return _Tried(last, least, view, metric, jnp.isfinite(view.bounds).all() & last.holds)
 
-    def _summed(self, sets: Sets, tried: _Tried, weight: Scalar | float) -> Sums:
+    def _summed(self, sets: Sets, tried: _Tried, rough: Reach, weight: Scalar | float) -> Sums:
         sums, pipe = sets.sums, sets.pipe
         shares = jnp.abs(pipe.terms) @ self.basis.exponents / (pipe.widths[:, None] + TINY)
+        shares = shares.sum(0) / (shares.sum() + TINY)
+        # A symbol that makes the errors grow is to blame for that part, however little it moves.
+        rates = tried.last.rates
+        growth = (rough.along(rates.pieces.bent) / (rates.push + TINY)).sum(1)
+        growth = pad_to(growth, self.symbols) / jnp.maximum((rates.push > 0).sum(), 1)
+        shares = growth + (1 - growth.sum()) * shares
         peaks = jnp.maximum(sums.peaks, jnp.abs(pipe.terms[:, 0]))
-        return Sums(tried.metric, sums.influences + weight * shares.sum(0), sums.past, peaks)
+        return Sums(tried.metric, sums.influences + weight * shares, sums.past, peaks)
 
     def _failure(self, sets: Sets, blame: Blame) -> Index:
         is_undefined = jnp.isinf(blame.cost) & (sets.pipe.widths < _HUGE).all()
@@ -180,7 +186,7 @@ class PolynomialCarrier(Carrier):
         )
         accepted = tried.is_seen & (step.only_looks | pipe.is_finite)
         past = sets.sums.past + self._size(found.forms.v, reach) ** 2
-        sums = self._summed(sets, tried, 1.0)._replace(past=past)
+        sums = self._summed(sets, tried, reach, 1.0)._replace(past=past)
         status = first_status((accepted, Status.running), default=self._failure(sets, blame))
         after = Sets(pipe, sets.sides, sums, sets.plan._replace(inputs=tried.last.next_inputs))
         return Outcome(after, accepted, status, jnp.ones(()), tried.view, blame)
@@ -198,7 +204,11 @@ class PolynomialCarrier(Carrier):
         return sets.pipe.moved(dense, new, bent, rough, (step.end - model.t0) / model.span.length)
 
     def _waste(self, sets: Sets, tried: _Tried, length: Length, after: Flowpipe) -> Scalar:
-        widths = jnp.maximum(sets.pipe.widths, after.widths) + _THINNEST * sets.sums.peaks
+        # A state that has stayed at zero is measured by those that drive it.
+        drives, sizes = jnp.abs(tried.last.rates.A), sets.sums.peaks
+        drives /= growth_rate(drives) + 1 / self.model.span.length
+        sizes = jnp.maximum(sizes, drives @ jnp.maximum(sizes, drives @ sizes))
+        widths = jnp.maximum(sets.pipe.widths, after.widths) + length.thinnest * sizes
         added = picard.errors_of(tried.last, length.h).total
         each = added, tried.least, widths + _LEAST_WIDTH, after.zonotope.box
         return length.waste(*(x[: self.model.sizes.x] for x in each))
@@ -243,7 +253,7 @@ class PolynomialCarrier(Carrier):
             (is_stuck, self._failure(sets, blame)),
             default=Status.running,
         )
-        sums = select(accepted, self._summed(sets, tried, step.width), sets.sums)
+        sums = select(accepted, self._summed(sets, tried, rough, step.width), sets.sums)
         after = Sets(*select(moves, (pipe, sides), (sets.pipe, sets.sides)), sums, plan)
         behind = jnp.where(moves, behind, 0.0)
         return Outcome(after, accepted, status, stride, tried.view, blame, behind, plan.aim.crosses)

@@ -18,6 +18,8 @@ _TOLERANCE, _WASTE, _MOST_WASTE = 2e-5, 0.005, 0.2
 # As shares of the horizon: the longest step; one below which the most waste is allowed; one that
 # is kept whatever it wastes; and one that has met an escape if it does not hold.
 _LONGEST, FINE, _TINY, _SHORTEST = 1 / 32, 1 / 1024, 1e-7, 1e-9
+# The least `thinnest`, which rises to the second for steps below the third's share of the horizon.
+_THINNEST, _THIN, _SHORT = 1e-6, 1e-3, 1 / 64
 # A step is kept up to this many times the waste that it aimed at.
 _LENIENCE = 2.0
 # After a step that did not hold, steps stay below this share of it. That recovers by the factor.
@@ -34,6 +36,11 @@ class Length(NamedTuple):
         share *= jnp.maximum(1.0, (FINE * self.span.length / self.h) ** 4)
         allowed = _TOLERANCE + jnp.minimum(share, _MOST_WASTE) * (self.h * least / widths).max()
         return jnp.maximum(((added - self.h * least) / widths).max(), 0.0) / allowed
+
+    @property
+    def thinnest(self) -> Scalar:
+        """A width counts as at least this share of its state's size. A single run has none."""
+        return jnp.clip(_THINNEST * (_SHORT * self.span.length / self.h) ** 2, _THINNEST, _THIN)
 
     @property
     def _shortest(self) -> Scalar:

@@ -7,6 +7,7 @@
 """
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -76,12 +77,13 @@ class _Case:
             posed.question, running=metric.running, terminal=metric.terminal
         )
         self.model, self.posed, self.slacks, self.progress = model, posed, slacks, progress
-        self.prover, self.has_searched = Prover(slacks.model, question, slacks.windows), False
+        self.new_prover = partial(Prover, slacks.model, question, slacks.windows)
+        self.prover, self.has_searched = self.new_prover(), False
 
     def verdict(self, max_pieces: int) -> Verdict:
         try:
             require_certifiable(self.posed._replace(system=self.slacks.model))
-            cutter = Cutter(self.prover, lambda proof: float(proof.least.min()))
+            cutter = Cutter(self.new_prover, lambda proof: float(proof.least.min()))
         except ValueError as refusal:  # An event or an operation that has no enclosure.
             nothing = np.full(len(self.slacks.windows), -np.inf), self.slacks.windows[:, 0]
             return self._search(None) or self._verdict(
