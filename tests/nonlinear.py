@@ -147,7 +147,7 @@ def simulated(kind, p, T, beta, box, rng, runs=96):
     return np.nan_to_num(outputs, nan=np.inf), strays
 
 
-def trial(seed, falsify=True):
+def trial(seed, falsify=True, max_pieces=8):
     """A verdict, and a description."""
     rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
     p, T, beta, box = random_problem(rng)
@@ -158,8 +158,8 @@ def trial(seed, falsify=True):
         outputs, strays = simulated(kind, p, T, beta, box, rng)
         runs = np.nan_to_num(np.abs(outputs - outputs[:, :1]), nan=np.inf)
         reached = np.sqrt(np.trapezoid(runs**2, ts, axis=0)) if weights[0] else runs[-1]
-    if np.isinf(found.bound) and strays < _FAR and falsify:
-        found = tr.certify(model, blocks, splits="auto", max_pieces=8, **options)
+    if np.isinf(found.bound) and strays < _FAR and max_pieces > 1:
+        found = tr.certify(model, blocks, splits="auto", max_pieces=max_pieces, **options)
     tube, (low, high) = np.asarray(found.tube(ts)), found.range(ts)
     if falsify and np.isfinite(found.bound) and np.isfinite(found.linear):
         with warnings.catch_warnings():

@@ -155,7 +155,7 @@ def test_the_launcher_names_what_costs_most():
 @pytest.mark.slow
 def test_no_simulation_of_a_random_plant_leaves_its_certificate():
     trials = [
-        nonlinear.trial(seed, falsify=False)
+        nonlinear.trial(seed, False, 1)
         for seed in range(0, 12 * len(nonlinear.KINDS), len(nonlinear.KINDS))
     ]
     assert not [about for verdict, about in trials if verdict == "false"]
@@ -176,6 +176,7 @@ def test_laub_loomis(width, least, most):
     assert least <= (high - low)[0, 0] <= most and tr.prove(model, requirement).pieces == 1
 
 
+@pytest.mark.slow
 def test_van_der_pol_needs_two_pieces():
     """Sampled trajectories reach 2.686."""
     found = tr.prove(*arch.cvdp())

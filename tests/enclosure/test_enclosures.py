@@ -118,7 +118,7 @@ RULES = {
 }
 BOXES, POINTS = 150, 60
 # The others take as long to compile, and share their parts with these.
-ALWAYS = ("arithmetic", "trigonometric", "kinks", "where", "steps", "linear table", "narrow")
+ALWAYS = ("arithmetic", "atan2", "kinks", "where", "steps", "linear table", "narrow")
 # A release of JAX may write a function with new primitives.
 QUICK = ("rates", "scan")
 NAMES = [

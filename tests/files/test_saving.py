@@ -116,7 +116,7 @@ def test_certificates_in_a_checkpoint_of_format_2_are_resumed(tmp_path):
     path.write_bytes((DATA / "format_2_certificates.sweep").read_bytes())
     with pytest.warns(UserWarning, match="another release"):
         found = tr.sweep(growth_certificate, radii, checkpoint=path)
-    np.testing.assert_allclose(found.bound, [0.13700841, 0.38616576], rtol=1e-3)
+    np.testing.assert_allclose(found.bound, [0.137008, 0.386166], rtol=1e-3)
     assert np.isinf(found.range([3])[1]).all() and b'"format": 3' in path.read_bytes()
 
 
