@@ -255,7 +255,7 @@ class EllipsoidCarrier(Carrier):
         def extent(rows: Matrix) -> Vector:
             return jnp.where(step.is_instant, _extent(sets.lanes, rows), tried.extent(rows))
 
-        is_hopeless = is_stuck & (width < _SHORTEST * length)
+        is_hopeless = is_stuck & (width < jnp.maximum(_SHORTEST * length, self.model.span.margin))
         return tried.lanes, extent, moves, is_hopeless, select(step.only_looks, plan, after)
 
     def after_events(self, sets: Sets, t: Scalar, due: list[Any]) -> tuple[Sets, Index, Blame]:
