@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.types import Matrix, Vector
+from .._enclosure.interval import times
 from .._family.family import Family, System
 from .._numerics.dense import diagonal, eliminate
 from .._riccati.equation import Reduced, without_inputs
@@ -78,11 +79,12 @@ def bound_remainder(
     further, kept = output_columns(family, curved)
     box, follows = now.box, (lane.following > 0) & (worst.costate != 0).any()
     pushed = jnp.pad(found.total[:n_x, : n + 1] @ jnp.append(box, 1.0), (0, n - n_x))
-    costate = jnp.maximum(after.s, FLOOR) / (after.box + durations * pushed + FLOOR)
+    costate = jnp.maximum(after.s, FLOOR**2) / (after.box + durations * pushed + FLOOR)
     costate *= jnp.where(follows | (lane.following == 0), lane.share, 1.0)
 
     def price(columns: Matrix) -> Vector:
-        own = jnp.sqrt(((costate[:, None] * columns) ** 2).sum(0))
+        own = costate.max() * jnp.sqrt((((costate / costate.max())[:, None] * columns) ** 2).sum(0))
+        own = jnp.where(own > 0, own, costate @ jnp.abs(columns))
         return own + lane.following * _norms(columns.T, worst.costate)
 
     # With −R⁻¹ = rootᵀ·root, the worst input is −R⁻¹·(Sᵀ·(ξ, 1) + Bᵀ·costate).
@@ -102,7 +104,8 @@ def bound_remainder(
     by_worst = _norms(rows, moments) + _UNCANCELLED * jnp.abs(rows) @ jnp.sqrt(
         jnp.abs(diagonal(moments))
     )
-    typical = jnp.where(follows, by_worst + lane.own_share * own, own) + FLOOR
+    typical = jnp.where(follows, by_worst + lane.own_share * own, own)
+    typical += FLOOR * (np.arange(len(rows)) < len(found.rows))
     yielding = jnp.sqrt((through**2).sum(1))
 
     def with_room(row_prices: Vector) -> Vector:
@@ -111,7 +114,7 @@ def bound_remainder(
 
     count, symbols = len(found.rows), len(found.own_gains)
     columns = jnp.pad(found.columns, ((0, n - n_x), (0, 0)))
-    prices, own_prices = price(jnp.eye(n, n_x)) + FLOOR, price(columns) + FLOOR
+    prices, own_prices = price(jnp.eye(n, n_x)), price(columns)
     row_prices = prices @ found.gains[:n_x] + jnp.pad(
         own_prices * found.own_gains, (0, count - symbols)
     )
@@ -123,12 +126,14 @@ def bound_remainder(
     )
     row_prices += outer_prices @ outer
     sizes = with_room(row_prices)[:count]
-    spread = found.own_gains * sizes[:symbols] / own_prices
-    noise = (columns * spread) @ columns.T + np.eye(n) * jnp.pad(
+    # Only a column of zeros has no price.
+    spread = times(found.own_gains, sizes[:symbols] / own_prices)
+    noise = times(columns, spread) @ columns.T + np.eye(n) * jnp.pad(
         found.gains[:n_x] @ sizes / prices, (0, n - n_x)
     )
     cost = (found.rows.T * (row_prices / sizes)) @ found.rows
-    return RemainderBound(cost, noise, jnp.sqrt(outer @ sizes / outer_prices))
+    scales = jnp.sqrt(jnp.where(outer_prices > 0, outer @ sizes / outer_prices, 0.0))
+    return RemainderBound(cost, noise, scales)
 
 
 def reduce(
