@@ -191,6 +191,12 @@ def test_verify_accepts_a_bound_and_rejects_a_forged_one():
     assert tr.verify(plant, random_blocks(beta=3.0), solution).value == jnp.inf
 
 
+@pytest.mark.long
+def test_multipliers_that_must_grow_long_after_they_drown_the_metric():
+    verdict, about = hostile.trial(1965)
+    assert verdict == "successful", about
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(40))
 def test_hostile_plants(seed):

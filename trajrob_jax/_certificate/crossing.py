@@ -81,7 +81,18 @@ class Aim(NamedTuple):
         return aim, jnp.where(aim.crosses, through, jnp.minimum(stride, aim.stride))
 
 
-def take_aim(
+class _Approach(NamedTuple):
+    guard: Index
+    rate: Scalar
+    # In the march's time: until the middle of the set is there, and how far runs differ in that.
+    wait: Scalar
+    spread: Scalar
+    # How far they differ by their own clocks.
+    spread_in_time: Scalar
+    exists: Flag
+
+
+def next_guard(
     model: TracedModel,
     basis: Basis,
     reach: Reach,
@@ -89,8 +100,7 @@ def take_aim(
     leaving: Vector,
     step: Step,
     accepted: Flag,
-    stride: Scalar,
-) -> Aim:
+) -> _Approach:
     """From the end of this step if it was accepted, and otherwise from its start."""
     watched: Watched = last.found.forms.watched
     count, guards = len(model.guarded), Pieces.of(basis, watched.guards)
@@ -106,23 +116,29 @@ def take_aim(
     in_time = spread(ahead - lag, reach)
     # A kink has no height where it is crossed, and needs no steering.
     heights, rises = value_and_rate(Pieces.of(basis, watched.heights).dense)
-    on_the_way = rises * wait[count:]
-    is_jump = jnp.abs(heights[:, 0] + on_the_way) > jnp.abs(on_the_way) + own[count:] * jnp.abs(
-        rises
-    )
+    when_crossed = heights[:, 0] + rises * wait[count:]
+    is_jump = jnp.abs(when_crossed) > jnp.abs(rises) * (jnp.abs(wait) + own)[count:]
     directions = np.array([event.direction for event in model.guarded])
-    matters = jnp.append(
-        (directions * rates[:count] >= 0) & (leaving * rates[:count] <= 0), is_jump
-    )
+    may_fire = (directions * rates[:count] >= 0) & (leaving * rates[:count] <= 0)
     is_when = np.arange(len(wait)) < count
-    is_ahead = matters & (wait > 0) & (is_when | (own < wait))
+    is_ahead = jnp.append(may_fire, is_jump) & (wait > 0) & (is_when | (own < wait))
     index = jnp.where(is_ahead, wait - own, jnp.inf).argmin()
-    rate, wait, own, in_time, is_ahead = (
-        pick(x, index) for x in (rates, wait, own, in_time, is_ahead)
-    )
-    is_near = is_ahead & (wait < _LEAD * in_time + 2 * stride)
+    each = rates, wait, own, in_time, is_ahead
+    return _Approach(index, *(pick(x, index) for x in each))
 
-    at_when, now = index < count, jnp.where(accepted, step.end, step.start)
+
+def take_aim(
+    model: TracedModel,
+    approach: _Approach,
+    pace: "Pace",
+    step: Step,
+    accepted: Flag,
+    stride: Scalar,
+) -> Aim:
+    """`pace` is that of this step, and `stride` the length that the next would otherwise have."""
+    index, rate, wait, own, in_time, is_ahead = approach
+    is_near = is_ahead & (wait < _LEAD * in_time + 2 * stride)
+    at_when, now = index < len(model.guarded), jnp.where(accepted, step.end, step.start)
     deadline = jnp.where(at_when, step.deadline, jnp.minimum(step.deadline, model.t1))
     fits = now + wait + _LEAD * in_time / 2 < deadline
     is_near &= now + wait - _BEYOND * in_time < model.t1 + 2 * stride
@@ -132,7 +148,7 @@ def take_aim(
     is_there = (wait < close) | (wait < 1.25 * own)
     longest = jnp.where(fits, _APPROACH * wait, 0.8 * (wait - own))
     longest = jnp.where(is_there, jnp.where(at_when, _BEYOND * (wait + own), jnp.inf), longest)
-    can_wait = (stride < _BRIEF * wait) & (own < _APPROACH**0.5 * wait) & ~last.trial.pace.is_aimed
+    can_wait = (stride < _BRIEF * wait) & (own < _APPROACH**0.5 * wait) & ~pace.is_aimed
     found = Aim(index, rate, wait, fits & ~is_there & ~can_wait, at_when & is_there, longest)
     return select(is_near & (fits | at_when), found, Aim.none())
 

@@ -284,7 +284,7 @@ def march(carrier: Carrier, sets: Any, stride: Scalar, status: Index) -> tuple[P
     reached = jnp.minimum(last.t - last.behind, model.t1)
     edges = model.t0 + model.span.length * (np.arange(1, count + 2) / count - NEAR)
     widths, ranges = last.record.results(model, is_whole | (edges <= reached))
-    is_covered = is_whole | (carrier.windows[:, 1] < reached)
+    is_covered = (is_whole | (carrier.windows[:, 1] < reached)) & (last.record.least < jnp.inf)
     bound = INFLATION * carrier.norm(last.record.energy, widths[-1])
     proof = Proof(
         bound=jnp.where(is_whole & ~jnp.isnan(bound), bound, jnp.inf),

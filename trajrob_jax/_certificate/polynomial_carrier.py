@@ -234,7 +234,8 @@ class PolynomialCarrier(Carrier):
         aim, behind = plan.aim, jnp.zeros(())
         if (watched := last.found.forms.watched) is not None and watched.guards.shape[0]:
             seen = self.basis, zonotope.reach, last, sets.sides.leaving
-            aim = crossing.take_aim(model, *seen, step, moves, stride)
+            approach = crossing.next_guard(model, *seen, step, moves)
+            aim = crossing.take_aim(model, approach, last.trial.pace, step, moves, stride)
             aim, stride = aim.after(plan.aim, step, holds, moves, fires, stride)
             stride = jnp.fmax(stride, 8 * model.span.margin)
             behind = pipe.widths[-1] - pipe.terms[-1, 0]

@@ -141,7 +141,8 @@ class Record(NamedTuple):
 
         sloped = between(cells.below_line, cells.above_line, rise)
         ranges = between(cells.low, cells.high, 0 * rise).narrower(sloped)
-        return jnp.where(is_proved[:, None], cells.width, jnp.inf), ranges
+        is_seen = is_proved[:, None] & (cells.low < jnp.inf)
+        return jnp.where(is_seen, cells.width, jnp.inf), ranges
 
 
 def _share(times: Vector, t: Scalar) -> Scalar:

@@ -322,9 +322,10 @@ def of_flow(
     unknown = jnp.full(n_w, jnp.inf)
     if gains.holds.any():
         passes = 1 + (len(question.blocks) if model.v_reads_w else 1)
-        found, bounds, v = jax.tree.map(
-            lambda x: x[-1], lax.scan(one_pass, unknown, length=passes)[1]
-        )
+        each = lax.scan(one_pass, unknown, length=passes)[1]
+        found, bounds, v = jax.tree.map(lambda x: x[-1], each)
+        rows, taken = each[0].asked
+        found = found._replace(asked=(rows.reshape(-1, n_x), taken.ravel()))
     else:
         found, bounds, v = one_pass(unknown, None)[1]
     # The error of v̄ is a remainder too, and a filter may pass nothing else of a large v̄.

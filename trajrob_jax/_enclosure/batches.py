@@ -79,7 +79,7 @@ def run_together(
     counts = [int(np.prod(shape)) for shape in shapes]
 
     def in_a_row(*values: Any) -> Any:
-        if not isinstance(values[0], Form):
+        if not any(isinstance(x, Form) for x in values):
             return jnp.concatenate([x.ravel() for x in values])
         return jax.tree.map(
             lambda *x: jnp.concatenate([y.reshape(-1, y.shape[-1]) for y in x]), *ar.alike(values)
