@@ -271,7 +271,7 @@ def test_a_checkpoint_of_the_first_release_opens_for_its_own_function_alone(name
         released_sweep(tmp_path, name, changed=0.02)
 
 
-def test_a_checkpoint_of_format_1_goes_on_as_format_2(tmp_path):
+def test_a_checkpoint_of_format_1_goes_on_in_the_present_one(tmp_path):
     path = tmp_path / "sweep"
     path.write_bytes((DATA / "format_1_solutions.sweep").read_bytes()[:-1000])
     plant, betas = scalar(Cv=1.0), np.linspace(0.1, 0.9, 24)
@@ -284,7 +284,7 @@ def test_a_checkpoint_of_format_1_goes_on_as_format_2(tmp_path):
     with pytest.warns(UserWarning, match="written by another release"):
         found = resume()
     stored = path.read_bytes()
-    assert b'"format": 2' in stored and found.bound[0] == approx(feedback_bound(0.1), rel=1e-3)
+    assert b'"format": 3' in stored and found.bound[0] == approx(feedback_bound(0.1), rel=1e-3)
     np.testing.assert_array_equal(resume().bound, found.bound)
     assert path.read_bytes() == stored
 
