@@ -142,6 +142,9 @@ def _sorted(ar: Sectors, outputs: Form, program: int) -> Enclosed:
         pooled = (
             beta.mid @ (sized[:, :, None] * rows.mid[:, None]).reshape(len(sized), -1)
         ).reshape(-1, size)
+        # An output that is lost must not spoil the others.
+        loose += 0 * pooled.reshape(len(shift), -1).sum(1, keepdims=True)
+        pooled = jnp.where(jnp.isfinite(pooled), pooled, 0.0)
         known = jnp.where(jnp.isfinite(bounds), bounds, 0.0)
         apart = jnp.abs(beta.mid) @ (jnp.abs(sized).sum(1) * (jnp.abs(rows.mid) @ known))
         together = (jnp.abs(pooled) @ known).reshape(len(shift), -1).sum(1)
@@ -221,9 +224,8 @@ def over_all_cases(
         + offset
         + jnp.where(is_covered, 0.0, jnp.inf)
     )
-    plain = found._replace(
-        remainder=found.remainder.scaled(False).plus(total), rest=times(total, bounds).sum(1)
-    )
+    blank = found.remainder.scaled(False)._replace(rows=found.remainder.rows)
+    plain = found._replace(remainder=blank.plus(total), rest=times(total, bounds).sum(1))
     return select(found.is_merged | ~is_covered, plain, found)
 
 

@@ -82,8 +82,9 @@ def elementary(name: str, fn: Function) -> Curve:
         points = jnp.clip(jnp.stack([low, high, *turns]), low, high)
         (value, slope), (_, curvature) = with_slope(partial(with_slope, fn), points)  # type: ignore[arg-type]
         values = jnp.stack([value, slope, curvature])
-        least = jnp.where(jnp.isnan(values), -jnp.inf, values).min(1)
-        most = jnp.where(jnp.isnan(values), jnp.inf, values).max(1)
+        # At a pole the sign on either side is not known.
+        least = jnp.where(jnp.isfinite(values), values, -jnp.inf).min(1)
+        most = jnp.where(jnp.isfinite(values), values, jnp.inf).max(1)
         is_bounded = jnp.isfinite(most[0] - least[0])
         if name == "tan":
             is_bounded &= jnp.floor(low / np.pi + 0.5) == jnp.floor(high / np.pi + 0.5)
