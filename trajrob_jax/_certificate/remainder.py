@@ -107,7 +107,7 @@ class Enclosed(NamedTuple):
     remainder: Remainder
     # The ranges of the nominal's centre, of its pace and of the slopes, over the cases.
     linear: Interval
-    # For each output, a bound on all but nominal + slopes·z; and whether its nominal is a number.
+    # For each output, a bound on all but nominal + slopes·z.
     rest: Vector
     # The rows whose extent was taken from the region, and what was taken.
     asked: tuple[Matrix, Vector]
