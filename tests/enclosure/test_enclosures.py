@@ -181,7 +181,8 @@ def test_sampled_points_are_near_the_polynomial(name):
             s, symbols, u, w = share[0], share[1:3], reach.box * share[3:5], share[5:6]
             columns = jnp.append((symbols**basis.exponents).prod(1), u)
             x, kept = (dense @ columns @ s ** np.arange(5) for dense in (path, pieces.dense))
-            kept += symbols @ (pieces.bent @ u) + pieces.new[:, :1] @ w
+            bends = jnp.stack([s**j * symbols[np.array(own)].prod() for j, own in basis.bends])
+            kept += bends @ (pieces.bent @ u) + pieces.new[:, :1] @ w
             value = fn(middle[0] + radii[0] * s, x, radii[3:] / 8 * w)
             return (
                 value,

@@ -67,19 +67,23 @@ def _nominal_of(model: TracedModel, ltv: LTV) -> Nominal:
 
 
 @kernel
-def _objection(family: Family) -> Index:
-    """Why the linearisation is not that of the program, or `running`.
+def _objections(family: Family) -> tuple[Index, Index]:
+    """Why the nominal is not that of the program, and why its linearisation is not; or `running`.
 
     A kink or a jump that the nominal sits on is no obstacle: the enclosure covers it.
     """
     fault, own = fault_of(family), family.plant.fault.status
-    is_misread = (fault.cause == Cause.derivative) | (fault.cause == Cause.other_branch)
-    return first_status(
-        (own != Status.successful, own),
-        (fault.finding.failed & is_misread, Status.not_differentiable),
-        (family.valid, Status.running),
-        default=Status.invalid_input,
-    )
+
+    def objection(is_misread: Flag) -> Index:
+        return first_status(
+            (own != Status.successful, own),
+            (fault.finding.failed & is_misread, Status.not_differentiable),
+            (family.valid, Status.running),
+            default=Status.invalid_input,
+        )
+
+    strays = fault.cause == Cause.other_branch
+    return objection(strays), objection(strays | (fault.cause == Cause.derivative))
 
 
 _hull = eqx.filter_jit(Ranges.hull)
@@ -102,7 +106,8 @@ class Linearised:
         self.model, self.ltv, self.question = model, ltv, question
         self._found = proven(Problem(ltv._plant, question), _RTOL)
         self.solution: Solution = self._found[0]
-        self.nominal, self.status = _nominal_of(model, ltv), _objection(self._found[1])
+        self.nominal = _nominal_of(model, ltv)
+        self.status_of_nominal, self.status = _objections(self._found[1])
 
     @property
     def worst_start(self) -> Vector:
@@ -187,7 +192,7 @@ class Prover:
         reference: Reference | None = None
         status: Any = np.int32(Status.running)
         if self.is_measured:
-            reference, status = self.linearised.nominal.output, self.linearised.status
+            reference, status = self.linearised.nominal.output, self.linearised.status_of_nominal
         question = dataclasses.replace(self.question, initial=None)
         return prove_by_polynomials(model, question, start, reference, self.windows, status)
 

@@ -73,7 +73,7 @@ class Pieces(NamedTuple):
 
     # By entry, power of s, and column of the basis.
     dense: Array
-    # The matrix on u that each ε multiplies.
+    # The matrix on u that each of `Basis.bends` multiplies.
     bent: Array
     new: Matrix
     error: Vector
@@ -109,7 +109,7 @@ class Flowpipe(NamedTuple):
     def start(cls, basis: Basis, centre: Vector, shape: Matrix) -> "Flowpipe":
         terms = jnp.hstack([centre[:, None], shape])
         spare = (0, basis.states - len(terms)), (0, len(basis.exponents) - terms.shape[1])
-        return cls(jnp.pad(terms, spare), Zonotope.point(basis.states))
+        return cls(jnp.pad(terms, spare), Zonotope.point(basis.states, basis.followed))
 
     @property
     def dense(self) -> Matrix:
@@ -132,7 +132,7 @@ class Flowpipe(NamedTuple):
         is_moved = (terms != self.terms).any(1) & ((sizes > 0) | (new != 0).any(1))
         rounding = jnp.diag(is_moved * _STEP_ROUNDING * (jnp.abs(terms[:, 0]) + sizes))
         new = jnp.hstack([new, rounding])
-        return Flowpipe(terms, self.zonotope.moved(flow, new, bent, rough, sizes, elapsed))
+        return Flowpipe(terms, self.zonotope.moved(flow, new, bent, rough, elapsed))
 
     def mapped(
         self,

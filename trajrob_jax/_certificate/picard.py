@@ -15,8 +15,8 @@ rounds and the guess at the room affect only how tight the step is. At its end
 
     z = ∫ (I + A·(h − τ))·(A·D + g) dτ + A²·∫∫ z.
 
-The first term lies in a sum of two segments for each symbol, one for each end of the step. The
-second is at most h³/6·|A²|·|ż|. Nothing here is an estimate.
+The first term lies in a sum of two segments for each symbol, one for each end of the step; for the
+terms in ε·u it is integrated exactly. The second is at most h³/6·|A²|·|ż|. Nothing is estimated.
 """
 
 from collections.abc import Callable
@@ -185,7 +185,7 @@ class Errors(NamedTuple):
     total: Vector
 
 
-def errors_of(last: Round, h: Scalar) -> Errors:
+def errors_of(basis: Basis, last: Round, h: Scalar) -> Errors:
     pieces, A, segments, push = last.rates
     segments = jnp.hstack([segments, jnp.diag(pieces.error), A * last.gap])
     curved = h**3 / 6 * jnp.abs(A @ A) @ (jnp.abs(A) @ last.needed + push)
@@ -193,4 +193,6 @@ def errors_of(last: Round, h: Scalar) -> Errors:
     # A box about the two segments of a symbol is wider than they are, by about this.
     boxing = h**2 / 20 * jnp.abs(A) @ push
     total = h * (push + jnp.abs(A) @ last.gap) + curved + boxing
-    return Errors(new, h * (pieces.bent + h / 2 * A @ pieces.bent), total)
+    steady, with_s = jnp.split(pieces.bent, [len(pieces.bent) - basis.followed])
+    lever = steady / 2 - jnp.pad(with_s / 6, ((0, len(steady) - len(with_s)), (0, 0), (0, 0)))
+    return Errors(new, h * (steady + h * A @ lever), total)

@@ -165,7 +165,7 @@ class PolynomialCarrier(Carrier):
         # A symbol that makes the errors grow is to blame for that part, however little it moves.
         rates = tried.last.rates
         growth = (rough.along(rates.pieces.bent) / (rates.push + TINY)).sum(1)
-        growth = pad_to(growth, self.symbols) / jnp.maximum((rates.push > 0).sum(), 1)
+        growth = growth @ self.basis.shares_in_bends / jnp.maximum((rates.push > 0).sum(), 1)
         shares = growth + (1 - growth.sum()) * shares
         peaks = jnp.maximum(sums.peaks, jnp.abs(pipe.terms[:, 0]))
         return Sums(tried.metric, sums.influences + weight * shares, sums.past, peaks)
@@ -193,7 +193,7 @@ class PolynomialCarrier(Carrier):
 
     def _moved(self, sets: Sets, last: Round, step: Step, rough: Reach, fired: Vector) -> Flowpipe:
         """To the end of the step, or onto the guard that has `fired`."""
-        model, (new, bent, _) = self.model, picard.errors_of(last, step.width)
+        model, (new, bent, _) = self.model, picard.errors_of(self.basis, last, step.width)
         dense = last.integral.sum(1)
         if (n := len(dense)) > model.sizes.x:
             dense *= ~((np.arange(n) == n - 1) & last.trial.pace.ends_together)[:, None]
@@ -209,7 +209,7 @@ class PolynomialCarrier(Carrier):
         drives /= growth_rate(drives) + 1 / self.model.span.length
         sizes = jnp.maximum(sizes, drives @ jnp.maximum(sizes, drives @ sizes))
         widths = jnp.maximum(sets.pipe.widths, after.widths) + length.thinnest * sizes
-        added = picard.errors_of(tried.last, length.h).total
+        added = picard.errors_of(self.basis, tried.last, length.h).total
         each = added, tried.least, widths + _LEAST_WIDTH, after.zonotope.box
         return length.waste(*(x[: self.model.sizes.x] for x in each))
 

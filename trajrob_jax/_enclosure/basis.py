@@ -23,6 +23,8 @@ _TIME_DEGREES, _TIME_DEGREE_OF_OLD = (4, 3, 2, 1, 1, 1, 1), 3
 TIME_ORDER = _TIME_DEGREES[0] + 1
 # The degree for at most so many symbols. Each keeps the monomials in ε to 120 or fewer.
 _DEGREES = ((1, 6), (2, 5), (3, 4), (7, 3), (14, 2))
+# From this degree on there are so few symbols that an old one can keep s·ε and ε² as factors too.
+_DEGREE_WITH_MORE_FACTORS = 4
 
 # The power of s, and the numbers of the symbols ε in rising order, with repeats.
 Monomial = tuple[int, tuple[int, ...]]
@@ -38,9 +40,10 @@ class Basis:
     Attributes:
         exponents: Those of each monomial in ε. The constant comes first, and then the symbols.
         monomials: All that are kept. Those in s alone come first.
-        factors: The monomials that multiply an old symbol: the powers of s, and then each ε.
+        factors: The monomials that multiply an old symbol: the powers of s, each ε, and then
+            for the symbols that are `followed`, each ε² and each s·ε.
         left, right: For each monomial, by column, the pairs of others whose product it is; then 0.
-        lifts, is_lift: For each factor, the monomial that takes each power of s to it.
+        lifts: The monomial that takes each factor, by row, to each other factor; or 0.
     """
 
     def __init__(self, symbols: int, states: int, is_timed: bool):
@@ -56,6 +59,9 @@ class Basis:
         self.powers_of_old = is_timed * _TIME_DEGREE_OF_OLD + 1
         self.factors: list[Monomial] = [(j, ()) for j in range(self.powers_of_old)]
         self.factors += [(0, (i,)) for i in range(symbols * (degree > 1))]
+        self.followed = symbols * (degree >= _DEGREE_WITH_MORE_FACTORS)
+        self.factors += [(0, x) for x in in_space if len(x) == 2 and self.followed]
+        self.factors += [(1, (i,)) for i in range(self.followed * is_timed)]
         self.is_even = np.array(
             [j % 2 == 0 and not (np.bincount(_ints(x)) % 2).any() for j, x in self.monomials]
         ) & (np.arange(len(self.monomials)) > 0)
@@ -67,6 +73,17 @@ class Basis:
         """The number of coefficients before the new symbols."""
         return len(self.monomials) + len(self.factors) * self.states
 
+    @property
+    def bends(self) -> list[Monomial]:
+        """The factors with ε."""
+        return self.factors[self.powers_of_old :]
+
+    @property
+    def shares_in_bends(self) -> np.ndarray:
+        """The share of each symbol in each of those."""
+        rows = [np.bincount(x, minlength=self.symbols) / len(x) for _, x in self.bends]
+        return np.reshape(rows, (len(rows), self.symbols))
+
     def _tabulate_products(self) -> None:
         place = {monomial: i for i, monomial in enumerate(self.monomials)}
         pairs: list[list[tuple[int, int]]] = [[] for _ in place]
@@ -77,13 +94,10 @@ class Basis:
         for i, own in enumerate(pairs):
             table[:, : len(own), i] = np.reshape(own, (-1, 2)).T
         self.left, self.right = table
-        self.lifts = np.zeros((self.powers_of_old, len(self.factors)), np.int32)
-        for j, (k, (power, x)) in itertools.product(
-            range(len(self.lifts)), enumerate(self.factors)
-        ):
-            if not (j and x):
-                self.lifts[j, k] = place.get((power - j, x), 0)
-        self.is_lift = self.lifts > 0
+        self.lifts = np.zeros((len(self.factors),) * 2, np.int32)
+        for (j, factor), monomial in itertools.product(enumerate(self.factors), self.monomials):
+            if (both := _times(factor, monomial)) in self.factors:
+                self.lifts[j, self.factors.index(both)] = place[monomial]
 
     def _tabulate_dense(self, in_space: list[tuple[int, ...]]) -> None:
         column = {x: i for i, x in enumerate(in_space)}

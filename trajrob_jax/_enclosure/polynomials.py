@@ -132,10 +132,10 @@ class Polynomials(Arithmetic):
         for one, of_one, other, of_other in ((a, of_a, b, of_b), (b, of_b, a, of_a)):
             error += of_one.terms * of_other.loose + jnp.abs(one.terms[..., 0]) * other.error
             if basis.states:
-                lifts = jnp.where(basis.is_lift, take(one.terms, basis.lifts), 0.0)
-                for j in range(max(basis.powers_of_old - 1, 1)):
+                lifts = jnp.where(basis.lifts > 0, take(one.terms, basis.lifts), 0.0)
+                for j in np.flatnonzero(basis.lifts.any(1)):
                     old += lifts[..., j, :, None] * other.old[..., j, None, :]
-                kept = pad_to(jnp.abs(lifts).sum(-1), len(basis.factors))
+                kept = jnp.abs(lifts).sum(-1)
                 error += (of_other.old * jnp.abs(of_one.terms[..., None] - kept)).sum(-1)
         error = once(error)
         more = joined(error * 0, crossed, old.reshape(*first.shape, -1))
