@@ -23,8 +23,8 @@ from .._linearize.linearize import System, as_ltv, sizes_of
 from .._question.block import Uncertainty
 from .._question.problem import L2, Extent, Metric, count_multipliers, pose
 from .._riccati.cut import Cut, Query
+from .._riccati.mixture import Mixture
 from .._riccati.oracle import ask
-from .._riccati.sensitivity import Mixture
 from .._search.driver import THRESHOLD_FACTOR
 from .._search.search import SearchSetup
 from .solve import Problem, directional, problem_gradient, set_up

@@ -29,13 +29,17 @@ from .._family.lowering import lower
 from .._family.scales import Scales
 from .._family.structure import fault_of
 from .._ltv.plant import Plant
+from .._numerics.dense import select
 from .._question.problem import Focus, Question, count_multipliers, scaled
-from .._riccati.sensitivity import FamilyData, Mixture, gradient_of
-from .._riccati.signals import worst_signals
+from .._riccati.mixture import Mixture, asking_again
+from .._riccati.sensitivity import FamilyData, gradient_of
+from .._riccati.signals import Signals, worst_signals
 from .._search.memory import blank_memory
 from .._search.methods import CuttingPlane, Method
 from .._search.search import SearchSetup, search
+from .._subspace.proposal import Proposal
 from .account import Account
+from .proposing import proposed
 from .solution import Solution
 
 # From this `rtol` on, the shares of an account may be as rough as the bound leaves them.
@@ -95,13 +99,16 @@ def _search(
     memory: Vector,
     family: Family,
     setup: SearchSetup,
+    proposal: Proposal,
     method: Method,
     rtol: Scalar,
     sharpen: Flag,
     history: bool,
 ) -> tuple[Vector, Solution, Mixture, Scalar]:
     """The memory, the solution, the cuts of its proof, and its derivative in their cost."""
-    memory, outcome, mixture = search(memory, family, setup, method, rtol, sharpen, history)
+    memory, outcome, mixture = search(
+        memory, family, setup, proposal, method, rtol, sharpen, history
+    )
     solution = Solution._of(outcome, fault_of(family))
     return memory, solution, mixture, jnp.where(solution.bound > 0, 0.5 / solution.bound, 0.0)
 
@@ -109,7 +116,7 @@ def _search(
 @kernel
 def _data_gradient(family: Family, scales: Scales, mixture: Mixture, factor: Scalar) -> FamilyData:
     weights = jnp.where(factor > 0, factor * mixture.weights, 0.0)
-    return gradient_of(family, scales, mixture._replace(weights=weights))
+    return gradient_of(family, mixture._replace(weights=weights), asking_again(family, scales))
 
 
 @kernel
@@ -119,7 +126,19 @@ def _pull_back(problem: Problem, gradient: FamilyData, factor: Scalar) -> Proble
     return jax.tree.map(lambda leaf: jnp.where(factor > 0, leaf, 0.0), moved)
 
 
-_signals = kernel(worst_signals)
+@kernel
+def _signals(family: Family, scales: Scales, mixture: Mixture, count: int) -> Signals:
+    return worst_signals(family, mixture, asking_again(family, scales), count)
+
+
+@jax.jit
+def _of_the_proof(
+    mixture: Mixture, by_cuts: Any, by_subspace: Any, factor: Scalar | None = None
+) -> Any:
+    """Cuts that have no weight proved nothing. The `factor` is on what the subspace gave."""
+    if factor is not None:
+        by_subspace = jax.tree.map(lambda x: jnp.where(factor > 0, factor * x, 0.0), by_subspace)
+    return select(mixture.weights.any(), by_cuts, by_subspace)
 
 
 def problem_gradient(
@@ -153,7 +172,13 @@ def unknown_start(problem: Problem) -> Any:
 def proven(problem: Problem, rtol: Scalar) -> tuple[Solution, Family, SearchSetup, Mixture]:
     """The solution by the default search, with cuts of its own, and what it was found from."""
     family, setup = set_up(problem, unknown_start(problem))
-    arguments = family, setup._replace(start=setup.guess), CuttingPlane(), rtol
+    arguments = (
+        family,
+        setup._replace(start=setup.guess),
+        Proposal.none(family.m),
+        CuttingPlane(),
+        rtol,
+    )
     _, solution, mixture, _ = _search(blank_memory(family), *arguments, np.False_, False)  # type: ignore[arg-type]
     return solution, family, setup, mixture
 
@@ -168,7 +193,8 @@ def follow_on(
 ) -> tuple[Vector, Solution]:
     """One of a series of like problems. It has no derivative."""
     family, setup = set_up(problem, unknown_start(problem))
-    return _search(memory, family, setup, method, rtol, np.False_, False)[:2]  # type: ignore[arg-type]
+    proposal, _ = proposed(family, setup, method, rtol, np.False_)
+    return _search(memory, family, setup, proposal, method, rtol, np.False_, False)[:2]  # type: ignore[arg-type]
 
 
 def run(
@@ -185,20 +211,27 @@ def run(
     sharpen = np.bool_(differentiate or bool(extras.signals))
     if extras.account and not sharpen:
         sharpen = rtol < _ROUGH if is_traced(rtol) else np.asarray(rtol) < _ROUGH  # type: ignore[assignment]
-    arguments = family, setup, method, rtol, sharpen, extras.history
+    wants_gradient, counts = differentiate or extras.account, (extras.signals, extras.rough_signals)
+    proposal, worst = proposed(
+        family, setup, None if extras.history else method, rtol, sharpen, wants_gradient, counts
+    )
+    arguments = family, setup, proposal, method, rtol, sharpen, extras.history
     _, solution, mixture, factor = _search(blank_memory(family), *arguments)  # type: ignore[arg-type]
-    details = solution._details
-    gradient = None
-    if differentiate or extras.account:
-        gradient = problem_gradient(problem, family, setup.scales, mixture, factor)
+    details, gradient = solution._details, None
+    if wants_gradient:
+        data, zeta = _data_gradient(family, setup.scales, mixture, factor), mixture.zeta
+        if worst is not None:
+            data = _of_the_proof(mixture, data, worst.gradient, factor)
+            zeta = _of_the_proof(mixture, zeta, worst.zeta)
+        gradient = _pull_back(problem, data, factor)
         details = details._replace(sensitivity=gradient.factors if extras.sensitivity else None)
-    if extras.account and gradient is not None:
-        account = Account(gradient.factors, mixture.zeta, problem.question.profile)  # type: ignore[arg-type]
-        details = details._replace(account=account)
-    if extras.signals:
-        details = details._replace(signals=_signals(family, setup.scales, mixture, extras.signals))
-    if count := extras.rough_signals:
-        details = details._replace(rough_signals=_signals(family, setup.scales, mixture, count))
+        if extras.account:
+            account = Account(gradient.factors, zeta, problem.question.profile)  # type: ignore[arg-type]
+            details = details._replace(account=account)
+    signals = [count and _signals(family, setup.scales, mixture, count) for count in counts]
+    if worst is not None and any(counts):
+        signals = _of_the_proof(mixture, signals, worst.signals)
+    details = details._replace(signals=signals[0], rough_signals=signals[1])
     return dataclasses.replace(solution, _details=details), gradient
 
 

@@ -15,8 +15,7 @@ from .._family.family import Family
 from .._family.scales import Scales
 from .._numerics.dense import accumulate, pick
 from .._riccati.cut import Observer, Query, RolloutStep
-from .._riccati.oracle import ask
-from .._riccati.sensitivity import Mixture, fold_mixture
+from .._riccati.mixture import Mixture, Show, asking_again, fold_mixture
 
 _BINS = 32
 # The true worst case differs from the linear one, so each time counts a part of all the others.
@@ -45,7 +44,7 @@ class Profile(NamedTuple):
 
 @kernel
 def profile_of(family: Family, scales: Scales, mixture: Mixture) -> Profile:
-    def visit(query: Query, weight: Scalar, total: Array) -> Array:
+    def visit(show: Show, _: Query, weight: Scalar, total: Array) -> Array:
         def observe(total: Array, step: RolloutStep) -> Array:
             middle, width = (step.start.t + step.end) / 2, step.end - step.start.t
             point = step.point_at(middle)
@@ -53,9 +52,11 @@ def profile_of(family: Family, scales: Scales, mixture: Mixture) -> Profile:
             squares = weight * width * jnp.outer(both, both)
             return accumulate(total, _bin(family, middle), jnp.where(step.accepted, squares, 0.0))
 
-        return ask(family, scales, query, Observer(observe, total))[1].total
+        return show(Observer(observe, total)).signal.total
 
     size = 2 * family.n + 1 + family.n_u
-    total = fold_mixture(mixture, visit, jnp.zeros((_BINS, size, size)))
+    total = fold_mixture(
+        mixture, asking_again(family, scales), visit, jnp.zeros((_BINS, size, size))
+    )
     squares = jnp.tensordot(_SMOOTHING, total, 1) * _BINS / (family.end - family.t0)
     return Profile(jnp.where(jnp.isfinite(squares), squares, 0.0))

@@ -1,4 +1,4 @@
-"""The derivative of a weighted sum of cuts in the data of the family.
+"""The derivative of a weighted sum of signals in the data of the family.
 
 At the optimum, the dual weights θₖ of the proof mix the cuts' signals into the worst case. By the
 envelope theorem, the derivative of the optimum in any datum a is that of the mixture's cost, with
@@ -11,39 +11,23 @@ too, where the derivative of J at fixed λ does not.
 """
 
 import dataclasses
-from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from .._base.types import Flag, Index, Matrix, Scalar, Vector
 from .._family.family import Family
-from .._family.scales import Scales
 from .._numerics.dense import accumulate, pick
 from .._numerics.piecewise import horner
 from .._ode.stepping import LOBATTO_NODES, LOBATTO_WEIGHTS
 from .._question.sources import Randomness
 from .cut import Observer, Point, Query, RolloutStep, hamiltonian
+from .mixture import Mixture, Replay, Show, fold_mixture
 from .noise import after_jump
-from .oracle import ask
-
-T = TypeVar("T")
-
-
-class Mixture(NamedTuple):
-    """The queries behind some cuts, stacked, and a weight for each. Most weights are zero."""
-
-    queries: Query
-    weights: Vector
-    # The weighted mean of the feasible queries: the best estimate of the optimal λ.
-    optimum: Vector
-    # The ζ of the initial state that they mostly start from.
-    zeta: Vector
 
 
 class FamilyData(NamedTuple):
@@ -68,18 +52,6 @@ class FamilyData(NamedTuple):
         table, jumps = family.plant.table, family.plant.jumps
         own = (getattr(family, name) for name in cls._fields[3:])
         return cls(table.coefficients, table.ts, jumps and jumps.matrices, *own)
-
-
-def fold_mixture(mixture: Mixture, visit: Callable[[Query, Scalar, T], T], total: T) -> T:
-    """Apply `visit` to each query that has a weight."""
-
-    def next_cut(state: tuple[Vector, T]) -> tuple[Vector, T]:
-        weights, total = state
-        row = jnp.argmax(weights)
-        query = jax.tree.map(lambda column: pick(column, row), mixture.queries)
-        return weights * (np.arange(len(weights)) != row), visit(query, pick(weights, row), total)
-
-    return lax.while_loop(lambda state: (state[0] > 0).any(), next_cut, (mixture.weights, total))[1]
 
 
 # The coefficients of one interval, `from_v`, `from_rest`, the weights on e, and the noise.
@@ -133,10 +105,10 @@ def _add_spread_at_jump(
     )
 
 
-def _add_cut(
-    family: Family, scales: Scales, optimum: Vector, query: Query, weight: Scalar, total: FamilyData
+def _add_signal(
+    family: Family, optimum: Vector, show: Show, query: Query, weight: Scalar, total: FamilyData
 ) -> FamilyData:
-    """Ask the query again, and integrate ∂H/∂(data) along its rollout."""
+    """Integrate ∂H/∂(data) along it."""
     weights, table = family.weights(query.multipliers, query.metric_factor), family.plant.table
 
     def observe(total: FamilyData, step: RolloutStep) -> FamilyData:
@@ -168,16 +140,16 @@ def _add_cut(
         boundaries = accumulate(boundaries, at.segment + 1, H[-1] * closes)
         return _add(total._replace(ts=ts, boundaries=boundaries), k, gradient, step.final)
 
-    cut, seen = ask(family, scales, query, Observer(observe, total))
+    feasible, impulsive, seen = show(Observer(observe, total))
     # What is not an integral: the impulse or the terminal cost, the forms, and the initial state.
     at = seen.instant
     # An impulse has no costate to tie it to its query, which may be far from the optimum.
-    multipliers = jnp.where(cut.impulsive, optimum, query.multipliers)
-    M = cut.impulsive * pick(family.weights(multipliers).M, at.segment)
-    outputs = jnp.where(cut.impulsive, weights.running, weights.terminal)
+    multipliers = jnp.where(impulsive, optimum, query.multipliers)
+    M = impulsive * pick(family.weights(multipliers).M, at.segment)
+    outputs = jnp.where(impulsive, weights.running, weights.terminal)
     _, gradient, rate = _local(family, at.interval, at.t, M, outputs, seen.point)
     gradient = jax.tree.map(lambda x: weight * x, gradient)
-    total = _add(seen.total, at.interval, gradient, ~cut.impulsive)
+    total = _add(seen.total, at.interval, gradient, ~impulsive)
     if family.noise is not None:
         at_start = jax.grad(lambda noise: weight * seen.first_costs @ noise.at_start(family.n))
         total = total._replace(noise=jax.tree.map(jnp.add, total.noise, at_start(family.noise)))
@@ -187,18 +159,19 @@ def _add_cut(
         profiles=total.profiles
         + shares[:, None] * jnp.tensordot(family.forms, seen.moments, [(1, 2)] * 2),
         boundaries=accumulate(
-            total.boundaries, len(weights.M), jnp.where(cut.impulsive, 0.0, weight * rate)
+            total.boundaries, len(weights.M), jnp.where(impulsive, 0.0, weight * rate)
         ),
-        offsets=total.offsets + shares * cut.feasible,
+        offsets=total.offsets + shares * feasible,
         initial=total.initial + 2 * weight * jnp.outer(seen.first_costate, seen.zeta),
     )
 
 
-def gradient_of(family: Family, scales: Scales, mixture: Mixture) -> FamilyData:
-    """The derivative of the mixture's cost. It takes one RDE for each cut that has a weight."""
+def gradient_of(family: Family, mixture: Mixture, replay: Replay) -> FamilyData:
+    """The derivative of the mixture's cost."""
     total = fold_mixture(
         mixture,
-        partial(_add_cut, family, scales, mixture.optimum),
+        replay,
+        partial(_add_signal, family, mixture.optimum),
         jax.tree.map(jnp.zeros_like, FamilyData.of(family)),
     )
     table = family.plant.table

@@ -15,12 +15,10 @@ from jaxtyping import Array, Float
 
 from .._base.types import TINY, Index, Matrix, Scalar, Vector
 from .._family.family import Family
-from .._family.scales import Scales
 from .._ltv.sizes import place
 from .._numerics.dense import pick, store, take_columns
-from .cut import Observer, Query, RolloutStep
-from .oracle import ask
-from .sensitivity import Mixture, fold_mixture
+from .cut import Observer, Query, RolloutStep, slope_of
+from .mixture import Mixture, Replay, Show, fold_mixture
 
 
 class Signals(NamedTuple):
@@ -34,7 +32,7 @@ class Signals(NamedTuple):
     dd: Float[Array, "times n_d"]
 
 
-def worst_signals(family: Family, scales: Scales, mixture: Mixture, count: int) -> Signals:
+def worst_signals(family: Family, mixture: Mixture, replay: Replay, count: int) -> Signals:
     """The mean of the feasible rollouts, plus the leading separating one at their joint size.
 
     The second part is what remains where the optimum is on the edge of the domain.
@@ -52,20 +50,21 @@ def worst_signals(family: Family, scales: Scales, mixture: Mixture, count: int) 
     # The mean, the leading separating signal at unit energy, its energy, and that of them all.
     Totals = tuple[Matrix, Matrix, Scalar, Scalar]
 
-    def visit(query: Query, weight: Scalar, totals: Totals) -> Totals:
+    def visit(show: Show, query: Query, weight: Scalar, totals: Totals) -> Totals:
         mean, leading, largest, energy = totals
-        cut, seen = ask(family, scales, query, Observer(observe, blank))
-        own = jnp.where(cut.feasible, 0.0, weight * cut.size @ jnp.abs(query.multipliers))
+        feasible, _, seen = show(Observer(observe, blank))
+        size = slope_of(family, seen.moments, seen.zeta, jnp.zeros(()))[1]
+        own = jnp.where(feasible, 0.0, weight * size @ jnp.abs(query.multipliers))
         leading = jnp.where(own > largest, seen.total * jnp.sqrt(weight / own), leading)
         return (
-            mean + cut.feasible * weight * seen.total,
+            mean + feasible * weight * seen.total,
             leading,
             jnp.maximum(own, largest),
             energy + own,
         )
 
     mean, leading, _, energy = fold_mixture(
-        mixture, visit, (blank, blank, jnp.zeros(()), jnp.zeros(()))
+        mixture, replay, visit, (blank, blank, jnp.zeros(()), jnp.zeros(()))
     )
     return _in_plant_terms(family, ts, mean + jnp.sqrt(energy + TINY) * leading)
 

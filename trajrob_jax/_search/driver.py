@@ -131,7 +131,8 @@ class State(NamedTuple):
             growth=jnp.asarray(_FIRST_GROWTH, float),
             max_step_factor=jnp.asarray(_FIRST_STEP_FACTOR, float),
             distant=jnp.array(False),
-            escape_threshold=jnp.asarray(_FIRST_THRESHOLD, float),
+            escape_threshold=_FIRST_THRESHOLD
+            * jnp.where(goal.known.lower > 0, THRESHOLD_FACTOR, 1.0),
             floor=jnp.ones(()),
             refinements=zero,
             failures=zero,
@@ -189,6 +190,19 @@ def _suggest(state: State, cut: Cut, next_plan: Plan, negligible: Scalar) -> Sug
     return Suggestion(point, started & ~falling, negligible * best.value)
 
 
+class Known(NamedTuple):
+    """What the subspace has proved; see its `Proposal`. A point within `gap` of it ends the search."""
+
+    lower: Scalar
+    edge_error: Scalar
+    gap: Scalar
+
+    def settles(self, best: Best) -> Flag:
+        """Not if it is above the RDE's value, which shows it to be wrong."""
+        upper = best.upper + self.edge_error
+        return (self.lower > 0) & (self.lower <= upper) & (self.lower >= (1 - self.gap) * upper)
+
+
 class Goal(NamedTuple):
     """What stays the same throughout a search."""
 
@@ -202,6 +216,7 @@ class Goal(NamedTuple):
     least_reference_scale: Vector
     # The size of the first guess. A first feasible point may be absurdly far above it.
     guessed: Vector
+    known: Known
     # The most steps, and whether to keep a `History`.
     limit: int
     record: bool
@@ -348,16 +363,19 @@ def advance(family: Family, scales: Scales, method: Method, goal: Goal, state: S
     state, cut, trusted, refuted = _evaluate(family, scales, goal, state)
     last_step, gives_up = state.steps + 1 >= goal.limit, state.failures > _MAX_FAILURES
     vanishes, standing = has_vanished(goal, state), _standing(family, goal, state)
+    is_settled = goal.known.settles(state.best)
     found = plan(
-        state.bundle._replace(used=state.bundle.used & ~vanishes),
+        state.bundle._replace(used=state.bundle.used & ~vanishes & ~is_settled),
         family.cone,
         standing,
         must_prove=(state.history is not None) | last_step | gives_up,
     )
     state = _prove(state, found, refuted)
+    lower, edge_error = select(is_settled, goal.known[:2], (state.lower, state.edge_error))
+    state = state._replace(lower=lower, edge_error=edge_error, duals=state.duals * ~is_settled)
     verdict = _judge(goal, state, cut, found, refuted | (cut.feasible & ~trusted))
     status = first_status(
-        (vanishes | verdict.closed, Status.successful),
+        (vanishes | is_settled | verdict.closed, Status.successful),
         (found.infeasible & cut.separates & ~cut.floor_too_high, Status.infeasible),
         (gives_up, Status.integration_failed),
         (verdict.refine & verdict.exhausted, Status.tolerance_not_met),

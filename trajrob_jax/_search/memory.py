@@ -52,6 +52,10 @@ def blank_memory(family: Family) -> Any:
     return np.broadcast_to(0.0, sum(leaf.size for leaf in jax.tree.leaves(_layout(family))))
 
 
+def blank_fingerprint(family: Family) -> Any:
+    return _layout(family).system
+
+
 def _around_plant(family: Family) -> list[Array]:
     return [
         family.from_v, family.from_rest, family.input_gains, family.boundaries, family.initial,

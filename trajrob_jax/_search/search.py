@@ -1,7 +1,8 @@
 """A whole search: where it starts, and what it reports.
 
-It starts from the caller's multipliers, or from those of the member before it, or from the guess of
-`starting_point`. A start decides only how many evaluations are needed. The bound comes from this
+It starts from the proposal of the subspace, or from the caller's multipliers, or from those of the
+member before it, or from the guess of `starting_point`.
+ A start decides only how many evaluations are needed. The bound comes from this
 problem's own RDE, and the range that the proof covers is never narrower for it.
 """
 
@@ -18,10 +19,18 @@ from .._base.types import Flag, Index, Scalar, Vector
 from .._family.family import Family
 from .._family.scales import Scales, starting_point
 from .._family.structure import initial_status, is_silent
-from .._numerics.dense import top_eigenpair
-from .._riccati.sensitivity import Mixture
-from .bundle import Bundle
-from .driver import Goal, History, State, advance, first_tolerance, has_vanished, metric_factor_for
+from .._riccati.mixture import Mixture, leading_start
+from .._subspace.proposal import Proposal
+from .driver import (
+    Goal,
+    History,
+    Known,
+    State,
+    advance,
+    first_tolerance,
+    has_vanished,
+    metric_factor_for,
+)
 from .memory import Memory, fingerprint, recall
 from .methods import CuttingPlane, Method
 
@@ -73,7 +82,17 @@ class Outcome(NamedTuple):
         return {f"num_{name}": getattr(self, name) for name in names}
 
 
-def _is_usable(family: Family, start: Vector, guess: Vector) -> Flag:
+def aim_for(rtol: Scalar, sharpen: Flag) -> Scalar:
+    sharp = jnp.clip(_SHARP_SHARE * rtol, _SHARPEST, _LEAST_SHARP)
+    return jnp.where(sharpen, jnp.minimum(rtol, sharp), rtol)
+
+
+def gap_for(aim: Scalar) -> Scalar:
+    """On J, from that on the bound."""
+    return 1 - (1 + aim) ** -2
+
+
+def is_usable(family: Family, start: Vector, guess: Vector) -> Flag:
     """Far from the plant's own scale, a start is from another problem, and only misleads."""
     ratio = family.cone.size(start) / family.cone.size(guess)
     return (family.cone.worst_face(start)[0] < 0) & jnp.all(
@@ -85,6 +104,7 @@ def search(
     flat_memory: Vector,
     family: Family,
     setup: SearchSetup,
+    proposal: Proposal,
     method: Method,
     rtol: Scalar,
     sharpen: Flag,
@@ -95,15 +115,20 @@ def search(
     With `sharpen` it aims well below `rtol`, for a gradient. With `record` it keeps a `History`.
     """
     method, guess = method if family.m else CuttingPlane(), setup.guess
-    sharp = jnp.clip(_SHARP_SHARE * rtol, _SHARPEST, _LEAST_SHARP)
-    aim = jnp.where(sharpen, jnp.minimum(rtol, sharp), rtol)
+    aim = aim_for(rtol, sharpen)
+    setup = setup._replace(
+        start=jnp.where(jnp.isnan(proposal.multipliers), setup.start, proposal.multipliers)
+    )
     memory, system = Memory.of(family, flat_memory), fingerprint(family)
     # The paper's method, and a recorded path, are there to be studied by themselves.
     alone = ~jnp.isnan(setup.start).all() | (record or not isinstance(method, CuttingPlane))
     start = jnp.where(alone, setup.start, memory.multipliers)
-    usable = _is_usable(family, start, guess) if family.m else jnp.array(False)
+    usable = is_usable(family, start, guess) if family.m else jnp.array(False)
+    usable |= proposal.lower > 0
+    # The metric's factor would otherwise move a proposal toward the edge.
+    start *= jnp.where(proposal.lower > 0, metric_factor_for(aim), 1.0)
     goal = Goal(
-        target=1 - (1 + aim) ** -2,
+        target=gap_for(aim),
         metric_factor=metric_factor_for(aim),
         first_tolerance=first_tolerance(rtol),
         silent=setup.silent,
@@ -111,6 +136,7 @@ def search(
             usable & (start != guess).any(), family.cone.size(guess), 0.0
         ),
         guessed=family.cone.size(guess),
+        known=Known(proposal.lower, proposal.edge_error, gap_for(rtol)),
         limit=method._step_limit(family.m),
         record=record,
     )
@@ -196,13 +222,5 @@ def _mixture(end: State) -> Mixture:
     total = weights @ bundle.feasible
     weights = jnp.where(total > 0, weights / total, 0.0)
     optimum = (weights * bundle.feasible) @ bundle.queries.multipliers
-    return Mixture(bundle.queries, weights, optimum, _leading_start(bundle, weights))
-
-
-def _leading_start(bundle: Bundle, weights: Vector) -> Vector:
-    """A separating signal has no sign, so this is the principal axis, turned toward the mean."""
-    zetas = bundle.zetas
-    if not zetas.shape[1]:
-        return jnp.zeros(0)
-    axis = top_eigenpair(zetas.T @ (weights[:, None] * zetas), jnp.ones(zetas.shape[1]))[1]
-    return jnp.where((weights * bundle.feasible) @ zetas @ axis < 0, -axis, axis)
+    zeta = leading_start(bundle.zetas, weights, bundle.feasible)
+    return Mixture(bundle.queries, weights, optimum, zeta)

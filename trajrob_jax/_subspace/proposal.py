@@ -1,0 +1,177 @@
+"""Multipliers that are nearly the best, and the lower bound that shows it, without any RDE.
+
+The lifted problem is solved on a mesh, which is made finer wherever the worst signals show it to be
+too coarse. The estimated error of what is left comes off the lower bound. No upper bound rests on
+any of this: that needs an RDE at the proposed point.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._base.types import Flag, Index, Matrix, Scalar, Vector
+from .._compiler import capacity
+from .._family.family import Family
+from .._family.scales import Scales
+from .._riccati.cut import Query
+from .._riccati.mixture import Mixture, Replay, leading_start
+from .basis import CHUNK
+from .collocation import STAGES, Lifted
+from .mesh import Mesh
+from .paths import Paths
+from .rounds import search, worst_mixtures
+
+# With fewer states an RDE is so cheap that cutting planes are as fast, and compile sooner.
+_FEWEST_STATES = 10
+# Each entry of ζ is one more signal of the basis.
+_MOST_ZETAS = 24
+# A step of the program takes the square of the multipliers, and its basis is made for so many.
+_MOST_MULTIPLIERS = 64
+# The steps that there is room for, since each costs its memory in every call. A plant with many
+# states or with filters gets the second, and a segment the third; all within so many entries.
+_USUAL_ROOM, _LARGE_ROOM, _ROOM_FOR_A_SEGMENT = 256, 768, 6
+_MOST_ENTRIES, _MOST_BATCHED_ENTRIES = 2**24, 2**17
+_MANY_STATES = 20
+_MOST_MESHES = 4
+# The share of the gap that the mesh may cost, and of that the share which a finer one aims at.
+_MESH_SHARE, _AIM = 0.15, 0.3
+# The error of a step goes as the seventh power of its length. It is cut into at most so many.
+_ORDER, _MOST_PARTS = 2 * STAGES, 8
+# The worst case is a mixture of at most so many signals. One with less than this share of its
+# cost changes no gradient by 1%.
+_MOST_SIGNALS, _LEAST_SHARE = 6, 2e-4
+
+
+class Proposal(NamedTuple):
+    # NaN if none was found.
+    multipliers: Vector
+    # On the least J; 0 if nothing was proved.
+    lower: Scalar
+    # The effect on J of the table's errors, by way of where the edge of the domain lies.
+    edge_error: Scalar
+    rounds: Index
+
+    @classmethod
+    def none(cls, m: int) -> "Proposal":
+        nothing: Any = np.full(m, np.nan), np.zeros(()), np.zeros(()), np.zeros((), int)
+        return cls(*nothing)
+
+
+def applies_to(family: Family) -> bool:
+    """With noise the worst case is no signal, and in discrete time an evaluation is no dearer."""
+    is_plain = family.noise is None and not family.plant.discrete and family.n_u > 0
+    fits = family.m <= _MOST_MULTIPLIERS and family.initial.shape[1] <= _MOST_ZETAS
+    return is_plain and fits and family.n >= _FEWEST_STATES
+
+
+def _capacity(family: Family) -> int:
+    is_large = family.n >= _MANY_STATES or family.n > family.plant.sizes.x
+    wanted = (_LARGE_ROOM if is_large else _USUAL_ROOM) + _ROOM_FOR_A_SEGMENT * (
+        len(family.boundaries) - 2
+    )
+    rows = family.n + STAGES * (family.forms.shape[1] + family.plant.sizes.e)
+    entries = _MOST_BATCHED_ENTRIES if capacity.is_batched() else _MOST_ENTRIES
+    fitting = entries // (rows * (family.n + 1 + STAGES * family.n_u))
+    return CHUNK * max(min(wanted, fitting) // CHUNK, 1)
+
+
+def _input_units(family: Family, scales: Scales, multipliers: Vector) -> Matrix:
+    """On each segment, about the size of input that costs 1."""
+    Z, M = scales.typical.Z[:, family.n + 1 :], jnp.abs(family.weights(multipliers).M)
+    costs = jnp.einsum("ai,sab,bi->si", Z, M, Z)
+    return jnp.where(costs > 0, lax.rsqrt(costs), 1.0)
+
+
+class _Attempt(NamedTuple):
+    proposal: Proposal
+    # The worst signals, their energies, and the multipliers at which they are the worst.
+    paths: Paths
+    energies: Vector
+    optimum: Vector
+    # For the next attempt. It has no steps if there is to be none.
+    mesh: Mesh
+    count: Index
+
+
+def _attempt(
+    family: Family, scales: Scales, start: Vector, targets: Vector, mesh: Mesh
+) -> _Attempt:
+    lifted = Lifted.of(family, mesh, _input_units(family, scales, start))
+    found = search(family, lifted, start, targets)
+    proof, basis = found.proof, found.basis
+    mixing = found.mixing @ worst_mixtures(found.last.dual, _MOST_SIGNALS)
+    paths, errors = Paths.of(family, lifted, basis, mixing, found.last.multipliers)
+
+    total, allowed = errors.of_steps.sum(), _MESH_SHARE * targets[0] * found.upper
+    lower = proof - total - errors.of_table.sum()
+    is_proved = (lower > 0) & found.last.is_solved
+    proposal = Proposal(
+        multipliers=jnp.where(jnp.isfinite(found.upper), found.proposal, jnp.nan),
+        lower=jnp.where(is_proved, lower, 0.0),
+        edge_error=jnp.where(is_proved, errors.of_table[1:].sum(), 0.0),
+        rounds=found.rounds,
+    )
+    # With these parts, each new step has the same error.
+    roots = errors.of_steps ** (1 / (_ORDER + 1))
+    parts = roots * (roots.sum() / (_AIM * allowed)) ** (1 / _ORDER)
+    finer = mesh.divided(jnp.clip(jnp.ceil(parts), 1, _MOST_PARTS))
+    is_due: Flag = (proof > 0) & (total > allowed) & (finer.count > mesh.count)
+    if __import__("os").environ.get("DBG"):
+        jax.debug.print(
+            "mesh {} -> {} error {} allowed {} table {} rounds {}",
+            mesh.count,
+            finer.count,
+            total,
+            allowed,
+            errors.of_table,
+            found.rounds,
+        )
+    spent = (mixing * (basis.forms(family) @ mixing)).sum(1)
+    energies = jnp.append(1.0, family.cone.size(found.best)) @ jnp.abs(spent)
+    following = finer._replace(count=finer.count * is_due)
+    return _Attempt(proposal, paths, energies, found.last.multipliers, following, jnp.ones((), int))
+
+
+def propose(
+    family: Family, scales: Scales, start: Vector, targets: Vector, is_wanted: Flag
+) -> tuple[Proposal, Mixture, Replay]:
+    """With the worst case that proves the lower bound, and how to replay its signals.
+
+    `targets` are the gaps on J: that for the proposal, and a narrower one for those signals.
+    """
+    attempt = partial(_attempt, family, scales)
+
+    def refine(last: _Attempt) -> _Attempt:
+        known = last.proposal.multipliers
+        found = attempt(jnp.where(jnp.isnan(known), start, known), targets, last.mesh)
+        proposal = found.proposal._replace(rounds=last.proposal.rounds + found.proposal.rounds)
+        return found._replace(proposal=proposal, count=last.count + 1)
+
+    mesh = Mesh.first(family, _capacity(family))
+    shapes = jax.eval_shape(attempt, start, targets, mesh)
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    blank = blank._replace(
+        proposal=Proposal.none(family.m), mesh=mesh._replace(count=mesh.count * is_wanted)
+    )
+    end = lax.while_loop(lambda x: (x.mesh.count > 0) & (x.count < _MOST_MESHES), refine, blank)
+
+    is_first = np.arange(_MOST_SIGNALS) == 0
+    weights = (
+        (end.proposal.lower > 0)
+        * 1.0
+        * (is_first | (end.energies > _LEAST_SHARE * end.energies.sum()))
+    )
+    ones = jnp.ones(_MOST_SIGNALS)
+    queries = Query(jnp.outer(ones, end.optimum), ones, ones, ones, ones)
+    mixture = Mixture(
+        queries, weights, end.optimum, leading_start(end.paths.zetas.T, weights, is_first)
+    )
+
+    def replay(row: Index, query: Query, observer: Any) -> Any:
+        return end.paths.replay(family, family.weights(query.multipliers), row, observer)
+
+    return end.proposal, mixture, replay

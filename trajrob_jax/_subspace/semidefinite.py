@@ -1,0 +1,174 @@
+"""A small semidefinite program, by a primal-dual interior-point method that needs no feasible start.
+
+    minimise y[-1]  subject to  S = offset + Σ yᵢ·slopesᵢ ⪰ 0  in every block.
+
+Its dual has a matrix Z ⪰ 0 for each block, with Σ ⟨slopesᵢ, Z⟩ = 1 for the last i and 0 for the
+others. Any such Z proves the lower bound −Σ ⟨offset, Z⟩. The central path has S·Z = μ·I, and is
+followed down to a given μ by Mehrotra's predictor and corrector, in the direction of Helmberg,
+Rendl, Vanderbei and Wolkowicz (1996).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
+from jaxtyping import Array, Float
+
+from .._base.types import Flag, Index, Scalar, Vector
+from .._numerics.dense import diagonal, select
+
+# A path takes ten to twenty. One that needs more has no end: the constraints cannot be met.
+_MOST_STEPS = 60
+# A step goes at most this share of the way to the edge of the cone.
+_SHARE_TO_THE_EDGE = 0.95
+# A point is at the end of the path within this factor of μ.
+_NEAR = 1.5
+# For that μ, an objective counts as at least this.
+_LEAST_OBJECTIVE = 1e-2
+# Some hundreds of roundings, which keep a Cholesky factorisation from failing.
+_SHIFT = 1e-13
+
+
+class Block(NamedTuple):
+    """A stack of matrix inequalities of one size."""
+
+    offset: Float[Array, "count size size"]
+    slopes: Float[Array, "variables count size size"]
+
+
+class Optimum(NamedTuple):
+    y: Vector
+    duals: list[Array]
+    lower: Scalar
+    # Whether both are feasible, and at the end of the path.
+    is_reached: Flag
+    steps: Index
+
+
+def _inverse_root(X: Array) -> Array:
+    """L⁻¹ with X = L·Lᵀ."""
+    if X.shape[-1] == 1:
+        return lax.rsqrt(X)
+    identity = jnp.broadcast_to(np.eye(X.shape[-1]), X.shape)
+    return solve_triangular(jnp.linalg.cholesky(X), identity, lower=True)
+
+
+def _longest_steps(roots: list[Array], changes: list[Array]) -> Vector:
+    """For S and for Z, from their stacked inverse roots and changes. It may be `inf`."""
+
+    def least(root: Array, change: Array) -> Vector:
+        whitened = root @ change @ root.mT
+        values = whitened if root.shape[-1] == 1 else jnp.linalg.eigvalsh(whitened)
+        return values.reshape(2, -1).min(1)
+
+    lowest = jnp.stack([*map(least, roots, changes)]).min(0)
+    return 1 / jnp.maximum(-lowest, 0.0)
+
+
+def _inner(first: list[Array], second: list[Array]) -> Array:
+    """Σ ⟨first, second⟩ over the blocks, for each leading entry of the first."""
+    products = (
+        a.reshape(*a.shape[:-3], -1) @ b.ravel() for a, b in zip(first, second, strict=True)
+    )
+    return sum(products, jnp.zeros(()))
+
+
+class _Point(NamedTuple):
+    y: Vector
+    # For each block, S and Z stacked.
+    pairs: list[Array]
+    # The shares of the first infeasibility of each that are left.
+    left: Vector
+
+
+def _mu(pairs: list[Array]) -> Scalar:
+    degree = sum(x.shape[1] * x.shape[2] for x in pairs)
+    return _inner([x[0] for x in pairs], [x[1] for x in pairs]) / degree
+
+
+def _moved(pairs: list[Array], changes: list[Array], lengths: Vector) -> list[Array]:
+    return [x + lengths[:, None, None, None] * d for x, d in zip(pairs, changes, strict=True)]
+
+
+def _step(blocks: list[Block], now: _Point, last_mu: Scalar) -> _Point:
+    slopes, duals = [block.slopes for block in blocks], [x[1] for x in now.pairs]
+    roots = [_inverse_root(x) for x in now.pairs]
+    inverses = [root[0].mT @ root[0] for root in roots]
+    lacks = [
+        block.offset + jnp.tensordot(now.y, block.slopes, 1) - x[0]
+        for block, x in zip(blocks, now.pairs, strict=True)
+    ]
+    # ⟨slopesᵢ, S⁻¹·slopesⱼ·Z⟩, as a product of a matrix with its own transpose.
+    rows = [
+        (root[0] @ F @ (Z @ root[1].mT)).reshape(len(F), -1)
+        for root, F, Z in zip(roots, slopes, duals, strict=True)
+    ]
+    schur = sum(x @ x.T for x in rows)
+    factors = cho_factor(schur + _SHIFT * jnp.diag(diagonal(schur)))  # type: ignore[arg-type]
+
+    def direction(aims: list[Array]) -> tuple[Vector, list[Array], Vector]:
+        """Newton's step toward S·Z = aims, and how far it may go."""
+
+        def following(primal: list[Array]) -> list[Array]:
+            return [
+                W @ (aim - d @ Z)
+                for W, aim, d, Z in zip(inverses, aims, primal, duals, strict=True)
+            ]
+
+        dy = cho_solve(factors, _inner(slopes, following(lacks)) - np.eye(len(now.y))[-1])
+        primal = [lack + jnp.tensordot(dy, F, 1) for lack, F in zip(lacks, slopes, strict=True)]
+        parts = zip(primal, following(primal), duals, strict=True)
+        changes = [jnp.stack([d, (new + new.mT) / 2 - Z]) for d, new, Z in parts]
+        return dy, changes, jnp.minimum(_SHARE_TO_THE_EDGE * _longest_steps(roots, changes), 1.0)
+
+    def refine(_: Index, state: tuple[list[Array], tuple[Vector, list[Array], Vector]]) -> tuple:
+        """The first pass predicts, and the second corrects. In a loop, it is compiled once."""
+        _, changes, lengths = found = direction(state[0])
+        mu = _mu(now.pairs)
+        aim = mu * (_mu(_moved(now.pairs, changes, lengths)) / mu) ** 3
+        # At the end of the path there is nothing to correct.
+        share = jnp.clip((mu - last_mu) / mu, 0.0, 1.0) * (mu > 2 * _NEAR * last_mu) * lengths.min()
+        return [
+            jnp.maximum(aim, last_mu) * np.eye(d.shape[-1]) - share * d[0] @ d[1] for d in changes
+        ], found
+
+    blank = [0 * Z for Z in duals], (now.y, now.pairs, now.left)
+    dy, changes, lengths = lax.fori_loop(0, 2, refine, blank)[1]
+    return _Point(
+        now.y + lengths[0] * dy, _moved(now.pairs, changes, lengths), now.left * (1 - lengths)
+    )
+
+
+def solve(blocks: list[Block], share: Scalar, reach: Scalar) -> Optimum:
+    """The point of the central path where μ is that share of the objective.
+
+    The data should be of order one, and the solution of order `reach` or less.
+    """
+
+    def first(block: Block) -> Array:
+        sizes = jnp.maximum(jnp.abs(block.offset).max((1, 2), keepdims=True), 1.0)
+        return jnp.stack([reach * sizes, reach / sizes]) * np.eye(block.offset.shape[-1])
+
+    def last_mu(point: _Point) -> Scalar:
+        return share * jnp.maximum(point.y[-1], _LEAST_OBJECTIVE)
+
+    def is_reached(point: _Point) -> Flag:
+        return (point.left == 0).all() & (_mu(point.pairs) <= _NEAR * last_mu(point))
+
+    def advance(state: tuple[Index, _Point]) -> tuple[Index, _Point]:
+        steps, now = state
+        new = _step(blocks, now, last_mu(now))
+        is_sound = jnp.isfinite(_mu(new.pairs) + new.y.sum())
+        return select(is_sound, (steps + 1, new), (steps + _MOST_STEPS, now))
+
+    start = _Point(jnp.zeros(len(blocks[0].slopes)), [*map(first, blocks)], jnp.ones(2))
+    steps, end = lax.while_loop(
+        lambda state: (state[0] < _MOST_STEPS) & ~is_reached(state[1]),
+        advance,
+        (jnp.zeros((), int), start),
+    )
+    duals = [x[1] for x in end.pairs]
+    lower = -_inner([block.offset for block in blocks], duals)
+    return Optimum(end.y, duals, lower, is_reached(end), steps)
