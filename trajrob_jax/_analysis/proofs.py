@@ -35,8 +35,10 @@ from .._model.traced import TracedModel
 from .._numerics.dense import pick
 from .._question.problem import Question
 from .._question.sources import Box, Ranges, count_disturbances, initial_shape
+from .._riccati.mixture import Mixture
+from .._search.methods import CuttingPlane
 from .solution import Solution
-from .solve import Problem, proven
+from .solve import Problem, solved, unknown_start
 
 # Of the linearised bound, as by default in `worst_case`.
 _RTOL: Any = np.array(1e-3)
@@ -97,6 +99,10 @@ def as_ranges(initial: Any) -> Ranges | None:
     return initial if isinstance(initial, Ranges) else None
 
 
+def _worst_start(_: Family, mixture: Mixture, __: Any) -> Vector:
+    return mixture.zeta
+
+
 class Linearised:
     """The linear problem about one nominal. Each part is found when it is first needed."""
 
@@ -104,18 +110,22 @@ class Linearised:
         if isinstance(question.initial, Ranges):
             question = dataclasses.replace(question, initial=_hull(question.initial, model.sizes.x))
         self.model, self.ltv, self.question = model, ltv, question
-        self._found = proven(Problem(ltv._plant, question), _RTOL)
-        self.solution: Solution = self._found[0]
+        problem = Problem(ltv._plant, question)
+        readings = {"profile": (profile_of,), "start": (_worst_start,)}
+        self._found = solved(
+            problem, CuttingPlane(), _RTOL, unknown_start(problem), readings, own_cuts=True
+        )
+        self.solution: Solution = self._found.solution
         self.nominal = _nominal_of(model, ltv)
-        self.status_of_nominal, self.status = _objections(self._found[1])
+        self.status_of_nominal, self.status = _objections(self._found.family)
 
     @property
     def worst_start(self) -> Vector:
-        return self._found[3].zeta
+        return self._found.values["start"]
 
     def by_ellipsoids(self, reference: Reference | None, windows: Matrix) -> Proof:
-        solution, family, setup, mixture = self._found
-        profile = profile_of(family, setup.scales, mixture)
+        solution, family, setup, _, values = self._found
+        profile = values["profile"]
         hints = Linear(
             solution.bound, solution._details.multipliers, setup.guess, profile, self.status
         )

@@ -5,7 +5,7 @@ RDE at its proposal settles the search.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 
@@ -14,8 +14,6 @@ from .._base.results import Status
 from .._base.types import Flag, Scalar, Vector
 from .._compiler.kernel import kernel
 from .._family.family import Family
-from .._riccati.sensitivity import FamilyData, gradient_of
-from .._riccati.signals import Signals, worst_signals
 from .._search.memory import blank_fingerprint, fingerprint
 from .._search.methods import CuttingPlane, Method
 from .._search.search import SearchSetup, aim_for, gap_for, is_usable
@@ -25,13 +23,8 @@ from .._subspace.proposal import Proposal, applies_to, propose
 _FEW_MULTIPLIERS = 3
 
 
-class Worst(NamedTuple):
-    """What the worst case of the subspace gives."""
-
-    zeta: Vector
-    # That of J.
-    gradient: FamilyData | None
-    signals: list[Signals | None]
+# A function of the family, the mixture of the worst case and its `Replay`; then any further arguments.
+Reading = tuple[Any, ...]
 
 
 def proposed(
@@ -40,15 +33,12 @@ def proposed(
     method: Method | None,
     rtol: Scalar,
     sharpen: Any,
-    wants_gradient: bool = False,
-    counts: tuple[int | None, ...] = (None, None),
-) -> tuple[Proposal, Worst | None]:
-    """Only for the default `method`. `counts` are the samples of each set of signals."""
+    readings: dict[str, Reading],
+) -> tuple[Proposal, dict[str, Any] | None]:
+    """Only for the default `method`. With the value of each reading for its worst case."""
     if not (isinstance(method, CuttingPlane) and applies_to(family)):
         return Proposal.none(family.m), None
-    return _propose(
-        blank_fingerprint(family), family, setup, rtol, sharpen, wants_gradient, counts
-    )[1:]
+    return _propose(blank_fingerprint(family), family, setup, rtol, sharpen, readings)[1:]
 
 
 @partial(kernel, remembers=True)
@@ -58,15 +48,18 @@ def _propose(
     setup: SearchSetup,
     rtol: Scalar,
     sharpen: Flag,
-    wants_gradient: bool,
-    counts: tuple[int | None, ...],
-) -> tuple[Vector, Proposal, Worst]:
+    readings: dict[str, Reading],
+) -> tuple[Vector, Proposal, dict[str, Any]]:
     system = fingerprint(family)
-    has_cuts = (system == last_system).all() & ~sharpen & (family.m <= _FEW_MULTIPLIERS)
+    has_cuts = (
+        (system == last_system).all()
+        & jnp.isnan(setup.start).all()
+        & ~sharpen
+        & (family.m <= _FEW_MULTIPLIERS)
+    )
     is_wanted = (setup.status == Status.running) & (rtol >= MIN_RTOL) & ~setup.silent & ~has_cuts
     start = jnp.where(is_usable(family, setup.start, setup.guess), setup.start, setup.guess)
     targets = gap_for(jnp.stack([rtol, aim_for(rtol, sharpen)]))
     proposal, mixture, replay = propose(family, setup.scales, start, targets, is_wanted)
-    gradient = gradient_of(family, mixture, replay) if wants_gradient else None
-    signals = [worst_signals(family, mixture, replay, count) if count else None for count in counts]
-    return system, proposal, Worst(mixture.zeta, gradient, signals)
+    values = {name: fn(family, mixture, replay, *rest) for name, (fn, *rest) in readings.items()}
+    return system, proposal, values

@@ -31,15 +31,15 @@ from .._family.structure import fault_of
 from .._ltv.plant import Plant
 from .._numerics.dense import select
 from .._question.problem import Focus, Question, count_multipliers, scaled
-from .._riccati.mixture import Mixture, asking_again
+from .._riccati.mixture import Mixture, Replay, asking_again
 from .._riccati.sensitivity import FamilyData, gradient_of
-from .._riccati.signals import Signals, worst_signals
+from .._riccati.signals import worst_signals
 from .._search.memory import blank_memory
 from .._search.methods import CuttingPlane, Method
 from .._search.search import SearchSetup, search
 from .._subspace.proposal import Proposal
 from .account import Account
-from .proposing import proposed
+from .proposing import Reading, proposed
 from .solution import Solution
 
 # From this `rtol` on, the shares of an account may be as rough as the bound leaves them.
@@ -114,41 +114,31 @@ def _search(
 
 
 @kernel
-def _data_gradient(family: Family, scales: Scales, mixture: Mixture, factor: Scalar) -> FamilyData:
-    weights = jnp.where(factor > 0, factor * mixture.weights, 0.0)
-    return gradient_of(family, mixture._replace(weights=weights), asking_again(family, scales))
+def _read(family: Family, scales: Scales, mixture: Mixture, reading: Reading) -> Any:
+    return reading[0](family, mixture, asking_again(family, scales), *reading[1:])
+
+
+def _gradient_and_start(
+    family: Family, mixture: Mixture, replay: Replay
+) -> tuple[FamilyData, Vector]:
+    return gradient_of(family, mixture, replay), mixture.zeta
 
 
 @kernel
 def _pull_back(problem: Problem, gradient: FamilyData, factor: Scalar) -> Problem:
-    """From a gradient in the family's data to one in the problem that it was lowered from."""
+    """From a gradient in the family's data to one in the problem that it was lowered from.
+
+    With a `factor` of zero it is exactly zero, so that no NaN reaches the rest of a batch.
+    """
     (moved,) = eqx.filter_vjp(lambda p: FamilyData.of(p.family()), problem)[1](gradient)
-    return jax.tree.map(lambda leaf: jnp.where(factor > 0, leaf, 0.0), moved)
-
-
-@kernel
-def _signals(family: Family, scales: Scales, mixture: Mixture, count: int) -> Signals:
-    return worst_signals(family, mixture, asking_again(family, scales), count)
-
-
-@jax.jit
-def _of_the_proof(
-    mixture: Mixture, by_cuts: Any, by_subspace: Any, factor: Scalar | None = None
-) -> Any:
-    """Cuts that have no weight proved nothing. The `factor` is on what the subspace gave."""
-    if factor is not None:
-        by_subspace = jax.tree.map(lambda x: jnp.where(factor > 0, factor * x, 0.0), by_subspace)
-    return select(mixture.weights.any(), by_cuts, by_subspace)
+    return jax.tree.map(lambda leaf: jnp.where(factor > 0, factor * leaf, 0.0), moved)
 
 
 def problem_gradient(
     problem: Problem, family: Family, scales: Scales, mixture: Mixture, factor: Scalar
 ) -> Problem:
-    """The gradient of `factor` times a mixture's cost, with `None` for leaves that are not floats.
-
-    With a factor of zero it is exactly zero, so that no NaN reaches the rest of a batch.
-    """
-    return _pull_back(problem, _data_gradient(family, scales, mixture, factor), factor)
+    """The gradient of `factor` times a mixture's cost, with `None` for leaves that are not floats."""
+    return _pull_back(problem, _read(family, scales, mixture, (_gradient_and_start,))[0], factor)
 
 
 def directional(gradient: PyTree, tangent: PyTree) -> Scalar:
@@ -169,18 +159,42 @@ def unknown_start(problem: Problem) -> Any:
     return np.full(count_multipliers(problem.question), np.nan)
 
 
-def proven(problem: Problem, rtol: Scalar) -> tuple[Solution, Family, SearchSetup, Mixture]:
-    """The solution by the default search, with cuts of its own, and what it was found from."""
-    family, setup = set_up(problem, unknown_start(problem))
-    arguments = (
-        family,
-        setup._replace(start=setup.guess),
-        Proposal.none(family.m),
-        CuttingPlane(),
-        rtol,
+class Solved(NamedTuple):
+    solution: Solution
+    family: Family
+    setup: SearchSetup
+    # The bound's derivative in J.
+    factor: Scalar
+    # The value of each reading, for the worst case that proves the gap.
+    values: dict[str, Any]
+
+
+@jax.jit
+def _of_the_proof(mixture: Mixture, by_cuts: Any, by_subspace: Any) -> Any:
+    """Cuts that have no weight have proved nothing."""
+    return select(mixture.weights.any(), by_cuts, by_subspace)
+
+
+def solved(
+    problem: Problem,
+    method: Method,
+    rtol: Scalar,
+    start: Vector,
+    readings: dict[str, Reading],
+    sharpen: Any = np.False_,
+    history: bool = False,
+    own_cuts: bool = False,
+) -> Solved:
+    """With `own_cuts` it owes nothing to the member of a sweep before it."""
+    family, setup = set_up(problem, start)
+    setup = setup._replace(start=setup.guess) if own_cuts else setup
+    proposal, own = proposed(family, setup, None if history else method, rtol, sharpen, readings)
+    arguments = family, setup, proposal, method, rtol, sharpen, history
+    _, solution, mixture, factor = _search(blank_memory(family), *arguments)  # type: ignore[arg-type]
+    values = {name: _read(family, setup.scales, mixture, one) for name, one in readings.items()}
+    return Solved(
+        solution, family, setup, factor, _of_the_proof(mixture, values, own) if own else values
     )
-    _, solution, mixture, _ = _search(blank_memory(family), *arguments, np.False_, False)  # type: ignore[arg-type]
-    return solution, family, setup, mixture
 
 
 def first_memory(problem: Problem) -> Vector:
@@ -193,7 +207,7 @@ def follow_on(
 ) -> tuple[Vector, Solution]:
     """One of a series of like problems. It has no derivative."""
     family, setup = set_up(problem, unknown_start(problem))
-    proposal, _ = proposed(family, setup, method, rtol, np.False_)
+    proposal, _ = proposed(family, setup, method, rtol, np.False_, {})
     return _search(memory, family, setup, proposal, method, rtol, np.False_, False)[:2]  # type: ignore[arg-type]
 
 
@@ -206,33 +220,25 @@ def run(
     differentiate: bool = False,
 ) -> tuple[Solution, Problem | None]:
     """The solution, and the gradient of its bound if that is needed."""
-    family, setup = set_up(problem, start)
     differentiate = differentiate or extras.sensitivity
     sharpen = np.bool_(differentiate or bool(extras.signals))
     if extras.account and not sharpen:
         sharpen = rtol < _ROUGH if is_traced(rtol) else np.asarray(rtol) < _ROUGH  # type: ignore[assignment]
-    wants_gradient, counts = differentiate or extras.account, (extras.signals, extras.rough_signals)
-    proposal, worst = proposed(
-        family, setup, None if extras.history else method, rtol, sharpen, wants_gradient, counts
-    )
-    arguments = family, setup, proposal, method, rtol, sharpen, extras.history
-    _, solution, mixture, factor = _search(blank_memory(family), *arguments)  # type: ignore[arg-type]
-    details, gradient = solution._details, None
-    if wants_gradient:
-        data, zeta = _data_gradient(family, setup.scales, mixture, factor), mixture.zeta
-        if worst is not None:
-            data = _of_the_proof(mixture, data, worst.gradient, factor)
-            zeta = _of_the_proof(mixture, zeta, worst.zeta)
-        gradient = _pull_back(problem, data, factor)
+    counts = {"signals": extras.signals, "rough_signals": extras.rough_signals}
+    readings: dict[str, Reading] = {name: (worst_signals, n) for name, n in counts.items() if n}
+    if differentiate or extras.account:
+        readings["gradient"] = (_gradient_and_start,)
+    found = solved(problem, method, rtol, start, readings, sharpen, extras.history)
+    details = found.solution._details._replace(**{name: found.values.get(name) for name in counts})
+    gradient = None
+    if "gradient" in readings:
+        data, zeta = found.values["gradient"]
+        gradient = _pull_back(problem, data, found.factor)
         details = details._replace(sensitivity=gradient.factors if extras.sensitivity else None)
         if extras.account:
             account = Account(gradient.factors, zeta, problem.question.profile)  # type: ignore[arg-type]
             details = details._replace(account=account)
-    signals = [count and _signals(family, setup.scales, mixture, count) for count in counts]
-    if worst is not None and any(counts):
-        signals = _of_the_proof(mixture, signals, worst.signals)
-    details = details._replace(signals=signals[0], rough_signals=signals[1])
-    return dataclasses.replace(solution, _details=details), gradient
+    return dataclasses.replace(found.solution, _details=details), gradient
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

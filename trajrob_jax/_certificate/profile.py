@@ -10,12 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.types import Matrix, Scalar
-from .._compiler.kernel import kernel
 from .._family.family import Family
-from .._family.scales import Scales
 from .._numerics.dense import accumulate, pick
 from .._riccati.cut import Observer, Query, RolloutStep
-from .._riccati.mixture import Mixture, Show, asking_again, fold_mixture
+from .._riccati.mixture import Mixture, Replay, Show, fold_mixture
 
 _BINS = 32
 # The true worst case differs from the linear one, so each time counts a part of all the others.
@@ -42,8 +40,7 @@ class Profile(NamedTuple):
         return Typical(both[:first, :first], both[first:, first:])
 
 
-@kernel
-def profile_of(family: Family, scales: Scales, mixture: Mixture) -> Profile:
+def profile_of(family: Family, mixture: Mixture, replay: Replay) -> Profile:
     def visit(show: Show, _: Query, weight: Scalar, total: Array) -> Array:
         def observe(total: Array, step: RolloutStep) -> Array:
             middle, width = (step.start.t + step.end) / 2, step.end - step.start.t
@@ -55,8 +52,6 @@ def profile_of(family: Family, scales: Scales, mixture: Mixture) -> Profile:
         return show(Observer(observe, total)).signal.total
 
     size = 2 * family.n + 1 + family.n_u
-    total = fold_mixture(
-        mixture, asking_again(family, scales), visit, jnp.zeros((_BINS, size, size))
-    )
+    total = fold_mixture(mixture, replay, visit, jnp.zeros((_BINS, size, size)))
     squares = jnp.tensordot(_SMOOTHING, total, 1) * _BINS / (family.end - family.t0)
     return Profile(jnp.where(jnp.isfinite(squares), squares, 0.0))

@@ -25,8 +25,9 @@ from .mesh import Mesh
 from .paths import Paths
 from .rounds import search, worst_mixtures
 
-# With fewer states an RDE is so cheap that cutting planes are as fast, and compile sooner.
-_FEWEST_STATES = 10
+# With fewer states an RDE is so cheap that cutting planes are as fast, and compile sooner; unless
+# there are filters, with at least so many multipliers.
+_FEWEST_STATES, _FEWEST_MULTIPLIERS = 10, 6
 # Each entry of ζ is one more signal of the basis.
 _MOST_ZETAS = 24
 # A step of the program takes the square of the multipliers, and its basis is made for so many.
@@ -65,7 +66,8 @@ def applies_to(family: Family) -> bool:
     """With noise the worst case is no signal, and in discrete time an evaluation is no dearer."""
     is_plain = family.noise is None and not family.plant.discrete and family.n_u > 0
     fits = family.m <= _MOST_MULTIPLIERS and family.initial.shape[1] <= _MOST_ZETAS
-    return is_plain and fits and family.n >= _FEWEST_STATES
+    has_filters = family.n > family.plant.sizes.x and family.m >= _FEWEST_MULTIPLIERS
+    return is_plain and fits and (family.n >= _FEWEST_STATES or has_filters)
 
 
 def _capacity(family: Family) -> int:

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._base.results import first_status
 from .._base.types import TINY, Flag, Index, Matrix, Scalar, Vector
 from .._family.family import Family
 from .._numerics.dense import diagonal, select
@@ -26,17 +27,17 @@ from .collocation import STAGES, Lifted
 from .semidefinite import Block
 from .sweeps import worst_input
 
+# The stages of a plan: near the best point, or else anywhere; and then perhaps a proof.
+_NEAR, _FAR, _PROVE, _DONE = range(4)
 _MOST_ROUNDS = 40
-# So many programs in a row with no solution suggest that the problem has none.
-_MOST_FAILURES = 3
 # An input is split into at most so many groups of channels.
 _MOST_GROUPS = 4
 # The signals that are kept from round to round, beside one for each multiplier.
 _FEWEST_KEPT, _MOST_KEPT = 6, 32
 # By this factor a multiplier may move from a feasible point. A proof covers the second.
 _STEP_RANGE, _PROOF_RANGE = 20.0, 1e8
-# How far off the reference may be: that is feasible, or only a guess.
-_REACH, _FIRST_REACH = 2.0, 1e7
+# How far from the reference a solution is expected; and where there is none near it.
+_REACH, _FAR_REACH = 2.0, 1e6
 # A point lies about this share of the open gap above the least of the subspace; but at least the
 # second share of the gap that is aimed at, which keeps it clear of the edge of the domain.
 _INSIDE, _LEAST_INSIDE = 0.1, 0.4
@@ -78,13 +79,7 @@ def _blocks(family: Family, reference: Vector, radius: Scalar) -> list[Block]:
 
 
 def _restricted(
-    family: Family,
-    forms: jax.Array,
-    reference: Vector,
-    scale: Scalar,
-    gap: Scalar,
-    proves: Flag,
-    is_started: Flag,
+    family: Family, forms: jax.Array, reference: Vector, scale: Scalar, gap: Scalar, stage: Index
 ) -> Restricted:
     """`scale` is about the size of J, and `gap` a share of that."""
     size, corner = family.cone.size(reference), np.diag(np.arange(len(forms[0])) == 0)
@@ -94,15 +89,12 @@ def _restricted(
     forms = forms * units[:, None] * units
     offset = jnp.diag(1.0 * (terms <= 0)) - jnp.tensordot(jnp.append(1.0, reference), forms, 1)
     slopes = jnp.concatenate([-size[:, None, None] * forms[1:], corner[None]])
-    others = _blocks(family, reference, jnp.where(proves | ~is_started, _PROOF_RANGE, _STEP_RANGE))
+    others = _blocks(family, reference, jnp.where(stage == _NEAR, _STEP_RANGE, _PROOF_RANGE))
     blocks = [Block(offset[None], slopes[:, None]), *others]
     # The duality gap is μ for each row. A point is above the least by μ for each that is active.
     rows = sum(block.offset.shape[0] * block.offset.shape[1] for block in blocks)
-    found = semidefinite.solve(
-        blocks,
-        gap / jnp.where(proves, rows, 2 + family.m / 2),
-        jnp.where(is_started, _REACH, _FIRST_REACH),
-    )
+    share = gap / jnp.where(stage == _PROVE, rows, 2 + family.m / 2)
+    found = semidefinite.solve(blocks, share, jnp.where(stage == _FAR, _FAR_REACH, _REACH))
     return Restricted(
         multipliers=reference + size * found.y[:-1],
         value=scale * found.y[-1],
@@ -140,89 +132,86 @@ class Search(NamedTuple):
     # The best point when the wider of two gaps was closed, and the lower bound since then; or 0.
     proposal: Vector
     proof: Scalar
-    is_closed: Flag
+    # Whether the narrower gap is closed too, or the program has no solution.
+    is_over: Flag
     rounds: Index
-    failures: Index
 
 
 def count_groups(family: Family) -> int:
     return min(family.n_u, _MOST_GROUPS)
 
 
-def _round(family: Family, lifted: Lifted, targets: Vector, gradients: int, now: Search) -> Search:
-    fixed, groups, point = count_fixed(family), count_groups(family), now.last.multipliers
-    value, worst = worst_input(family, lifted, point)
-    is_better = (value < now.upper) | jnp.isinf(now.upper)
-    best, upper = select(is_better, (point, value), (now.best, now.upper))
-
+def _grown(family: Family, lifted: Lifted, now: Search, worst: Matrix, gradients: int) -> Basis:
+    """With that input, and the gradients at so many of the worst mixtures."""
+    fixed, groups = count_fixed(family), count_groups(family)
     mixtures = now.mixing @ worst_mixtures(now.last.dual, gradients)
-    found = now.basis.gradients(family, lifted, family.weights(point), mixtures)
+    found = now.basis.gradients(family, lifted, family.weights(now.last.multipliers), mixtures)
     owners = np.tile(np.arange(family.n_u) % groups, STAGES)[:, None] == np.arange(groups)
     inputs = jnp.concatenate([worst[..., None], found], axis=2)[..., None] * owners[:, None]
     inputs = jnp.nan_to_num(inputs.reshape(*worst.shape, -1), posinf=0.0, neginf=0.0)
-    count = len(now.mixing) - fixed - inputs.shape[2]
-    kept = now.mixing @ _most_used(now.last.dual, fixed, count)
-    basis = now.basis.renewed(
-        family, lifted, kept, inputs, jnp.zeros((family.n + 1, inputs.shape[2]))
-    )
-    mixing = basis.orthonormal(fixed)
-    forms = mixing.T @ basis.forms(family) @ mixing
+    count = inputs.shape[2]
+    kept = now.mixing @ _most_used(now.last.dual, fixed, len(now.mixing) - fixed - count)
+    return now.basis.renewed(family, lifted, kept, inputs, jnp.zeros((family.n + 1, count)))
 
-    at_rest = jnp.append(1.0, family.cone.size(best)) @ jnp.abs(forms[:, 0, 0])
-    scale = jnp.where(now.last.is_solved, now.last.value, at_rest)
-    scale = jnp.where(jnp.isfinite(upper) & ~now.last.is_solved, upper, scale) + TINY
-    target = jnp.where(now.proof > 0, targets[1], targets[0])
-    open_gap = jnp.where(now.last.is_solved, jnp.minimum(upper / scale - 1, 1.0), 1.0)
+
+def _planned(
+    family: Family, forms: jax.Array, now: Search, target: Scalar
+) -> tuple[Restricted, Restricted]:
+    """The next point; and a proof, which is solved only if the gap may be closed."""
+    last, upper = now.last, now.upper
+    at_rest = jnp.append(1.0, family.cone.size(now.best)) @ jnp.abs(forms[:, 0, 0])
+    scale = jnp.where(last.is_solved, last.value, jnp.where(jnp.isinf(upper), at_rest, upper))
+    scale = jnp.maximum(scale, TINY)
+    open_gap = jnp.where(last.is_solved, jnp.minimum(upper / scale - 1, 1.0), 1.0)
     inside = jnp.maximum(_INSIDE * open_gap, _LEAST_INSIDE * target)
+    State = tuple[Index, Restricted, Restricted]
 
-    def solve(state: tuple[Index, Restricted, Restricted]) -> tuple[Index, Restricted, Restricted]:
-        """For the next point, and then for a proof. In a loop, it is compiled once."""
-        proves = state[0] > 0
+    def solve(state: State) -> State:
+        stage, following, proof = state
+        proves = stage == _PROVE
         gap = jnp.where(proves, _LOST_IN_THE_PROOF * target, inside)
-        found = _restricted(family, forms, best, scale, gap, proves, jnp.isfinite(upper))
-        return state[0] + 1, select(proves, state[1], found), found
+        found = _restricted(family, forms, now.best, scale, gap, stage)
+        is_near = found.is_solved & (found.value >= (1 - _CLOSED * target) * upper)
+        stage = first_status(
+            ((stage == _NEAR) & ~found.is_solved, _FAR), (~proves & is_near, _PROVE), default=_DONE
+        )
+        return stage, *select(proves, (following, found), (found, proof))
 
-    def is_due(state: tuple[Index, Restricted, Restricted]) -> Flag:
-        is_near = state[1].is_solved & (state[1].value >= (1 - _CLOSED * target) * upper)
-        return (state[0] == 0) | ((state[0] == 1) & is_near)
+    # In a loop, so that the solver is compiled once.
+    start = first_status(default=_NEAR), last, last._replace(is_solved=jnp.array(False))
+    return lax.while_loop(lambda state: state[0] != _DONE, solve, start)[1:]
 
-    solved, following, proof = lax.while_loop(
-        is_due, solve, (jnp.zeros((), int), now.last, now.last)
+
+def _round(family: Family, lifted: Lifted, targets: Vector, gradients: int, now: Search) -> Search:
+    value, worst = worst_input(family, lifted, now.last.multipliers)
+    is_better = (value < now.upper) | jnp.isinf(now.upper)
+    best, upper = select(is_better, (now.last.multipliers, value), (now.best, now.upper))
+    basis = _grown(family, lifted, now, worst, gradients)
+    mixing, is_proved = basis.orthonormal(count_fixed(family)), now.proof > 0
+    now = now._replace(basis=basis, mixing=mixing, best=best, upper=upper)
+    following, proof = _planned(
+        family, mixing.T @ basis.forms(family) @ mixing, now, targets[1 * is_proved]
     )
-    gap = jnp.where((solved == 2) & proof.is_solved, 1 - proof.lower / upper, jnp.inf)
-    is_closed = gap <= _CLOSED * targets[1]
+    closes = proof.is_solved & (proof.lower >= (1 - _CLOSED * targets) * upper)
     if __import__("os").environ.get("DBG") == "2":
         jax.debug.print(
-            "round {} J {:.6g} upper {:.6g} model {:.6g} solved {} steps {} | proofs {} {} {} gap {:.3g} inside {:.2g} {}",
+            "round {} J {:.6g} upper {:.6g} model {:.6g} solved {} steps {} | {} {} {:.6g}",
             now.rounds,
             value,
             upper,
             following.value,
             following.is_solved,
             following.steps,
-            solved,
             proof.is_solved,
             proof.steps,
-            gap,
-            inside,
-            jnp.log10(family.cone.size(following.multipliers)).round(1),
+            proof.lower,
         )
-    # Without a solution in range, the multipliers are still far too small.
-    larger = following._replace(multipliers=_STEP_RANGE * best)
-    following = select(following.is_solved, following, larger)
-    return Search(
-        basis=basis,
-        mixing=mixing,
-        last=select(is_closed, proof, following),
-        best=best,
-        upper=upper,
-        proposal=jnp.where(now.proof > 0, now.proposal, best),
-        proof=jnp.where(
-            gap <= _CLOSED * targets[0], jnp.maximum(proof.lower, now.proof), now.proof
-        ),
-        is_closed=is_closed,
+    return now._replace(
+        last=select(closes[1], proof, following),
+        proposal=jnp.where(is_proved, now.proposal, best),
+        proof=jnp.where(closes[0], jnp.maximum(proof.lower, now.proof), now.proof),
+        is_over=closes[1] | ~following.is_solved,
         rounds=now.rounds + 1,
-        failures=jnp.where(following.is_solved, 0, now.failures + 1),
     )
 
 
@@ -238,13 +227,10 @@ def search(family: Family, lifted: Lifted, start: Vector, targets: Vector) -> Se
     # The fixed signals came last.
     mixing, zero, no = jnp.eye(size, k=fixed - size), jnp.zeros((), int), jnp.array(False)
     last = Restricted(start, 0.0 * zero, 0.0 * zero, jnp.diag(np.eye(size)[0]), no, zero)
-    first = Search(
-        basis, mixing, last, start, jnp.inf + 0.0 * zero, start, 0.0 * zero, no, zero, zero
-    )
+    first = Search(basis, mixing, last, start, jnp.inf + 0.0 * zero, start, 0.0 * zero, no, zero)
 
     def is_open(now: Search) -> Flag:
-        goes_on = (now.rounds < _MOST_ROUNDS) & (now.failures < _MOST_FAILURES)
-        return goes_on & ~now.is_closed & (lifted.count > 0)
+        return (now.rounds < _MOST_ROUNDS) & ~now.is_over
 
     return lax.while_loop(
         is_open, lambda now: _round(family, lifted, targets, gradients, now), first

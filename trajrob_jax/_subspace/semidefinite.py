@@ -22,7 +22,9 @@ from .._numerics.dense import diagonal, select
 # A path takes ten to twenty. One that needs more has no end: the constraints cannot be met.
 _MOST_STEPS = 60
 # A step goes at most this share of the way to the edge of the cone.
-_SHARE_TO_THE_EDGE = 0.95
+_SHARE_TO_THE_EDGE = 0.97
+# The lengths that are tried. After the last but one, the path has stalled.
+_LENGTHS = np.array([1.0, 0.93, 0.8, 0.62, 0.42, 0.25, 0.12, 0.05, 0.015, 0.0])
 # A point is at the end of the path within this factor of μ.
 _NEAR = 1.5
 # For that μ, an objective counts as at least this.
@@ -55,16 +57,24 @@ def _inverse_root(X: Array) -> Array:
     return solve_triangular(jnp.linalg.cholesky(X), identity, lower=True)
 
 
-def _longest_steps(roots: list[Array], changes: list[Array]) -> Vector:
-    """For S and for Z, from their stacked inverse roots and changes. It may be `inf`."""
+def _moved(pairs: list[Array], changes: list[Array], lengths: Vector) -> list[Array]:
+    return [x + lengths[:, None, None, None] * d for x, d in zip(pairs, changes, strict=True)]
 
-    def least(root: Array, change: Array) -> Vector:
-        whitened = root @ change @ root.mT
-        values = whitened if root.shape[-1] == 1 else jnp.linalg.eigvalsh(whitened)
-        return values.reshape(2, -1).min(1)
 
-    lowest = jnp.stack([*map(least, roots, changes)]).min(0)
-    return 1 / jnp.maximum(-lowest, 0.0)
+def _lengths(pairs: list[Array], changes: list[Array]) -> Vector:
+    """For S and for Z, by backtracking: a factorisation costs a twentieth of the eigenvalues."""
+
+    def is_inside(pair: Array) -> Array:
+        roots = pair if pair.shape[-1] == 1 else jnp.linalg.cholesky(pair)
+        return (roots[..., -1, -1] > 0).all(1)
+
+    def try_next(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        trials = state[0] + ~state[1]
+        moved = _moved(pairs, changes, jnp.asarray(_LENGTHS)[trials] / _SHARE_TO_THE_EDGE)
+        return trials, jnp.stack([*map(is_inside, moved)]).all(0) | (trials == len(_LENGTHS) - 1)
+
+    start = jnp.full(2, -1), jnp.zeros(2, bool)
+    return jnp.asarray(_LENGTHS)[lax.while_loop(lambda x: ~x[1].all(), try_next, start)[0]]
 
 
 def _inner(first: list[Array], second: list[Array]) -> Array:
@@ -88,11 +98,8 @@ def _mu(pairs: list[Array]) -> Scalar:
     return _inner([x[0] for x in pairs], [x[1] for x in pairs]) / degree
 
 
-def _moved(pairs: list[Array], changes: list[Array], lengths: Vector) -> list[Array]:
-    return [x + lengths[:, None, None, None] * d for x, d in zip(pairs, changes, strict=True)]
-
-
-def _step(blocks: list[Block], now: _Point, last_mu: Scalar) -> _Point:
+def _step(blocks: list[Block], now: _Point, last_mu: Scalar) -> tuple[_Point, Flag]:
+    """And whether it has moved."""
     slopes, duals = [block.slopes for block in blocks], [x[1] for x in now.pairs]
     roots = [_inverse_root(x) for x in now.pairs]
     inverses = [root[0].mT @ root[0] for root in roots]
@@ -121,7 +128,7 @@ def _step(blocks: list[Block], now: _Point, last_mu: Scalar) -> _Point:
         primal = [lack + jnp.tensordot(dy, F, 1) for lack, F in zip(lacks, slopes, strict=True)]
         parts = zip(primal, following(primal), duals, strict=True)
         changes = [jnp.stack([d, (new + new.mT) / 2 - Z]) for d, new, Z in parts]
-        return dy, changes, jnp.minimum(_SHARE_TO_THE_EDGE * _longest_steps(roots, changes), 1.0)
+        return dy, changes, _lengths(now.pairs, changes)
 
     def refine(_: Index, state: tuple[list[Array], tuple[Vector, list[Array], Vector]]) -> tuple:
         """The first pass predicts, and the second corrects. In a loop, it is compiled once."""
@@ -136,9 +143,8 @@ def _step(blocks: list[Block], now: _Point, last_mu: Scalar) -> _Point:
 
     blank = [0 * Z for Z in duals], (now.y, now.pairs, now.left)
     dy, changes, lengths = lax.fori_loop(0, 2, refine, blank)[1]
-    return _Point(
-        now.y + lengths[0] * dy, _moved(now.pairs, changes, lengths), now.left * (1 - lengths)
-    )
+    pairs, left = _moved(now.pairs, changes, lengths), now.left * (1 - lengths)
+    return _Point(now.y + lengths[0] * dy, pairs, left), lengths.any()
 
 
 def solve(blocks: list[Block], share: Scalar, reach: Scalar) -> Optimum:
@@ -159,8 +165,8 @@ def solve(blocks: list[Block], share: Scalar, reach: Scalar) -> Optimum:
 
     def advance(state: tuple[Index, _Point]) -> tuple[Index, _Point]:
         steps, now = state
-        new = _step(blocks, now, last_mu(now))
-        is_sound = jnp.isfinite(_mu(new.pairs) + new.y.sum())
+        new, has_moved = _step(blocks, now, last_mu(now))
+        is_sound = has_moved & jnp.isfinite(_mu(new.pairs) + new.y.sum())
         return select(is_sound, (steps + 1, new), (steps + _MOST_STEPS, now))
 
     start = _Point(jnp.zeros(len(blocks[0].slopes)), [*map(first, blocks)], jnp.ones(2))
