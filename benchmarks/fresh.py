@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import trajrob_jax as tr
+from tests import chain as masses_in_a_row
 from trajrob_jax.examples import arm, quadrotor
 
 from . import plants, scipy_runs
@@ -95,14 +96,17 @@ def falsify(blocks):
 
 
 def chain(states, horizon):
-    plant = plants.chain(int(states), float(horizon))
-    runs = [
-        timed(lambda: tr.worst_case(plant, plants.two_blocks((0.3, 0.3)), rtol=plants.RTOL))
-        for _ in range(4)
-    ]
+    model, blocks = (
+        masses_in_a_row.model(int(states), float(horizon)),
+        plants.two_blocks(masses_in_a_row.BETAS),
+    )
+    plant = tr.linearize(model)
+    runs = [timed(lambda: tr.worst_case(plant, blocks, rtol=plants.RTOL)) for _ in range(8)]
     assert runs[-1][1].result == tr.RESULTS.successful
     return {
         "seconds": float(np.median([seconds for seconds, _ in runs[1:]])),
+        "bound": float(runs[-1][1].bound),
+        "linearize": timed(lambda: tr.linearize(model))[0],
         "peak MB": peak_megabytes(),
     }
 

@@ -18,25 +18,15 @@ def two_blocks(betas=BETAS):
 
 def arm_samples(ltv):
     """The arm on a grid that is finer near the end, where its gain changes fast."""
-    ts = np.union1d(np.linspace(0, 5, 501), 5 - np.geomspace(1.1e-4, 0.11, 60))
+    return samples(ltv, np.union1d(np.linspace(0, 5, 501), 5 - np.geomspace(1.1e-4, 0.11, 60)))
+
+
+def samples(ltv, ts):
     matrices = ltv.matrices(ts)
     return {
         "ts": ts,
         **{name: np.asarray(matrices[name]) for name in ("A", "Bw", "Cv", "Ce", "vbar")},
     }
-
-
-def chain(states, horizon):
-    """Masses joined by springs whose stiffness varies, with an uncertain force at each end."""
-    n, ts = states // 2, np.linspace(0, horizon, int(20 * horizon) + 1)
-    springs = 30 * (2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)) + 10 * np.eye(n)
-    A = [
-        np.block([[0 * springs, np.eye(n)], [-springs * (1 + 0.3 * np.sin(t)), -3 * np.eye(n)]])
-        for t in ts
-    ]
-    ends = np.eye(states)[[n, -1]]
-    vbar = np.stack([np.sin(2 * ts), np.cos(3 * ts)], axis=1)
-    return tr.LTV.from_samples(ts, A=A, Bw=ends.T, Cv=-ends, Ce=np.eye(n, states), vbar=vbar)
 
 
 def arm_with_one_uncertain_torque(samples):

@@ -12,10 +12,11 @@ import equinox as eqx
 import numpy as np
 
 import trajrob_jax as tr
+from tests import chain
 from tests.analysis.test_published_gains import four_state_plant
 from tests.design.test_synthesis import EFFORT_AND_END, demo
 from tests.hostile import soft_norm_bound
-from trajrob_jax.examples import arm, digital_arm, quadrotor
+from trajrob_jax.examples import arm, digital_arm, launcher, quadrotor
 
 from . import arch, plants
 from .against import switched_servo
@@ -24,7 +25,7 @@ from .timing import Timer, hardware
 
 SECTIONS = (
     "first", "arm", "sweeps", "batched", "questions", "gradients", "ladder", "events", "nonlinear",
-    "probe", "named", "noise", "files", "arch", "scaling",
+    "probe", "named", "launcher", "noise", "files", "arch", "scaling",
 )  # fmt: skip
 
 
@@ -194,11 +195,22 @@ class Bench:
             self.timer.compiled(name, partial(verdict, build()), 1)
 
     def scaling(self):
-        for states, horizon in ((4, 5), (4, 50), (12, 5), (40, 5)):
-            self.timer.row(
-                f"{states} states, horizon {horizon}",
-                partial(self.timer.fresh, "chain", states, horizon),
+        """Beside the baseline on the same chain."""
+        for states, horizon in ((4, 5), (12, 5), (24, 5), (48, 5), (100, 5), (12, 50)):
+            ltv, ts = (
+                tr.linearize(chain.model(states, horizon)),
+                np.linspace(0, horizon, 100 * horizon + 1),
             )
+            with self.timer.beside(Baseline(**plants.samples(ltv, ts), betas=chain.BETAS).solve):
+                work = partial(self.timer.fresh, "chain", states, horizon)
+                self.timer.row(f"a chain of {states} states, horizon {horizon}", work)
+
+    def launcher(self):
+        for options in ({}, {"probe": False}):
+            ask = partial(
+                tr.worst_case, launcher.model(), metric=tr.Weighted(terminal=[1, 0]), **options
+            )
+            self.timer.compiled(f"the launcher's final drift {options or ''}", ask, 3)
 
 
 def main():

@@ -6,6 +6,7 @@ import platform
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 
@@ -44,6 +45,13 @@ class Timer:
     def __init__(self, baseline, folder):
         self._baseline, self.folder, self.rows = baseline, Path(folder), []
         self._last = -np.inf, np.nan
+
+    @contextmanager
+    def beside(self, baseline):
+        """Another baseline, for the rows in this context."""
+        usual, self._baseline, self._last = self._baseline, baseline, (-np.inf, np.nan)
+        yield
+        self._baseline, self._last = usual, (-np.inf, np.nan)
 
     def _time_baseline(self):
         if time.perf_counter() - self._last[0] > 1:

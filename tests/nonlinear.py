@@ -116,14 +116,14 @@ def question(kind, p, T, beta):
     return tr.Model(_dynamics, [0.0, 0.0], T, n_w=1, args=p), block, {}
 
 
-def simulated(kind, p, T, beta, box, rng, runs=96):
+def simulated(kind, p, T, beta, box, rng, runs=96, finer=1):
     """e of the nominal and of runs from the box, under inputs that switch between their limits;
     and how far the states stray."""
     x = box[:, None] * np.clip(2 * rng.normal(size=(2, runs)), -1, 1)
     rates = rng.uniform(0, 8, runs) * (rng.uniform(size=runs) < 0.7)
     phases, size = rng.uniform(0, 7, runs), beta * (np.arange(runs) > 0) * (kind != "switched")
     # Fixed steps cross a jump to first order only, so they are finer there.
-    parts = 8 if kind == "switched" else 1
+    parts = finer * (8 if kind == "switched" else 1)
     x[:, 0], h, outputs, strays = 0.0, T / STEPS / parts, [], 0.0
     for k in range(STEPS * parts + 1):
         t, gain = h * k, size * np.sign(np.sin(rates * h * k + phases))
@@ -135,11 +135,11 @@ def simulated(kind, p, T, beta, box, rng, runs=96):
         if k % parts == 0:
             outputs.append(signals(np, t, x, 0 * gain, p)[2])
             strays = np.maximum(strays, np.abs(x).max())
-        if kind == "sampled" and k % STEPS_IN_A_PERIOD == STEPS_IN_A_PERIOD // 2:
+        if kind == "sampled" and k % (STEPS_IN_A_PERIOD * parts) == STEPS_IN_A_PERIOD * parts // 2:
             x = _sample(np, x, p)
         k1 = rate(t, x)
         k2 = rate(t + h / 2, x + h / 2 * k1)
-        if parts > 1:
+        if kind == "switched":
             x = x + h * k2
             continue
         k3 = rate(t + h / 2, x + h / 2 * k2)
@@ -156,6 +156,8 @@ def trial(seed, falsify=True, max_pieces=8):
     found, ts = tr.certify(model, blocks, **options), np.linspace(0, T, STEPS + 1)
     with np.errstate(all="ignore"):
         outputs, strays = simulated(kind, p, T, beta, box, rng)
+        if np.isfinite(found.bound) and np.isinf(outputs).any():  # Its steps may be unstable.
+            outputs, strays = simulated(kind, p, T, beta, box, rng, finer=10)
         runs = np.nan_to_num(np.abs(outputs - outputs[:, :1]), nan=np.inf)
         reached = np.sqrt(np.trapezoid(runs**2, ts, axis=0)) if weights[0] else runs[-1]
     if np.isinf(found.bound) and strays < _FAR and max_pieces > 1:

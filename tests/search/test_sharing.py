@@ -17,7 +17,8 @@ from ..support import assert_promise, feedback_bound, ltv_of, random_blocks, ran
 def assert_same_optimum(first, second):
     """The results are the same, and each lower bound lies below the other's upper bound."""
     assert np.all(first.result == second.result), (first, second)
-    found = np.asarray(first.result == tr.RESULTS.successful)
+    found = np.atleast_1d(first.result == tr.RESULTS.successful)
+    first, second = (jax.tree.map(np.atleast_1d, one) for one in (first, second))
     for one, other in ((first, second), (second, first)):
         assert np.all((one.bound <= other.bound * (1 + one.gap + 1e-5))[found])
         assert np.all(one.gap[found] <= 1e-3) and np.all(one.bound[~found] == np.inf)

@@ -32,6 +32,7 @@ from .posing import Posed
 from .solution import Solution
 from .solve import Extras, Problem, run
 from .task import Task, height_of, trajectory_from, with_offset
+from .waiting import was_interrupted
 
 # The times at which the probe at full size looks at a peak, beside its own.
 _PROBED_TIMES = 65
@@ -151,7 +152,8 @@ def ask(
     is_now = is_eager(posed, given)
     task, solution = compile_in_parallel(work, *given) if is_now else work(*given)
     relinearize = bool(relinearize and directory and directory.parameters)
-    if is_now and probe and directory and directory.parameters and not relinearize:
+    has_ends = directory is not None and directory.parameters > 0 and not relinearize
+    if is_now and probe and directory and has_ends and not was_interrupted():
         solution = with_ends_tried(task, directory, solution)
     kept = dataclasses.replace(posed.question, blocks=())
     if directory:

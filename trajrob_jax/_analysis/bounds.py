@@ -22,6 +22,7 @@ from .plainer import or_plainer
 from .posing import pose_any
 from .solution import Solution
 from .solve import Extras, Problem, as_method, run, solve, unknown_start
+from .waiting import interruptible
 
 
 def worst_case(
@@ -73,7 +74,8 @@ def worst_case(
 
     Returns:
         A `Solution`. Its bound has a derivative in everything continuous above; that is zero
-        where the bound is zero or `inf`.
+        where the bound is zero or `inf`. A search that lasts shows its progress, and Ctrl-C then
+        returns the best bound so far.
     """
     posed = pose_any(
         system, uncertainty, metric=metric, disturbance=disturbance, initial=initial,
@@ -88,7 +90,8 @@ def worst_case(
             "extras": extras,
             "start": first,
         }
-        return ask(posed, as_method(method), checks.as_rtol(rtol), **options)
+        with interruptible():
+            return ask(posed, as_method(method), checks.as_rtol(rtol), **options)
     return _answer(posed.system, posed.question, method, rtol, extras, start, probe)
 
 
@@ -152,9 +155,10 @@ def _answer(
 ) -> Solution:
     """The solution remembers its question, less the blocks, for `verify`."""
     arguments = system, question, as_method(method), checks.as_rtol(rtol)
-    solution = compile_in_parallel(
-        partial(_solve, extras, probe), *arguments, _as_start(start, question)
-    )
+    with interruptible():
+        solution = compile_in_parallel(
+            partial(_solve, extras, probe), *arguments, _as_start(start, question)
+        )
     if not checks.is_traced(caveats := solution._details.fault.caveats):
         warn_of(caveats, stacklevel=3)
     return dataclasses.replace(solution, _question=dataclasses.replace(question, blocks=()))

@@ -22,7 +22,7 @@ from jaxtyping import Array, PyTree
 
 from .._base.checks import is_traced
 from .._base.types import Flag, Scalar, Vector
-from .._compiler.kernel import kernel
+from .._compiler.kernel import is_eager, kernel
 from .._compiler.tracing import no_tangent
 from .._family.family import Family
 from .._family.lowering import lower
@@ -41,6 +41,7 @@ from .._subspace.proposal import Proposal
 from .account import Account
 from .proposing import Reading, proposed
 from .solution import Solution
+from .waiting import ENDLESS, Searched, to_the_end
 
 # From this `rtol` on, the shares of an account may be as rough as the bound leaves them.
 _ROUGH = 5e-3
@@ -104,13 +105,14 @@ def _search(
     rtol: Scalar,
     sharpen: Flag,
     history: bool,
-) -> tuple[Vector, Solution, Mixture, Scalar]:
-    """The memory, the solution, the cuts of its proof, and its derivative in their cost."""
-    memory, outcome, mixture = search(
-        memory, family, setup, proposal, method, rtol, sharpen, history
+    patience: Scalar,
+) -> Searched:
+    memory, outcome, mixture, is_paused = search(
+        memory, family, setup, proposal, method, rtol, sharpen, history, patience
     )
     solution = Solution._of(outcome, fault_of(family))
-    return memory, solution, mixture, jnp.where(solution.bound > 0, 0.5 / solution.bound, 0.0)
+    factor = jnp.where(solution.bound > 0, 0.5 / solution.bound, 0.0)
+    return Searched(memory, solution, mixture, factor, is_paused)
 
 
 @kernel
@@ -189,8 +191,12 @@ def solved(
     family, setup = set_up(problem, start)
     setup = setup._replace(start=setup.guess) if own_cuts else setup
     proposal, own = proposed(family, setup, None if history else method, rtol, sharpen, readings)
-    arguments = family, setup, proposal, method, rtol, sharpen, history
-    _, solution, mixture, factor = _search(blank_memory(family), *arguments)  # type: ignore[arg-type]
+
+    def go_on(memory: Vector, patience: Any) -> Searched:
+        return _search(memory, family, setup, proposal, method, rtol, sharpen, history, patience)
+
+    is_now = is_eager(setup, proposal, method, rtol, sharpen)
+    _, solution, mixture, factor, _ = to_the_end(go_on, blank_memory(family), is_now)
     values = {name: _read(family, setup.scales, mixture, one) for name, one in readings.items()}
     return Solved(
         solution, family, setup, factor, _of_the_proof(mixture, values, own) if own else values
@@ -208,7 +214,7 @@ def follow_on(
     """One of a series of like problems. It has no derivative."""
     family, setup = set_up(problem, unknown_start(problem))
     proposal, _ = proposed(family, setup, method, rtol, np.False_, {})
-    return _search(memory, family, setup, proposal, method, rtol, np.False_, False)[:2]  # type: ignore[arg-type]
+    return _search(memory, family, setup, proposal, method, rtol, np.False_, False, ENDLESS)[:2]  # type: ignore[arg-type]
 
 
 def run(
@@ -229,7 +235,8 @@ def run(
     if differentiate or extras.account:
         readings["gradient"] = (_gradient_and_start,)
     found = solved(problem, method, rtol, start, readings, sharpen, extras.history)
-    details = found.solution._details._replace(**{name: found.values.get(name) for name in counts})
+    signals: Any = {name: found.values.get(name) for name in counts}
+    details = found.solution._details._replace(**signals)
     gradient = None
     if "gradient" in readings:
         data, zeta = found.values["gradient"]

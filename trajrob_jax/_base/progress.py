@@ -14,7 +14,7 @@ def _is_interactive() -> bool:
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
-def progress_bar(total: int, description: str, show: bool | None) -> Any:
+def progress_bar(total: int | None, description: str, show: bool | None) -> Any:
     """A tqdm bar. With `show=None`, it is drawn only where a person is looking."""
     from tqdm import tqdm
 

@@ -27,12 +27,13 @@ from .._family.family import System
 from .._numerics.dense import growth_rate, pick, select
 from .._numerics.piecewise import Piecewise
 from .._ode.stepping import StepControl
-from . import ellipsoids, remainder
+from . import ellipsoids, enclosing
 from .blame import Blame
 from .ellipsoids import Ellipsoid
+from .enclosing import Flow
 from .march import Carrier, Outcome, Reference, Step, local
 from .record import NEAR, View
-from .remainder import Flow, Passage, Region, Remainder
+from .remainder import Passage, Region, Remainder
 from .riccati_step import ESCAPE_RATE, Riccati
 
 # The enclosure of a step loses in proportion to its length.
@@ -128,21 +129,22 @@ class EllipsoidCarrier(Carrier):
         """On the family's (ξ, 1, u). The errors of the linearisation are a part of it."""
         family, (n_x, _, _, n_v, n_e) = self.riccati.family, self.model.sizes
         counted = np.repeat([True, *flow.curved], (n_x, n_v, n_e))[:, None]
-        found = flow.found.remainder.on(remainder.columns_for(family, True))
+        found = flow.found.remainder.on(enclosing.columns_for(family, True))
         acts = jnp.append(np.ones(family.n + 1), family.input_gains) > 0
         found = found._replace(shift=found.shift * acts, rows=found.rows * acts)
         return found.plus(counted * family.widened(family.plant.errors[k]))
 
-    def _view(self, step: Step, flow: Flow, extent: Any) -> tuple[View, Vector, Matrix, Vector]:
+    def _output_rows(self, flow: Flow) -> Matrix:
+        n_x, _, _, n_v, _ = self.model.sizes
+        return flow.found.slopes.mid[n_x + n_v :, :n_x]
+
+    def _view(self, step: Step, flow: Flow, extent: Vector) -> tuple[View, Vector, Matrix, Vector]:
         """And the offset from the reference; and the `rows` and the `rest` of `Sets`."""
         model, own = self.model, np.s_[sum(self.model.sizes[:1]) + self.model.sizes.v :]
         slopes, n_x = flow.found.slopes.at(own), model.sizes.x
-        rows, loose = (
-            slopes.mid[:, :n_x],
-            jnp.where(np.arange(len(flow.bounds)) < n_x, slopes.rad, slopes.size),
-        )
+        loose = jnp.where(np.arange(len(flow.bounds)) < n_x, slopes.rad, slopes.size)
         rest = times(loose, flow.bounds).sum(1) + flow.found.rest[own]
-        width, (terms, error) = extent(rows) + rest, self.nominal.output.during(model, step)
+        width, (terms, error) = extent + rest, self.nominal.output.during(model, step)
         apart, doubt = 0 * terms, 0 * error
         if self.reference is not None:
             other, other_error = self.reference.during(model, step)
@@ -153,7 +155,7 @@ class EllipsoidCarrier(Carrier):
         duration = 1.0 * ~step.only_looks if model.steps else step.width
         limits = np.outer([-np.inf, np.inf], np.ones(len(width)))
         view = View(bounds, jnp.asarray(limits), ends, ends, times(duration, (width + offset) ** 2))
-        return view, duration * offset**2, rows, rest + offset
+        return view, duration * offset**2, self._output_rows(flow), rest + offset
 
     def _failure(self, flow: Flow, box: Vector) -> Index:
         return first_status(
@@ -168,7 +170,7 @@ class EllipsoidCarrier(Carrier):
         box = jnp.where(step.is_instant, _extent(sets.lanes, jnp.eye(n_x)), plan.box)
         margin = jnp.where(step.is_instant, 0.0, plan.margin) * box
         region = Region(box, lambda rows: _extent(sets.lanes, rows) + jnp.abs(rows) @ margin)
-        flow = remainder.of_flow(
+        flow = enclosing.of_flow(
             model, family, self.question, self._passage(step, k), region, sets.past
         )
         found = self._remainder(flow, k)
@@ -176,7 +178,7 @@ class EllipsoidCarrier(Carrier):
         if model.steps:
             system = family.system(pick(family.plant.table.coefficients, k)[0], found.shift)
             lanes = self.riccati.leap(sets.lanes, system, found, flow.curved, step.start)
-            extent: Any = partial(_extent, sets.lanes)
+            extent = _extent(sets.lanes, self._output_rows(flow))
             moves, stride = is_seen & found.is_finite & ~step.only_looks, jnp.ones(())
             is_stuck = ~moves
         else:
@@ -206,8 +208,8 @@ class EllipsoidCarrier(Carrier):
 
     def _flowed(
         self, sets: Sets, step: Step, flow: Flow, found: Remainder, k: Index
-    ) -> tuple[Ellipsoid, Any, Flag, Flag, Plan]:
-        """The lanes, their extent in the step, whether it holds, whether none will, a plan."""
+    ) -> tuple[Ellipsoid, Vector, Flag, Flag, Plan]:
+        """The lanes, the extent of e in the step, whether it holds, whether none will, a plan."""
         plan, plant, n_x, length = (
             sets.plan,
             self.riccati.family.plant,
@@ -215,11 +217,10 @@ class EllipsoidCarrier(Carrier):
             self.model.span.length,
         )
         ends, width = jnp.stack([step.start, step.end]), step.width
-        tried = self.riccati.flow(
-            sets.lanes, plan.guess, found.scaled(~plan.scouting), flow.curved, k, ends
-        )
-        rows, taken = flow.found.asked
-        box, extents = jnp.split(tried.extent(jnp.concatenate([np.eye(n_x), rows])), [n_x])
+        (rows, taken), remainder = flow.found.asked, found.scaled(~plan.scouting)
+        watched = jnp.concatenate([np.eye(n_x), rows, self._output_rows(flow)])
+        tried = self.riccati.flow(sets.lanes, plan.guess, remainder, flow.curved, k, ends, watched)
+        box, extents, outputs = jnp.split(tried.extents, [n_x, n_x + len(rows)])
         by_box = jnp.abs(rows) @ plan.box
         lacking = jnp.where(taken < by_box, (extents - taken) / by_box, -jnp.inf).max(
             initial=-jnp.inf
@@ -252,9 +253,7 @@ class EllipsoidCarrier(Carrier):
             misses=jnp.where(moves | is_stuck, 0, plan.misses + ~plan.scouting),
         )
 
-        def extent(rows: Matrix) -> Vector:
-            return jnp.where(step.is_instant, _extent(sets.lanes, rows), tried.extent(rows))
-
+        extent = jnp.where(step.is_instant, _extent(sets.lanes, self._output_rows(flow)), outputs)
         is_hopeless = is_stuck & (width < jnp.maximum(_SHORTEST * length, self.model.span.margin))
         return tried.lanes, extent, moves, is_hopeless, select(step.only_looks, plan, after)
 
@@ -285,11 +284,11 @@ class EllipsoidCarrier(Carrier):
         """And the nominal after it, with its error."""
         family, n_x, n = self.riccati.family, len(at.x), self.riccati.family.n
         region = Region(_extent(sets.lanes, jnp.eye(n_x)), partial(_extent, sets.lanes))
-        enclosed = remainder.of_event(self.model, index, at, region)
+        enclosed = enclosing.of_event(self.model, index, at, region)
         # The enclosure's own slopes are the jump's matrix, and their doubt is a remainder.
         found = enclosed.remainder.plus(enclosed.slopes.rad)
         found = found._replace(shift=found.shift + enclosed.slopes.mid).on(
-            remainder.columns_for(family, False)
+            enclosing.columns_for(family, False)
         )
         F = jnp.concatenate([found.shift[:n_x], np.eye(n - n_x, n + 1, n_x)])
         costless = (

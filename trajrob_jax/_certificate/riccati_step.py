@@ -12,9 +12,11 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from .._base.types import TINY, Index, Matrix, Scalar, Vector
+from .._enclosure.forms import pad_to
 from .._family.family import Family, System
 from .._family.structure import typical_system
-from .._numerics.dense import diagonal, path_sum, select
+from .._numerics.dense import diagonal, growth_rate, path_sum, select
+from .._numerics.piecewise import fitting_matrix, horner
 from .._ode.stepping import LOBATTO_NODES, take_step
 from .._riccati.equation import Reduced
 from . import ellipsoids, weights
@@ -29,27 +31,29 @@ _TOLERANCE = 1e-7
 # A lane escapes if P grows faster than this over the horizon, plus the second times the plant's
 # fastest rate. Steps would then have to be shorter than a cell.
 ESCAPE_RATE, _ESCAPE_OVER_PLANT = 3000, 20
+# Over a step the coefficients are fitted at Chebyshev's nodes. Leaving out the highest term would
+# change them by this share of it.
+_NODES = (1 - np.cos(np.linspace(0, np.pi, 7))) / 2
+_FITTING, _MISFIT = fitting_matrix(_NODES), 1 / 32
+# A part of a step lasts at most so many of the filters' fastest times. Beyond so many parts the
+# error is large, and the step is shortened.
+_LONGEST_PART, _MOST_PARTS = 1.5, 256
 
 
 class Flowed(NamedTuple):
     lanes: Ellipsoid
-    # The Bernstein points of the step, whose hull holds it at every time.
-    points: Ellipsoid
-    # For each lane, whether it is still of use, and its error over that which is allowed.
-    alive: Array
+    # The largest |rows·δx| over the step.
+    extents: Vector
+    # For each lane, its error over that which is allowed.
     errors: Vector
 
-    def extent(self, rows: Matrix) -> Vector:
-        """The largest |rows·δx| over the step."""
-        points, rows = (
-            self.points,
-            jnp.pad(rows, ((0, 0), (0, self.lanes.c.shape[1] - rows.shape[1]))),
-        )
-        squares = (jnp.einsum("ia,plab->plib", rows, points.P) * rows).sum(3).max(0)
-        squares = jnp.maximum(squares, 0.0) + points.rounding(rows).max(0)
-        radii = jnp.sqrt(squares * jnp.maximum(points.s.max(0), 0.0)[:, None])
-        each = jnp.abs(points.c @ rows.T).max(0) + radii
-        return ellipsoids.smallest(jnp.where(self.alive[:, None], each, jnp.inf))
+
+def _extents(points: Ellipsoid, rows: Matrix) -> Matrix:
+    """For each lane, the largest |rows·ξ| in the hull of some points."""
+    squares = (jnp.einsum("ia,plab->plib", rows, points.P) * rows).sum(3).max(0)
+    squares = jnp.maximum(squares, 0.0) + points.rounding(rows).max(0)
+    radii = jnp.sqrt(squares * jnp.maximum(points.s.max(0), 0.0)[:, None])
+    return jnp.abs(points.c @ rows.T).max(0) + radii
 
 
 def unreached(family: Family) -> Array:
@@ -99,36 +103,58 @@ class Riccati(eqx.Module):
         curved: tuple[bool, bool],
         k: Index,
         ends: Vector,
+        rows: Matrix,
     ) -> Flowed:
-        """Within interval k of the table. `guess` is roughly where the step will end."""
-        family, n = self.family, self.family.n
+        """Within interval k of the table. `guess` is roughly where the step will end.
+
+        A fast filter cuts the step into parts, which share its remainder and its coefficients.
+        """
+        family, n, (start, end) = self.family, self.family.n, ends
+        n_x, width, rows = family.plant.sizes.x, end - start, pad_to(rows, family.n)
 
         def system(t: Scalar) -> System:
             return family.system(family.plant.table.evaluated_once(k, t), found.shift)
 
-        def field(t: Scalar, flat: Vector) -> Vector:
-            rates = jax.vmap(ellipsoids.rate)(
-                unravel(flat), self._reduced(system(t), curved, bounds)
-            )
-            return ravel_pytree(rates)[0]
-
         bounds = self._bounds(system(ends.mean()), found, curved, (guess, guess), ends)
+        samples = lax.map(
+            lambda t: self._reduced(system(t), curved, bounds), start + width * _NODES
+        )
+        middle = jax.tree.map(lambda x: x[len(_NODES) // 2], samples)
+        terms = jax.tree.map(
+            lambda x, own: jnp.tensordot(_FITTING, x - own, 1).at[0].add(own), samples, middle
+        )
         # A lane whose Riccati equation is about to escape would only hold the others up.
-        Q = self._reduced(system(ends.mean()), curved, bounds).Q[:, :n, :n] - bounds.cost[:, :n, :n]
+        Q = middle.Q[:, :n, :n] - bounds.cost[:, :n, :n]
         fastest = ESCAPE_RATE / (family.end - family.t0) + _ESCAPE_OVER_PLANT * family.plant.rate
         alive = ((now.P * Q).sum((1, 2)) < fastest) & jax.vmap(ellipsoids.is_finite)(now)
+        rates, unravel = jax.vmap(ellipsoids.rate), ravel_pytree(now)[1]
+        filters = growth_rate(jnp.abs(family.from_rest[: n - n_x, n_x:n])) if n > n_x else 0.0
+        parts = jnp.clip(jnp.ceil(width * filters / _LONGEST_PART), 1, _MOST_PARTS)
 
-        flat, unravel = ravel_pytree(now)
-        step = take_step(field, ends[0], ends[1], flat, flat, jnp.asarray(_TOLERANCE), stiff=False)
-        points = jax.vmap(unravel)(to_bernstein(len(LOBATTO_NODES)) @ step.path(LOBATTO_NODES))
-        end, error = unravel(step.end), unravel(step.error)
-        errors = jnp.where(alive, jax.vmap(_relative_error)(now, end, error), 0.0) / _TOLERANCE
-        lost = jax.tree.map(lambda x: jnp.full_like(x, jnp.nan), end)
+        def field(share: Scalar, flat: Vector) -> Vector:
+            by = jax.tree.map(lambda x: horner(x, 2 * share - 1), terms)
+            return width * ravel_pytree(rates(unravel(flat), by))[0]
+
+        def advance(i: Index, so_far: Flowed) -> Flowed:
+            flat, tolerance = ravel_pytree(so_far.lanes)[0], jnp.asarray(_TOLERANCE)
+            step = take_step(field, i / parts, (i + 1) / parts, flat, flat, tolerance, stiff=False)
+            points = jax.vmap(unravel)(to_bernstein(len(LOBATTO_NODES)) @ step.path(LOBATTO_NODES))
+            # The highest term of the fit estimates its error.
+            misfit = rates(after := unravel(step.end), jax.tree.map(lambda x: x[-1], terms))
+            error = unravel(step.error + _MISFIT * width / parts * jnp.abs(ravel_pytree(misfit)[0]))
+            return Flowed(
+                jax.vmap(Ellipsoid.inflated)(after, error),
+                jnp.maximum(so_far.extents, _extents(points, rows)),
+                so_far.errors + jax.vmap(_relative_error)(so_far.lanes, after, error) / parts,
+            )
+
+        blank = Flowed(now, jnp.zeros((len(alive), len(rows))), jnp.zeros(len(alive)))
+        lanes, extents, errors = lax.fori_loop(0, jnp.asarray(parts, int), advance, blank)
+        lost = jax.tree.map(lambda x: jnp.full_like(x, jnp.nan), lanes)
         return Flowed(
-            jax.vmap(select)(alive, jax.vmap(Ellipsoid.inflated)(end, error), lost),
-            points,
-            alive,
-            errors,
+            jax.vmap(select)(alive, lanes, lost),
+            ellipsoids.smallest(jnp.where(alive[:, None], extents, jnp.inf)),
+            jnp.where(alive, errors, 0.0) / _TOLERANCE,
         )
 
     def leap(

@@ -130,6 +130,19 @@ class Family(eqx.Module):
         columns = self.widened(table)
         return self._filtered(columns if shift is None else columns + shift, self.from_rest)
 
+    def applied(self, table: Matrix, signals: Vector) -> tuple[Vector, Vector, Vector]:
+        """The `system` times (ξ, u), without forming it."""
+        n_x, places = self.plant.sizes.x, np.array([self.plant.sizes.x, *self.inputs])
+        given = signals[self.n :] * jnp.append(self.forcing, self.input_gains)
+        rest = given @ (places[:, None] == np.arange(n_x, table.shape[1]))
+        values = table @ jnp.append(signals[:n_x], rest)
+        return tuple(self._filtered(values, self.from_rest @ signals))  # type: ignore[return-value]
+
+    def input_system(self, table: Matrix) -> System:
+        """The columns of the `system` for u."""
+        columns = take_columns(table, self.inputs) if self.n_u else table[:, :0]
+        return self._filtered(columns * self.input_gains, self.from_rest[:, self.n + 1 :])
+
     def noise_system(self, table: Matrix) -> System:
         """The same, on the entries of δd that are noise."""
         n_x, n_w, *_ = self.plant.sizes

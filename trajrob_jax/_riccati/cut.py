@@ -118,7 +118,7 @@ class CutSignal(NamedTuple):
 
 def hamiltonian(family: Family, table: Matrix, M: Matrix, outputs: Vector, point: Point) -> Scalar:
     """The running cost plus 2·pᵀẋ. Its partial derivatives integrate to those of J."""
-    rate, z, e = (matrix @ point.signals for matrix in family.system(table))
+    rate, z, e = family.applied(table, point.signals)
     mean = z @ (M @ z) + outputs @ e**2 + 2 * point.costate @ rate
     if point.spread is None:
         return mean

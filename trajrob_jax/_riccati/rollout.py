@@ -135,20 +135,19 @@ class _Piece:
     ) -> tuple[Point, Vector, Vector, Vector]:
         """The point under the worst input, or the kick; and there the rate of x, z and e."""
         family, seed, running = self.family, self.seed, self.weights.running
-        n, (x, P), (F, Z, E) = family.n, _split(family, path), family.system(table)
+        n, (x, P), (B, Zu, Eu) = family.n, _split(family, path), family.input_system(table)
         xi = jnp.append(x, seed.state[-1])
         costate = jnp.where(self.kicking, seed.kick_costate, self.Y(t)[:n] @ xi)
         # (YB + S)ᵀ·ξ, by products with vectors alone.
-        Zu, Eu = Z[:, n + 1 :], E[:, n + 1 :]
-        pull = costate @ F[:, n + 1 :] + (self.M @ (Z[:, : n + 1] @ xi)) @ Zu
-        pull += (running * (E[:, : n + 1] @ xi)) @ Eu
+        rate, z, e = family.applied(table, jnp.pad(xi, (0, family.n_u)))
+        pull = costate @ B + (self.M @ z) @ Zu + (running * e) @ Eu
         R, spread = family.gram(Zu, Eu, self.M, running), None
-        signals = jnp.append(xi, jnp.where(self.kicking, seed.kick, -solve_definite(R, pull)))
+        u = jnp.where(self.kicking, seed.kick, -solve_definite(R, pull))
         if P is not None:
-            Y = self.Y(t)[:n, :n]
-            pulls = F[:, n + 1 :].T @ Y + Zu.T @ self.M @ Z[:, :n] + (Eu.T * running) @ E[:, :n]
+            Y, (_, Z, E) = self.Y(t)[:n, :n], family.system(table)
+            pulls = B.T @ Y + Zu.T @ self.M @ Z[:, :n] + (Eu.T * running) @ E[:, :n]
             spread = Spread(P, feedback(R, pulls), Y, seed.state[-1])
-        return Point(signals, costate, spread), F @ signals, Z @ signals, E @ signals
+        return Point(jnp.append(xi, u), costate, spread), rate + B @ u, z + Zu @ u, e + Eu @ u
 
     def point(self, t: Scalar, path: Vector) -> Point:
         return self.signals(t, path, self.table(t))[0]

@@ -21,6 +21,8 @@ from .bundle import Bundle
 
 # A signal was integrated to suit the forms of its day. It is dropped once they change this much.
 _CHANGE = 4.0
+# Room for those of a search's state, beside its three points and a dual for each cut.
+_SCALARS = 32
 
 
 class Memory(NamedTuple):
@@ -29,6 +31,8 @@ class Memory(NamedTuple):
     system: Vector
     multipliers: Vector
     bundle: Bundle
+    # The rest of the state of a search that has paused.
+    paused: Vector
 
     def flat(self) -> Vector:
         return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(self)], dtype=float)
@@ -45,7 +49,9 @@ class Memory(NamedTuple):
 def _layout(family: Family) -> Memory:
     entries = family.plant.magnitude.size + (family.plant.jumps is not None) * family.n**2
     system = np.zeros(entries + 1 + sum(part.size for part in _around_plant(family)))
-    return Memory(system, np.zeros(family.m), Bundle.empty(family))  # type: ignore[arg-type]
+    bundle = Bundle.empty(family)
+    paused = np.zeros(3 * family.m + len(bundle.used) + _SCALARS)
+    return Memory(system, np.zeros(family.m), bundle, paused)  # type: ignore[arg-type]
 
 
 def blank_memory(family: Family) -> Any:

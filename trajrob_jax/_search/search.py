@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
 
 from .._base.checks import MIN_RTOL
 from .._base.results import Status, first_status
@@ -19,6 +20,7 @@ from .._base.types import Flag, Index, Scalar, Vector
 from .._family.family import Family
 from .._family.scales import Scales, starting_point
 from .._family.structure import initial_status, is_silent
+from .._numerics.dense import select
 from .._riccati.mixture import Mixture, leading_start
 from .._subspace.proposal import Proposal
 from .driver import (
@@ -109,10 +111,12 @@ def search(
     rtol: Scalar,
     sharpen: Flag,
     record: bool,
-) -> tuple[Vector, Outcome, Mixture]:
-    """The memory for the next search, the outcome, and the cuts that prove it.
+    patience: Scalar,
+) -> tuple[Vector, Outcome, Mixture, Flag]:
+    """The memory for the next search, the outcome, the cuts that prove it, and if it has paused.
 
     With `sharpen` it aims well below `rtol`, for a gradient. With `record` it keeps a `History`.
+    It pauses after about `patience` seconds, and goes on if it is given its memory again.
     """
     method, guess = method if family.m else CuttingPlane(), setup.guess
     aim = aim_for(rtol, sharpen)
@@ -142,9 +146,23 @@ def search(
     )
     status = first_status((rtol >= MIN_RTOL, setup.status), default=Status.invalid_input)
 
+    zero, blank = jnp.zeros((), int), memory.paused
+    like = jax.eval_shape(lambda: method._init(family.cone, guess)[0])
+    idle = State.first(guess, jax.tree.map(jnp.zeros_like, like), zero, memory.bundle, status, goal)
+    can_pause = isinstance(method, CuttingPlane) and not record
+    begun: tuple[Index, State] = zero, idle
+    if can_pause:
+        flat, unravel = ravel_pytree((zero, idle._replace(bundle=None)))  # type: ignore[arg-type]
+        attempts, saved = unravel(memory.paused[: len(flat)])
+        begun = select(attempts > 0, (attempts, saved._replace(bundle=memory.bundle)), begun)
+
+    def has_time(now: State) -> Flag:
+        spent = _seconds(family, now) - _seconds(family, begun[1])
+        return jnp.logical_or(not can_pause, spent < patience)
+
     def attempt(state: tuple[Index, State]) -> tuple[Index, State]:
         attempts, before = state
-        warm = usable & (attempts == 0)
+        warm, goes_on = usable & (attempts == 0), (attempts > 0) & (before.status == Status.running)
         method_state, point, steps = method._init(family.cone, jnp.where(warm, start, guess))
         # A gradient asks the queries of the proof again, so they must be this family's own.
         same = warm & ~alone & ~sharpen & (system == memory.system).all()
@@ -155,26 +173,35 @@ def search(
             first = first._replace(
                 evaluations=before.evaluations, riccati_steps=before.riccati_steps
             )
-        step = partial(advance, family, setup.scales, method, goal)
-        return attempts + 1, lax.while_loop(lambda now: now.status == Status.running, step, first)
+        return attempts + ~goes_on, lax.while_loop(
+            lambda now: (now.status == Status.running) & has_time(now),
+            partial(advance, family, setup.scales, method, goal),
+            select(goes_on, before, first),
+        )
 
     def is_due(state: tuple[Index, State]) -> Flag:
         """A search that its start may have misled is made again from cold."""
         attempts, end = state
         misled = (end.status != Status.successful) | (end.lower > end.best.upper + end.edge_error)
-        return (attempts == 0) | ((attempts == 1) & usable & (start != guess).any() & misled)
+        again = (attempts == 1) & usable & (start != guess).any() & misled
+        return (attempts == 0) | jnp.where(end.status == Status.running, has_time(end), again)
 
-    zero = jnp.zeros((), int)
-    like = jax.eval_shape(lambda: method._init(family.cone, guess)[0])
-    idle = State.first(guess, jax.tree.map(jnp.zeros_like, like), zero, memory.bundle, status, goal)
-    end = lax.while_loop(is_due, attempt, (zero, idle))[1]
-    outcome = _report(family, goal, end, rtol)
-    learnt = Memory(system, end.best.multipliers, end.bundle).flat()
-    return (
-        jnp.where(outcome.status == Status.successful, learnt, flat_memory),
-        outcome,
-        _mixture(end),
-    )
+    attempts, end = lax.while_loop(is_due, attempt, begun)
+    is_paused = end.status == Status.running
+    kept = Memory(system, end.best.multipliers, end.bundle, jnp.zeros_like(blank))
+    if can_pause:
+        flat = ravel_pytree((attempts, end._replace(bundle=None)))[0]  # type: ignore[arg-type]
+        paused = memory._replace(bundle=end.bundle, paused=blank.at[: len(flat)].set(flat))
+        kept = select(is_paused, paused, kept)
+    stopped = first_status((is_paused, Status.max_steps_reached), default=end.status)
+    outcome = _report(family, goal, end._replace(status=stopped), rtol)
+    is_kept = is_paused | (outcome.status == Status.successful)
+    return jnp.where(is_kept, kept.flat(), flat_memory), outcome, _mixture(end), is_paused
+
+
+def _seconds(family: Family, state: State) -> Scalar:
+    """Roughly, how long a CPU has worked: on the steps of the RDE, and on the plans."""
+    return 1e-8 * (family.n + 4) ** 3 * state.riccati_steps + 1e-5 * family.m**2 * state.evaluations
 
 
 def _is_inexact(family: Family) -> Flag:

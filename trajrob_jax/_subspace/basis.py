@@ -63,14 +63,14 @@ class Basis(NamedTuple):
         outputs = lifted.maps.shape[1] - family.n
 
         def retreat(i: Index, state: tuple[Matrix, Array]) -> tuple[Matrix, Array]:
-            k = lifted.count - 1 - i
+            k = lifted.used - 1 - i
             own = pick(self.values, k)[:outputs] @ mixing
             costate, gradient = step_back(lifted, weights, k, own, state[0])
             return costate, store(state[1], k, gradient)
 
         blank = jnp.zeros((len(self.values), STAGES * family.n_u, mixing.shape[1]))
         last = costate_at_the_end(lifted, weights, self.final @ mixing)
-        return lax.fori_loop(0, lifted.count, retreat, (last, blank))[1]
+        return lax.fori_loop(0, lifted.used, retreat, (last, blank))[1]
 
     def renewed(
         self, family: Family, lifted: Lifted, kept: Matrix, inputs: Array, starts: Matrix
@@ -85,7 +85,7 @@ class Basis(NamedTuple):
             row = jnp.hstack([pick(values, k) @ kept, jnp.vstack([found[n:], u])])
             return found[:n], store(values, k, row)
 
-        x, values = lax.fori_loop(0, lifted.count, advance, (starts[:n], self.values))
+        x, values = lax.fori_loop(0, lifted.used, advance, (starts[:n], self.values))
         final = jnp.hstack([self.final @ kept, lifted.final @ jnp.vstack([x, starts[n:]])])
         columns = _products(family, lifted, values, old)
         columns = columns.at[0].add(final.T @ (family.terminal[:, None] * final[:, old:]))
@@ -117,4 +117,4 @@ def _products(family: Family, lifted: Lifted, values: Array, first: int) -> Arra
         return total + jnp.concatenate(products)
 
     blank = jnp.zeros((family.m + 2, size, size - first))
-    return lax.fori_loop(0, (lifted.count + CHUNK - 1) // CHUNK, add, blank)
+    return lax.fori_loop(0, (lifted.used + CHUNK - 1) // CHUNK, add, blank)

@@ -123,11 +123,12 @@ class Lifted(NamedTuple):
         rows = family.n + STAGES * (family.forms.shape[1] + family.plant.sizes.e)
         blank = jnp.zeros((mesh.capacity, rows, columns)), jnp.zeros(mesh.capacity, int)
         final = final_outputs(family)[:, : family.n + 1]
-        return cls(*lax.fori_loop(0, mesh.count, add, blank), mesh, units, final)
+        maps, segments = lax.fori_loop(0, mesh.used, add, blank)
+        return cls(maps, segments, mesh, units, final)
 
     @property
-    def count(self) -> Index:  # type: ignore[override]
-        return self.mesh.count
+    def used(self) -> Index:
+        return self.mesh.used
 
 
 def weighed(M: Matrix, running: Vector, outputs: Matrix) -> Matrix:

@@ -34,26 +34,24 @@ class Step(NamedTuple):
 
 class Mesh(NamedTuple):
     ts: Float[Array, " capacity+1"]
-    count: Index
+    used: Index
 
     @classmethod
     def first(cls, family: Family, capacity: int) -> "Mesh":
         control = StepControl.start((family.end - family.t0) / _FEWEST_STEPS)
 
         def retreat(mesh: Mesh) -> Mesh:
-            t = pick(mesh.ts, mesh.count)
+            t = pick(mesh.ts, mesh.used)
             earlier = -control.target(-t, -piece_before(family, t)[1])
-            return Mesh(store(mesh.ts, mesh.count + 1, earlier), mesh.count + 1)
+            return Mesh(store(mesh.ts, mesh.used + 1, earlier), mesh.used + 1)
 
         def is_short(mesh: Mesh) -> Flag:
-            return pick(mesh.ts, mesh.count) > family.t0 + family.margin
+            return pick(mesh.ts, mesh.used) > family.t0 + family.margin
 
         start = cls(jnp.full(capacity + 1, family.end), jnp.zeros((), int))
-        found = lax.while_loop(
-            lambda mesh: is_short(mesh) & (mesh.count < capacity), retreat, start
-        )
-        ts = found.ts[jnp.maximum(found.count - np.arange(capacity + 1), 0)]
-        return cls(ts, found.count * ~is_short(found))
+        found = lax.while_loop(lambda mesh: is_short(mesh) & (mesh.used < capacity), retreat, start)
+        ts = found.ts[jnp.maximum(found.used - np.arange(capacity + 1), 0)]
+        return cls(ts, found.used * ~is_short(found))
 
     @property
     def capacity(self) -> int:
@@ -69,6 +67,6 @@ class Mesh(NamedTuple):
     def divided(self, parts: Vector) -> "Mesh":
         """With each step cut into so many equal parts."""
         places = np.arange(self.capacity + 1)
-        ends = jnp.append(0.0, jnp.cumsum(jnp.where(places[:-1] < self.count, parts, 1.0)))
-        count = pick(ends, self.count).astype(int)
+        ends = jnp.append(0.0, jnp.cumsum(jnp.where(places[:-1] < self.used, parts, 1.0)))
+        count = pick(ends, self.used).astype(int)
         return Mesh(jnp.interp(places, ends, self.ts), jnp.where(count > self.capacity, 0, count))

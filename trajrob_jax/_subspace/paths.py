@@ -134,10 +134,10 @@ class Paths(NamedTuple):
             return pick(lifted.maps, k)[:n] @ given_to(k, x)[0], store(starts, k, x)
 
         blank = family.initial @ zetas, jnp.zeros((mesh.capacity, n, count))
-        ends, starts = lax.fori_loop(0, mesh.count, advance, blank)
+        ends, starts = lax.fori_loop(0, mesh.used, advance, blank)
 
         def retreat(i: Index, state: tuple[Matrix, Array, Array, Errors]) -> Any:
-            (costate, terms, moments, errors), k = state, mesh.count - 1 - i
+            (costate, terms, moments, errors), k = state, mesh.used - 1 - i
             stages = Stages.of(family, mesh.step(family, k), lifted.units)
             given, outputs = given_to(k, pick(starts, k))
             own, z = _polynomials(stages, weights, given, costate)
@@ -156,7 +156,7 @@ class Paths(NamedTuple):
             jnp.zeros((len(weights.M), count, *weights.M.shape[1:])),
             Errors(jnp.zeros(mesh.capacity), jnp.zeros(count)),
         )
-        costates, terms, moments, errors = lax.fori_loop(0, mesh.count, retreat, last)
+        costates, terms, moments, errors = lax.fori_loop(0, mesh.used, retreat, last)
         return cls(mesh, starts, terms, moments, zetas, costates, ends), errors
 
     def replay(self, family: Family, weights: Weights, row: Index, observer: Observer) -> Witness:
@@ -194,6 +194,6 @@ class Paths(NamedTuple):
             first_costs=jnp.zeros(n),
             instant=piece_before(family, family.end)[0],
             point=Point(last, jnp.zeros(n)),
-            total=lax.fori_loop(0, self.mesh.count, show, observer.total),
+            total=lax.fori_loop(0, self.mesh.used, show, observer.total),
         )
         return Witness(row == 0, jnp.array(False), signal)

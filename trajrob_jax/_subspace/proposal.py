@@ -96,7 +96,7 @@ class _Attempt(NamedTuple):
     optimum: Vector
     # For the next attempt. It has no steps if there is to be none.
     mesh: Mesh
-    count: Index
+    number: Index
 
 
 def _attempt(
@@ -121,12 +121,12 @@ def _attempt(
     roots = errors.of_steps ** (1 / (_ORDER + 1))
     parts = roots * (roots.sum() / (_AIM * allowed)) ** (1 / _ORDER)
     finer = mesh.divided(jnp.clip(jnp.ceil(parts), 1, _MOST_PARTS))
-    is_due: Flag = (proof > 0) & (total > allowed) & (finer.count > mesh.count)
+    is_due: Flag = (proof > 0) & (total > allowed) & (finer.used > mesh.used)
     if __import__("os").environ.get("DBG"):
         jax.debug.print(
             "mesh {} -> {} error {} allowed {} table {} rounds {}",
-            mesh.count,
-            finer.count,
+            mesh.used,
+            finer.used,
             total,
             allowed,
             errors.of_table,
@@ -134,7 +134,7 @@ def _attempt(
         )
     spent = (mixing * (basis.forms(family) @ mixing)).sum(1)
     energies = jnp.append(1.0, family.cone.size(found.best)) @ jnp.abs(spent)
-    following = finer._replace(count=finer.count * is_due)
+    following = finer._replace(used=finer.used * is_due)
     return _Attempt(proposal, paths, energies, found.last.multipliers, following, jnp.ones((), int))
 
 
@@ -151,15 +151,15 @@ def propose(
         known = last.proposal.multipliers
         found = attempt(jnp.where(jnp.isnan(known), start, known), targets, last.mesh)
         proposal = found.proposal._replace(rounds=last.proposal.rounds + found.proposal.rounds)
-        return found._replace(proposal=proposal, count=last.count + 1)
+        return found._replace(proposal=proposal, number=last.number + 1)
 
     mesh = Mesh.first(family, _capacity(family))
     shapes = jax.eval_shape(attempt, start, targets, mesh)
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     blank = blank._replace(
-        proposal=Proposal.none(family.m), mesh=mesh._replace(count=mesh.count * is_wanted)
+        proposal=Proposal.none(family.m), mesh=mesh._replace(used=mesh.used * is_wanted)
     )
-    end = lax.while_loop(lambda x: (x.mesh.count > 0) & (x.count < _MOST_MESHES), refine, blank)
+    end = lax.while_loop(lambda x: (x.mesh.used > 0) & (x.number < _MOST_MESHES), refine, blank)
 
     is_first = np.arange(_MOST_SIGNALS) == 0
     weights = (

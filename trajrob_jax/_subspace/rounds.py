@@ -217,7 +217,7 @@ def _round(family: Family, lifted: Lifted, targets: Vector, gradients: int, now:
 
 def search(family: Family, lifted: Lifted, start: Vector, targets: Vector) -> Search:
     """`targets` are the gaps on J: that for the proposal, and one for the dual that is no wider."""
-    fixed, gradients = count_fixed(family), 1 + (family.m > 2)
+    fixed, gradients = count_fixed(family), 2
     new = count_groups(family) * (1 + gradients)
     size = fixed + min(_FEWEST_KEPT + family.m, _MOST_KEPT) + new
     starts = jnp.pad(family.initial, ((0, 1), (1, 0))) + np.eye(family.n + 1, fixed, -family.n)

@@ -112,8 +112,8 @@ def _step(blocks: list[Block], now: _Point, last_mu: Scalar) -> tuple[_Point, Fl
         (root[0] @ F @ (Z @ root[1].mT)).reshape(len(F), -1)
         for root, F, Z in zip(roots, slopes, duals, strict=True)
     ]
-    schur = sum(x @ x.T for x in rows)
-    factors = cho_factor(schur + _SHIFT * jnp.diag(diagonal(schur)))  # type: ignore[arg-type]
+    schur = jnp.stack([x @ x.T for x in rows]).sum(0)
+    factors = cho_factor(schur + _SHIFT * jnp.diag(diagonal(schur)))
 
     def direction(aims: list[Array]) -> tuple[Vector, list[Array], Vector]:
         """Newton's step toward S·Z = aims, and how far it may go."""

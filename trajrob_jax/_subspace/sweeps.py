@@ -55,7 +55,7 @@ def worst_input(
 
     final = lifted.final.T @ (weights.terminal[:, None] * lifted.final)
     last = _Maximum(final, jnp.zeros((n_u, n + 1)), jnp.array(True), jnp.zeros(n_u))
-    start = lifted.count, last, jnp.zeros((len(lifted.maps), n_u, n + 1))
+    start = lifted.used, last, jnp.zeros((len(lifted.maps), n_u, n + 1))
     first, end, gains = lax.while_loop(lambda x: (x[0] > 0) & x[1].is_bounded, retreat, start)
 
     value, xi = end.form[n, n], jnp.asarray(np.eye(n + 1)[n])
@@ -75,7 +75,7 @@ def worst_input(
         x = pick(lifted.maps, k)[:n] @ jnp.concatenate([xi[:n], constant[None], u])
         return jnp.append(x, constant), store(inputs, k, u)
 
-    _, inputs = lax.fori_loop(first, lifted.count, advance, (xi, jnp.zeros(gains.shape[:2])))
+    _, inputs = lax.fori_loop(first, lifted.used, advance, (xi, jnp.zeros(gains.shape[:2])))
     return jnp.where(is_feasible, value + multipliers @ family.offsets, jnp.inf), inputs
 
 

@@ -136,15 +136,12 @@ def outputs(t: Scalar, x: State, p: PyTree) -> dict[str, Scalar]:
 
 
 def model(t1: float = DURATION, **changes: PyTree) -> UncertainModel:
-    """With five sources. Keywords replace leaves of its `args`, and `None` leaves a block out.
-
-    The blocks have `poles=()`: on so long a flight, multipliers with dynamics take many minutes.
-    """
+    """With five sources. Keywords replace leaves of its `args`, and `None` leaves a block out."""
     args = {
         "normal_force": Uncertain(1.0, percent=20),
         "thrust": Uncertain(1.0, percent=3),
-        "delay": Delay(0.02, poles=()),
-        "actuator": LTIDynamics(1.0, poles=(), weight=_ACTUATOR_WEIGHT),
+        "delay": Delay(0.02),
+        "actuator": LTIDynamics(1.0, weight=_ACTUATOR_WEIGHT),
         "gust": Disturbance(peak=15.0),
         "gain": 1.0,
         "schedule": _schedule(),
