@@ -206,10 +206,11 @@ class Bench:
                 self.timer.row(f"a chain of {states} states, horizon {horizon}", work)
 
     def launcher(self):
+        """With all five sources, and the default poles."""
+        actuator = tr.LTIDynamics(1.0, weight=launcher._ACTUATOR_WEIGHT)
+        model = launcher.model(delay=tr.Delay(0.02), actuator=actuator)
         for options in ({}, {"probe": False}):
-            ask = partial(
-                tr.worst_case, launcher.model(), metric=tr.Weighted(terminal=[1, 0]), **options
-            )
+            ask = partial(tr.worst_case, model, metric=tr.Weighted(terminal=[1, 0]), **options)
             self.timer.compiled(f"the launcher's final drift {options or ''}", ask, 3)
 
 

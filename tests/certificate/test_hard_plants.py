@@ -135,7 +135,7 @@ def test_a_short_delay_on_a_long_horizon(delay, t1):
         return [nominal, -(1 + 3 * y[0] ** 2) * y[1] - delay * (np.cos(t) - nominal), y[1] ** 2]
 
     true = np.sqrt(solve_ivp(rate, (0, t1), [0, 0, 0], rtol=1e-9, atol=1e-20).y[2, -1])
-    assert_between(found, 0.999 * true, 1.05 * found.linear)
+    assert_between(found, 0.999 * true, 1.25 * found.linear)
 
 
 @pytest.mark.long

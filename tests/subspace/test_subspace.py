@@ -73,7 +73,7 @@ def test_the_gradient_from_the_dual():
 
 
 def random_question(seed):
-    """Twelve states that jump, with two blocks on two segments, a disturbance and an initial box."""
+    """Twelve states that jump; two blocks on two segments, a disturbance and an initial set."""
     rng, n = np.random.default_rng(seed), 12
     A, turning = rng.normal(size=(2, n, n)) / np.sqrt(n)
     A = 10 ** rng.uniform(0, 1.3) * (A - 1.2 * np.eye(n))

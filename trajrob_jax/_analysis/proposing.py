@@ -23,7 +23,7 @@ from .._subspace.proposal import Proposal, applies_to, propose
 _FEW_MULTIPLIERS = 3
 
 
-# A function of the family, the mixture of the worst case and its `Replay`; then any further arguments.
+# A function of the family, the worst case's `Mixture` and its `Replay`; then any more arguments.
 Reading = tuple[Any, ...]
 
 

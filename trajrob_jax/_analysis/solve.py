@@ -139,7 +139,7 @@ def _pull_back(problem: Problem, gradient: FamilyData, factor: Scalar) -> Proble
 def problem_gradient(
     problem: Problem, family: Family, scales: Scales, mixture: Mixture, factor: Scalar
 ) -> Problem:
-    """The gradient of `factor` times a mixture's cost, with `None` for leaves that are not floats."""
+    """The gradient of `factor` times a mixture's cost. Leaves that are not floats get `None`."""
     return _pull_back(problem, _read(family, scales, mixture, (_gradient_and_start,))[0], factor)
 
 

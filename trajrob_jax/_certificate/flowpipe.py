@@ -16,9 +16,10 @@ import numpy as np
 from jaxtyping import Array
 
 from .._base.types import TINY, Flag, Matrix, Scalar, Vector
+from .._compiler.native import once
 from .._enclosure.basis import Basis, basis_for
 from .._enclosure.cases import Cases, over_cases
-from .._enclosure.forms import Form, Value, once, pad_to
+from .._enclosure.forms import Form, Value, pad_to
 from .._enclosure.interval import Interval
 from .._enclosure.polynomials import Polynomials, Reach
 from .._model.traced import TracedModel

@@ -21,8 +21,9 @@ import numpy as np
 from jaxtyping import Array
 
 from .._base.types import TINY, Flag, Matrix, Scalar, Vector
+from .._compiler.native import once
 from .._enclosure.cases import Cases, over_cases
-from .._enclosure.forms import CENTRE, Form, once
+from .._enclosure.forms import CENTRE, Form
 from .._enclosure.interval import Interval, times
 from .._enclosure.sectors import PACE, SLOPES, Sectors
 from .._numerics.dense import select, take_columns

@@ -37,7 +37,7 @@ _NODES = (1 - np.cos(np.linspace(0, np.pi, 7))) / 2
 _FITTING, _MISFIT = fitting_matrix(_NODES), 1 / 32
 # A part of a step lasts at most so many of the filters' fastest times. Beyond so many parts the
 # error is large, and the step is shortened.
-_LONGEST_PART, _MOST_PARTS = 1.5, 256
+_LONGEST_PART, _MOST_PARTS = 0.7, 512
 
 
 class Flowed(NamedTuple):

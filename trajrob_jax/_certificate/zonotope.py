@@ -9,7 +9,7 @@ horizon. When one comes free, the older boxes of the ring move there, and are bo
 if there are several. By then their fast modes have died away: boxed with a slow mode, a fast one
 would last as long. A box is boxed again along its own edges, and so loses little (Lohner, 1987).
 
-The map depends on the symbols ε of the initial set. Boxing that part anew at each step would treat a
+The map depends on the symbols ε of the initial set. Boxing that part at each step would treat a
 constant gain as one that switches at will, and a fast loop would then make the errors grow. So for
 a few symbols the segments themselves depend on them, and only the second order is boxed:
 

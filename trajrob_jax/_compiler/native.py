@@ -10,7 +10,7 @@ The results are the same without this. `xla_internals` says when it may be used.
 
 import itertools
 import math
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -45,6 +45,19 @@ _UPDATES = ("dynamic_update_slice", "scatter", "scatter-add")
 _DTYPES = ("bool", "int", "uint", "float32", "float64", "complex")
 # A product with a larger sum or result than these is faster in XLA's own library.
 _MOST_UNROLLED_TERMS, _LARGEST_UNROLLED_RESULT = 8, 2**14
+# One with more multiplications than this has its operands worked out first.
+_LARGEST_FUSED = 300
+
+T = TypeVar("T")
+
+
+def once(values: T) -> T:
+    """Divide by an opaque 1, so that XLA's fusion does not recompute them for each consumer."""
+
+    def divided(x: Any) -> Any:
+        return lax.div(x, lax.select(x == x, lax.full_like(x, 1), x))
+
+    return jax.tree.map(lambda x: divided(x) if x.dtype.kind == "f" else x, values)
 
 
 def _small_dot(a: Any, b: Any, *, dimension_numbers: Any, shape: Any, dtype: Any) -> Any:
@@ -60,6 +73,9 @@ def _small_dot(a: Any, b: Any, *, dimension_numbers: Any, shape: Any, dtype: Any
         x = lax.transpose(lax.convert_element_type(x, dtype), order)
         return lax.broadcast_in_dim(x, whole, tuple(axes))
 
+    # Whatever makes an operand would be fused in, and worked out again for each use of an entry.
+    if math.prod(whole) > _LARGEST_FUSED:
+        a, b = (once(x) if math.prod(whole) > 2 * x.size else x for x in (a, b))
     a = spread(a, (*a_batch, *a_free, *a_sum), range(last))
     b = spread(b, (*b_batch, *b_sum, *b_free), [*range(batch), *range(first, len(whole))])
     if math.prod(whole) <= LARGEST_REDUCTION:
@@ -69,8 +85,7 @@ def _small_dot(a: Any, b: Any, *, dimension_numbers: Any, shape: Any, dtype: Any
 
 
 def _once(x: Any, *, fn: Primitive, params: Any) -> Any:
-    """Divide by an opaque 1, so that XLA's fusion does not recompute the sine for each consumer."""
-    return lax.div(fn.bind(x, **dict(params)), lax.add(lax.full_like(x, 1), x * 0))
+    return once(fn.bind(x, **dict(params)))
 
 
 def _witness(x: Any) -> Any:

@@ -15,9 +15,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._compiler.native import once
 from .._program.code import Op
 from .curves import PERIODIC, TURNS
-from .forms import Arithmetic, Form, once, spread_out
+from .forms import Arithmetic, Form, spread_out
 from .rules import LINEAR, apply_rule
 
 _PRODUCTS = ("mul", "square")

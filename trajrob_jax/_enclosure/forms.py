@@ -17,7 +17,7 @@ A boolean is a number whose sign is its truth, so that `where(x > 0, …)` still
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -26,10 +26,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._compiler.native import once
 from .curves import Curve, Function
 from .interval import Interval
 
-T = TypeVar("T")
 HINT, CENTRE = 0, 1
 
 
@@ -77,11 +77,6 @@ class Form(eqx.Module):
 
 # An array stands for a value that is known.
 Value = Form | Array
-
-
-def once(values: T) -> T:
-    """Divide by an opaque 1, so that XLA's fusion does not recompute them for each consumer."""
-    return jax.tree.map(lambda x: lax.div(x, lax.select(x == x, lax.full_like(x, 1), x)), values)
 
 
 def _leading(x: Array, count: int) -> np.ndarray:

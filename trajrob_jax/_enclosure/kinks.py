@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._compiler.native import once
 from .curves import Function
-from .forms import Arithmetic, Form, Value, once, spread_out
+from .forms import Arithmetic, Form, Value, spread_out
 from .interval import Interval
 
 

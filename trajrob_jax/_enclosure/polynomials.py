@@ -17,11 +17,12 @@ import numpy as np
 from jaxtyping import Array
 
 from .._base.types import Matrix, Vector
+from .._compiler.native import once
 from .._numerics.dense import select
 from .basis import Basis, basis_for, take
 from .curves import Curve, Function
 from .fits import fits_of
-from .forms import CENTRE, Arithmetic, Form, chord_of_ramp, joined, narrowed, once, pad_to, truth_of
+from .forms import CENTRE, Arithmetic, Form, chord_of_ramp, joined, narrowed, pad_to, truth_of
 from .interval import Interval
 
 # A range is taken to be at least this wide, so that a function of a known value keeps its slope.

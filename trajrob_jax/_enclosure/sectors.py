@@ -29,9 +29,10 @@ import numpy as np
 from jaxtyping import Array
 
 from .._base.types import TINY, Vector
+from .._compiler.native import once
 from .._numerics.dense import select
 from .curves import Bounds, Curve, Function
-from .forms import CENTRE, Arithmetic, Form, chord_of_ramp, joined, narrowed, once, pad_to, truth_of
+from .forms import CENTRE, Arithmetic, Form, chord_of_ramp, joined, narrowed, pad_to, truth_of
 from .interval import Interval, times
 
 PACE, SLOPES = CENTRE + 1, CENTRE + 2

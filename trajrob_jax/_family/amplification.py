@@ -19,6 +19,8 @@ from .family import Family, Weights
 
 # Each span is sampled at this many times at least, and the horizon at about this many.
 _SAMPLES_IN_A_SPAN, _SAMPLES = 2, 128
+# With so many states, that many would cost as much as an RDE. The horizon then gets the second.
+_MANY_STATES, _FEWER_SAMPLES = 12, 16
 
 
 def _centred(family: Family, table: Matrix, M: Matrix) -> Matrix:
@@ -35,7 +37,8 @@ def _centred(family: Family, table: Matrix, M: Matrix) -> Matrix:
 def amplification(family: Family, weights: Weights, floor: Vector) -> Scalar:
     """The most times its floor that errors of that size, made at any time, can grow to. Roughly."""
     table, n = family.plant.table, family.n
-    longest, floor = (table.ts[-1] - table.ts[0]) / _SAMPLES, floor[:n]
+    samples = _SAMPLES if n < _MANY_STATES else _FEWER_SAMPLES
+    longest, floor = (table.ts[-1] - table.ts[0]) / samples, floor[:n]
     State = tuple[Index, Scalar, Matrix, Scalar]
 
     def retreat(state: State) -> State:

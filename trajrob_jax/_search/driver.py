@@ -191,7 +191,7 @@ def _suggest(state: State, cut: Cut, next_plan: Plan, negligible: Scalar) -> Sug
 
 
 class Known(NamedTuple):
-    """What the subspace has proved; see its `Proposal`. A point within `gap` of it ends the search."""
+    """What the subspace has proved. A point within `gap` of it ends the search."""
 
     lower: Scalar
     edge_error: Scalar

@@ -122,16 +122,6 @@ def _attempt(
     parts = roots * (roots.sum() / (_AIM * allowed)) ** (1 / _ORDER)
     finer = mesh.divided(jnp.clip(jnp.ceil(parts), 1, _MOST_PARTS))
     is_due: Flag = (proof > 0) & (total > allowed) & (finer.used > mesh.used)
-    if __import__("os").environ.get("DBG"):
-        jax.debug.print(
-            "mesh {} -> {} error {} allowed {} table {} rounds {}",
-            mesh.used,
-            finer.used,
-            total,
-            allowed,
-            errors.of_table,
-            found.rounds,
-        )
     spent = (mixing * (basis.forms(family) @ mixing)).sum(1)
     energies = jnp.append(1.0, family.cone.size(found.best)) @ jnp.abs(spent)
     following = finer._replace(used=finer.used * is_due)

@@ -32,6 +32,8 @@ _NEAR, _FAR, _PROVE, _DONE = range(4)
 _MOST_ROUNDS = 40
 # An input is split into at most so many groups of channels.
 _MOST_GROUPS = 4
+# Those at the mean of the worst case, and at its leading signal from rest.
+_GRADIENTS = 2
 # The signals that are kept from round to round, beside one for each multiplier.
 _FEWEST_KEPT, _MOST_KEPT = 6, 32
 # By this factor a multiplier may move from a feasible point. A proof covers the second.
@@ -55,11 +57,10 @@ class Restricted(NamedTuple):
     # Z, on the orthonormal mixtures of the basis.
     dual: Matrix
     is_solved: Flag
-    steps: Index
 
 
 def _blocks(family: Family, reference: Vector, radius: Scalar) -> list[Block]:
-    """The cone, and a range about the reference. The variables are λ's change in its sizes, and t."""
+    """The cone, and a range about the reference. The variables are λ's relative change, and t."""
     size, m = family.cone.size(reference), family.m
 
     def in_the_cone(stack: jax.Array) -> Block:
@@ -101,7 +102,6 @@ def _restricted(
         lower=scale * found.lower,
         dual=scale * found.duals[0][0] * units[:, None] * units,
         is_solved=found.is_reached,
-        steps=found.steps,
     )
 
 
@@ -141,10 +141,10 @@ def count_groups(family: Family) -> int:
     return min(family.n_u, _MOST_GROUPS)
 
 
-def _grown(family: Family, lifted: Lifted, now: Search, worst: Matrix, gradients: int) -> Basis:
-    """With that input, and the gradients at so many of the worst mixtures."""
+def _grown(family: Family, lifted: Lifted, now: Search, worst: Matrix) -> Basis:
+    """With that input, and the gradients at the worst mixtures."""
     fixed, groups = count_fixed(family), count_groups(family)
-    mixtures = now.mixing @ worst_mixtures(now.last.dual, gradients)
+    mixtures = now.mixing @ worst_mixtures(now.last.dual, _GRADIENTS)
     found = now.basis.gradients(family, lifted, family.weights(now.last.multipliers), mixtures)
     owners = np.tile(np.arange(family.n_u) % groups, STAGES)[:, None] == np.arange(groups)
     inputs = jnp.concatenate([worst[..., None], found], axis=2)[..., None] * owners[:, None]
@@ -182,30 +182,17 @@ def _planned(
     return lax.while_loop(lambda state: state[0] != _DONE, solve, start)[1:]
 
 
-def _round(family: Family, lifted: Lifted, targets: Vector, gradients: int, now: Search) -> Search:
+def _round(family: Family, lifted: Lifted, targets: Vector, now: Search) -> Search:
     value, worst = worst_input(family, lifted, now.last.multipliers)
     is_better = (value < now.upper) | jnp.isinf(now.upper)
     best, upper = select(is_better, (now.last.multipliers, value), (now.best, now.upper))
-    basis = _grown(family, lifted, now, worst, gradients)
+    basis = _grown(family, lifted, now, worst)
     mixing, is_proved = basis.orthonormal(count_fixed(family)), now.proof > 0
     now = now._replace(basis=basis, mixing=mixing, best=best, upper=upper)
     following, proof = _planned(
         family, mixing.T @ basis.forms(family) @ mixing, now, targets[1 * is_proved]
     )
     closes = proof.is_solved & (proof.lower >= (1 - _CLOSED * targets) * upper)
-    if __import__("os").environ.get("DBG") == "2":
-        jax.debug.print(
-            "round {} J {:.6g} upper {:.6g} model {:.6g} solved {} steps {} | {} {} {:.6g}",
-            now.rounds,
-            value,
-            upper,
-            following.value,
-            following.is_solved,
-            following.steps,
-            proof.is_solved,
-            proof.steps,
-            proof.lower,
-        )
     return now._replace(
         last=select(closes[1], proof, following),
         proposal=jnp.where(is_proved, now.proposal, best),
@@ -217,8 +204,8 @@ def _round(family: Family, lifted: Lifted, targets: Vector, gradients: int, now:
 
 def search(family: Family, lifted: Lifted, start: Vector, targets: Vector) -> Search:
     """`targets` are the gaps on J: that for the proposal, and one for the dual that is no wider."""
-    fixed, gradients = count_fixed(family), 2
-    new = count_groups(family) * (1 + gradients)
+    fixed = count_fixed(family)
+    new = count_groups(family) * (1 + _GRADIENTS)
     size = fixed + min(_FEWEST_KEPT + family.m, _MOST_KEPT) + new
     starts = jnp.pad(family.initial, ((0, 1), (1, 0))) + np.eye(family.n + 1, fixed, -family.n)
     none = jnp.zeros((len(lifted.maps), STAGES * family.n_u, fixed))
@@ -226,12 +213,10 @@ def search(family: Family, lifted: Lifted, start: Vector, targets: Vector) -> Se
     basis = basis.renewed(family, lifted, jnp.zeros((size, size - fixed)), none, starts)
     # The fixed signals came last.
     mixing, zero, no = jnp.eye(size, k=fixed - size), jnp.zeros((), int), jnp.array(False)
-    last = Restricted(start, 0.0 * zero, 0.0 * zero, jnp.diag(np.eye(size)[0]), no, zero)
+    last = Restricted(start, 0.0 * zero, 0.0 * zero, jnp.diag(np.eye(size)[0]), no)
     first = Search(basis, mixing, last, start, jnp.inf + 0.0 * zero, start, 0.0 * zero, no, zero)
 
     def is_open(now: Search) -> Flag:
         return (now.rounds < _MOST_ROUNDS) & ~now.is_over
 
-    return lax.while_loop(
-        is_open, lambda now: _round(family, lifted, targets, gradients, now), first
-    )
+    return lax.while_loop(is_open, lambda now: _round(family, lifted, targets, now), first)

@@ -1,4 +1,4 @@
-"""A small semidefinite program, by a primal-dual interior-point method that needs no feasible start.
+"""A small semidefinite program, by a primal-dual method that needs no feasible start.
 
     minimise y[-1]  subject to  S = offset + Σ yᵢ·slopesᵢ ⪰ 0  in every block.
 
@@ -46,7 +46,6 @@ class Optimum(NamedTuple):
     lower: Scalar
     # Whether both are feasible, and at the end of the path.
     is_reached: Flag
-    steps: Index
 
 
 def _inverse_root(X: Array) -> Array:
@@ -170,11 +169,11 @@ def solve(blocks: list[Block], share: Scalar, reach: Scalar) -> Optimum:
         return select(is_sound, (steps + 1, new), (steps + _MOST_STEPS, now))
 
     start = _Point(jnp.zeros(len(blocks[0].slopes)), [*map(first, blocks)], jnp.ones(2))
-    steps, end = lax.while_loop(
+    _, end = lax.while_loop(
         lambda state: (state[0] < _MOST_STEPS) & ~is_reached(state[1]),
         advance,
         (jnp.zeros((), int), start),
     )
     duals = [x[1] for x in end.pairs]
     lower = -_inner([block.offset for block in blocks], duals)
-    return Optimum(end.y, duals, lower, is_reached(end), steps)
+    return Optimum(end.y, duals, lower, is_reached(end))

@@ -136,12 +136,15 @@ def outputs(t: Scalar, x: State, p: PyTree) -> dict[str, Scalar]:
 
 
 def model(t1: float = DURATION, **changes: PyTree) -> UncertainModel:
-    """With five sources. Keywords replace leaves of its `args`, and `None` leaves a block out."""
+    """With five sources. Keywords replace leaves of its `args`, and `None` leaves a block out.
+
+    The blocks have `poles=()`: here, multipliers with dynamics gain a few percent, and are slower.
+    """
     args = {
         "normal_force": Uncertain(1.0, percent=20),
         "thrust": Uncertain(1.0, percent=3),
-        "delay": Delay(0.02),
-        "actuator": LTIDynamics(1.0, weight=_ACTUATOR_WEIGHT),
+        "delay": Delay(0.02, poles=()),
+        "actuator": LTIDynamics(1.0, poles=(), weight=_ACTUATOR_WEIGHT),
         "gust": Disturbance(peak=15.0),
         "gain": 1.0,
         "schedule": _schedule(),
