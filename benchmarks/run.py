@@ -21,7 +21,7 @@ from trajrob_jax.examples import arm, digital_arm, launcher, quadrotor
 from . import arch, plants
 from .against import switched_servo
 from .scipy_baseline import Baseline
-from .timing import Timer, hardware
+from .timing import Timer, hardware, timed
 
 SECTIONS = (
     "first", "arm", "sweeps", "batched", "questions", "gradients", "ladder", "events", "nonlinear",
@@ -188,11 +188,13 @@ class Bench:
             )
 
     def arch(self):
-        def verdict(problem):
-            return arch.summary(tr.prove(*problem, progress=False))
+        def verdict(problem, max_pieces):
+            return arch.summary(tr.prove(*problem, max_pieces=max_pieces, progress=False))
 
         for name, build in arch.problems(self.networks).items():
-            self.timer.compiled(name, partial(verdict, build()), 1)
+            problem = build()
+            verdict(problem, 3)  # That compiles it, with the search for a counterexample.
+            self.timer.row(name, partial(timed, partial(verdict, problem, 64)))
 
     def scaling(self):
         """Beside the baseline on the same chain."""

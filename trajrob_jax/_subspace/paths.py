@@ -68,9 +68,9 @@ def _point(values: Array, n: int) -> Point:
 
 
 def _errors(
-    family: Family, weights: Weights, stages: Stages, terms: Array
+    family: Family, weights: Weights, stages: Stages, terms: Array, before: Matrix
 ) -> tuple[Scalar, Vector]:
-    """Those of one step, as in `Errors`."""
+    """Those of one step, as in `Errors`. `before` is x ahead of any jump."""
     step, n, h = stages.step, family.n, stages.step.width
     M, running = pick(weights.M, step.start.segment), weights.running
     tables, intervals = tables_at(family, step, _FINE_NODES)
@@ -96,7 +96,23 @@ def _errors(
     middle = len(_FINE_NODES) // 2
     at = Instant(step.start.t + h / 2, intervals[middle], step.start.segment)
     of_table = jax.vmap(lambda x: table_error(family, at, M, running, _point(x, n)), 1)(terms[0])
-    return jnp.abs(missed) + gained, h * of_table
+    of_table *= h
+    if family.plant.jumps is not None:
+        first = horner(terms, -1.0)
+        kicks = (jnp.abs(first[-n:]) * jnp.abs(first[:n] - before)).sum(0)
+        of_table += 2 * family.plant.jumps.relative_error * kicks
+    return jnp.abs(missed) + gained, of_table
+
+
+def _final_errors(family: Family, weights: Weights, xis: Matrix) -> Vector:
+    """The effect of the table's errors on the terminal cost of each of those values of ξ."""
+    at = piece_before(family, family.end)[0]
+
+    def of(xi: Vector) -> Scalar:
+        point = Point(jnp.pad(xi, (0, family.n_u)), jnp.zeros(family.n))
+        return table_error(family, at, 0 * weights.M[0], weights.terminal, point)
+
+    return jax.vmap(of, 1)(xis)
 
 
 class Paths(NamedTuple):
@@ -142,7 +158,7 @@ class Paths(NamedTuple):
             given, outputs = given_to(k, pick(starts, k))
             own, z = _polynomials(stages, weights, given, costate)
             squares = jnp.einsum("k,kas,kbs->sab", stages.step.width * WEIGHTS, z, z)
-            of_step, of_table = _errors(family, weights, stages, own)
+            of_step, of_table = _errors(family, weights, stages, own, given[:n])
             return (
                 step_back(lifted, weights, k, outputs, costate)[0],
                 store(terms, k, own),
@@ -154,7 +170,10 @@ class Paths(NamedTuple):
             costate_at_the_end(lifted, weights, basis.final @ mixing),
             jnp.zeros((mesh.capacity, STAGES + 1, 2 * n + 1 + family.n_u, count)),
             jnp.zeros((len(weights.M), count, *weights.M.shape[1:])),
-            Errors(jnp.zeros(mesh.capacity), jnp.zeros(count)),
+            Errors(
+                jnp.zeros(mesh.capacity),
+                _final_errors(family, weights, jnp.vstack([ends, constants])),
+            ),
         )
         costates, terms, moments, errors = lax.fori_loop(0, mesh.used, retreat, last)
         return cls(mesh, starts, terms, moments, zetas, costates, ends), errors
