@@ -204,9 +204,10 @@ def test_a_discrete_model_that_is_not_affine_in_w():
     assert np.all(np.array(true) <= found.tube(np.arange(11))[:, 0])
 
 
-def test_a_custom_derivative_that_is_not_the_true_one_is_refused():
+def test_a_custom_derivative_that_is_not_the_true_one_is_not_used():
     found = tr.certify(scalar(1, 0, 0, 0, 0, 0, 0, 0, 2), metric=END, initial=0.1)
-    assert_no_bound(found, tr.RESULTS.not_differentiable)
+    assert_between(found, 0.1 * np.e**2, 0.1001 * np.e**2)
+    assert found.linear == np.inf
 
 
 def test_what_cannot_be_enclosed_is_refused_by_name():
