@@ -1,9 +1,9 @@
 """A whole search: where it starts, and what it reports.
 
 It starts from the proposal of the subspace, or from the caller's multipliers, or from those of the
-member before it, or from the guess of `starting_point`.
- A start decides only how many evaluations are needed. The bound comes from this
-problem's own RDE, and the range that the proof covers is never narrower for it.
+member before it, or from the guess of `starting_point`. A start decides only how many evaluations
+are needed. The bound comes from this problem's own RDE, and the range that the proof covers is
+never narrower for it.
 """
 
 from functools import partial
