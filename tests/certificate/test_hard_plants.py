@@ -122,18 +122,25 @@ def test_a_table_of_two_states(name):
 @pytest.mark.long
 @pytest.mark.optimised
 @pytest.mark.parametrize(
-    ("delay", "t1"),
+    ("delay", "t1", "slack"),
     [
-        (3e-3, 10.0),
+        (3e-3, 10.0, 1.25),
         pytest.param(
             3e-4,
             10.0,
+            1.25,
             marks=pytest.mark.xfail(strict=True, reason="valid, but 1.59 times the linear bound"),
         ),
-        (3e-4, 1.0),
+        (3e-4, 1.0, 1.05),
+        pytest.param(
+            1e-4,
+            2.0,
+            1.05,
+            marks=pytest.mark.xfail(strict=True, reason="valid, but 1.056 times the linear bound"),
+        ),
     ],
 )
-def test_a_short_delay_on_a_long_horizon(delay, t1):
+def test_a_short_delay_on_a_long_horizon(delay, t1, slack):
     def dynamics(t, x, w, d, args):
         command = jnp.sin(t) - x
         return command + w - x**3, command, x
@@ -146,7 +153,7 @@ def test_a_short_delay_on_a_long_horizon(delay, t1):
         return [nominal, -(1 + 3 * y[0] ** 2) * y[1] - delay * (np.cos(t) - nominal), y[1] ** 2]
 
     true = np.sqrt(solve_ivp(rate, (0, t1), [0, 0, 0], rtol=1e-9, atol=1e-20).y[2, -1])
-    assert_between(found, 0.999 * true, 1.25 * found.linear)
+    assert_between(found, 0.999 * true, slack * found.linear)
 
 
 @pytest.mark.long

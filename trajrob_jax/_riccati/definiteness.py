@@ -21,8 +21,7 @@ _SHORTEST_PIECE = 1e-6
 
 def input_columns(family: Family, at: Instant) -> tuple[Matrix, Matrix, Matrix]:
     """B, and the feedthrough to z and to e."""
-    F, Z, E = family.system(family.plant.table.evaluated_once(at.interval, at.t))
-    return F[:, family.n + 1 :], Z[:, family.n + 1 :], E[:, family.n + 1 :]
+    return family.input_system(family.plant.table.evaluated_once(at.interval, at.t))
 
 
 def input_weight(family: Family, weights: Weights, at: Instant) -> Matrix:

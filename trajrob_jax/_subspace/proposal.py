@@ -54,11 +54,10 @@ class Proposal(NamedTuple):
     lower: Scalar
     # The effect on J of the table's errors, by way of where the edge of the domain lies.
     edge_error: Scalar
-    rounds: Index
 
     @classmethod
     def none(cls, m: int) -> "Proposal":
-        nothing: Any = np.full(m, np.nan), np.zeros(()), np.zeros(()), np.zeros((), int)
+        nothing: Any = np.full(m, np.nan), np.zeros(()), np.zeros(())
         return cls(*nothing)
 
 
@@ -115,7 +114,6 @@ def _attempt(
         multipliers=jnp.where(jnp.isfinite(found.upper), found.proposal, jnp.nan),
         lower=jnp.where(is_proved, lower, 0.0),
         edge_error=jnp.where(is_proved, errors.of_table[1:].sum(), 0.0),
-        rounds=found.rounds,
     )
     # With these parts, each new step has the same error.
     roots = errors.of_steps ** (1 / (_ORDER + 1))
@@ -140,8 +138,7 @@ def propose(
     def refine(last: _Attempt) -> _Attempt:
         known = last.proposal.multipliers
         found = attempt(jnp.where(jnp.isnan(known), start, known), targets, last.mesh)
-        proposal = found.proposal._replace(rounds=last.proposal.rounds + found.proposal.rounds)
-        return found._replace(proposal=proposal, number=last.number + 1)
+        return found._replace(number=last.number + 1)
 
     mesh = Mesh.first(family, _capacity(family))
     shapes = jax.eval_shape(attempt, start, targets, mesh)
