@@ -34,10 +34,8 @@ from .enclosing import Flow
 from .march import Carrier, Outcome, Reference, Step, local
 from .record import NEAR, View
 from .remainder import Passage, Region, Remainder
-from .riccati_step import ESCAPE_RATE, Riccati
+from .riccati_step import ESCAPE_RATE, FEWEST_STEPS, Riccati
 
-# The enclosure of a step loses in proportion to its length.
-_FEWEST_STEPS = 1024
 # A step that still fails at this share of the horizon has met an escape or a jump.
 _SHORTEST = 1e-7
 # A step below this share of the fastest time is kept whatever its relative error, and the next is
@@ -112,7 +110,7 @@ class EllipsoidCarrier(Carrier):
 
     @property
     def longest(self) -> Scalar:
-        return self.model.span.length / _FEWEST_STEPS
+        return self.model.span.length / FEWEST_STEPS
 
     def _passage(self, step: Step, k: Index) -> Passage:
         terms, half = local(self.nominal.state, k, step.start, step.end), step.width / 2

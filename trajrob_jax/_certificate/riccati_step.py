@@ -26,6 +26,8 @@ from .record import to_bernstein
 from .remainder import Remainder
 from .weights import RemainderBound
 
+# The enclosure of a step loses in proportion to its length.
+FEWEST_STEPS = 1024
 # Of each step. The estimated error is added to the sets.
 _TOLERANCE = 1e-7
 # A lane escapes if P grows faster than this over the horizon, plus the second times the plant's
@@ -38,6 +40,9 @@ _FITTING, _MISFIT = fitting_matrix(_NODES), 1 / 32
 # A part of a step lasts at most so many of the filters' fastest times. Beyond so many parts the
 # error is large, and the step is shortened.
 _LONGEST_PART, _MOST_PARTS = 0.7, 512
+# Each step starts a transient in a fast filter, as the weights change. If a short step were all
+# transient, the error control would keep it short.
+_FEWEST_PARTS = 32
 
 
 class Flowed(NamedTuple):
@@ -129,7 +134,8 @@ class Riccati(eqx.Module):
         alive = ((now.P * Q).sum((1, 2)) < fastest) & jax.vmap(ellipsoids.is_finite)(now)
         rates, unravel = jax.vmap(ellipsoids.rate), ravel_pytree(now)[1]
         filters = growth_rate(jnp.abs(family.from_rest[: n - n_x, n_x:n])) if n > n_x else 0.0
-        parts = jnp.clip(jnp.ceil(width * filters / _LONGEST_PART), 1, _MOST_PARTS)
+        fewest = jnp.clip(filters * (family.end - family.t0) / FEWEST_STEPS, 1, _FEWEST_PARTS)
+        parts = jnp.ceil(jnp.clip(width * filters / _LONGEST_PART, fewest, _MOST_PARTS))
 
         def field(share: Scalar, flat: Vector) -> Vector:
             by = jax.tree.map(lambda x: horner(x, 2 * share - 1), terms)

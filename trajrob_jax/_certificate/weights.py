@@ -29,6 +29,8 @@ from .remainder import Remainder
 _ROOM = 1.05
 # However much cancels in a row, its size is taken to be this share of that of its terms.
 _UNCANCELLED = 0.02
+# A filter with fewer of its own times than this in the horizon counts as the plant's states do.
+_SLOW_FILTER = 30.0
 
 
 class RemainderBound(NamedTuple):
@@ -61,6 +63,20 @@ def _norms(rows: Matrix, moments: Matrix) -> Vector:
     return jnp.sqrt(jnp.maximum(((rows @ moments) * rows).sum(1), 0.0))
 
 
+def _lasting(family: Family) -> Vector:
+    """The share of the horizon for which a push on each state matters.
+
+    Nobody asks how large a filter's state is, and a fast filter soon forgets. At the full price,
+    the error of v̄ behind a short `Delay` would cost more than the delay.
+    """
+    n, n_x = family.n, family.plant.sizes.x
+    if family.plant.discrete or n == n_x:
+        return jnp.ones(n)
+    A = jnp.abs(family.from_rest[: n - n_x, n_x:n])
+    horizons = jnp.sqrt((A * A.T).sum(1)) * (family.end - family.t0)
+    return jnp.append(np.ones(n_x), 1 / (1 + horizons / _SLOW_FILTER))
+
+
 def bound_remainder(
     family: Family,
     system: System,
@@ -80,7 +96,7 @@ def bound_remainder(
     box, follows = now.box, (lane.following > 0) & (worst.costate != 0).any()
     pushed = jnp.pad(found.total[:n_x, : n + 1] @ jnp.append(box, 1.0), (0, n - n_x))
     costate = jnp.maximum(after.s, FLOOR**2) / (after.box + durations * pushed + FLOOR)
-    costate *= jnp.where(follows | (lane.following == 0), lane.share, 1.0)
+    costate *= jnp.where(follows | (lane.following == 0), lane.share, 1.0) * _lasting(family)
 
     def price(columns: Matrix) -> Vector:
         own = costate.max() * jnp.sqrt((((costate / costate.max())[:, None] * columns) ** 2).sum(0))
