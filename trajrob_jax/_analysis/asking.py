@@ -29,6 +29,7 @@ from .envelope import Height
 from .full_size import count_samples, needs_probe, with_full_size
 from .named import answer, with_ends_tried
 from .posing import Posed
+from .proposing import sharing_a_basis
 from .solution import Solution
 from .solve import Extras, Problem, run
 from .task import Task, height_of, trajectory_from, with_offset
@@ -113,6 +114,7 @@ def _probed(model: TracedModel, task: Task, solution: Solution) -> Solution:
     return dataclasses.replace(found, bound=solution.bound)
 
 
+@sharing_a_basis()
 def _solve(
     posed: Posed, relinearize: bool, extras: Extras, probe: bool, *given: Any
 ) -> tuple[Task, Solution]:

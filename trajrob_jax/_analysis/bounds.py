@@ -18,6 +18,7 @@ from .._uncertain.model import UncertainModel
 from .asking import ask
 from .caveats import warn_of
 from .full_size import count_samples, needs_probe, with_full_size
+from .member import can_interpolate, solve_member
 from .plainer import or_plainer
 from .posing import pose_any
 from .solution import Solution
@@ -180,7 +181,9 @@ def _solve(
     problem = Problem(ltv._plant, question)
     if extras.sensitivity:
         problem = problem._replace(factors=checks.as_real("factors", np.ones(len(question.blocks))))
-    if checks.is_traced((problem, method, rtol, start)):
+    if can_interpolate(problem, method, extras):
+        solution = solve_member(problem, method, rtol, start)
+    elif checks.is_traced((problem, method, rtol, start)):
         solution = solve(extras, problem, method, rtol, start)
     else:  # The derivative rule costs a millisecond.
         solution = run(problem, method, rtol, start, extras)[0]

@@ -16,15 +16,17 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .._base import checks
-from .._base.types import Flag, Scalar, Vector
+from .._base.types import Flag, Scalar
 from .._compiler.kernel import is_eager
 from .._compiler.tracing import differentiated_as, held_still, no_tangent
+from .._family.family import Family
 from .._linearize.linearize import Nonlinear, System, as_ltv, linearize
 from .._numerics.dense import select
 from .._ode.crossings import pseudo_random
 from .._question.block import Uncertainty
 from .._question.problem import L2, Extent, Metric, Peak, Question, count_multipliers, scaled
 from .._search.methods import Method
+from .._search.search import SearchSetup
 from .._uncertain.model import UncertainModel
 from .._uncertain.sets import Directory
 from .bracket import RANGE, Bracket, Margin, inner_rtol, opening, search_scale
@@ -32,8 +34,9 @@ from .certificate import Certificate
 from .certify import certify_along, require_certifiable, without_gradient
 from .named import answer
 from .posing import Posed, pose_any
+from .proposing import sharing_a_basis
 from .solution import Solution
-from .solve import Problem, as_method, directional, first_memory, follow_on, run, unknown_start
+from .solve import Memories, Problem, as_method, directional, follow_on, run, set_up, unknown_start
 from .task import Task
 
 
@@ -119,6 +122,7 @@ def _at(question: Question, chosen: Array, scale: Scalar, least: Scalar | None =
     return scaled(question, jnp.where(chosen, scale, 1.0), lowest)
 
 
+@sharing_a_basis()
 def _margin_of_task(
     task: Task,
     directory: Directory | None,
@@ -184,10 +188,14 @@ def _nonlinear_margin(
 
 @jax.custom_jvp
 def _margin(problem: Problem, limit: Scalar, method: Method, rtol: Scalar) -> Margin:
-    def try_range(memory: Vector, state: Bracket) -> tuple[Vector, Solution]:
-        return follow_on(memory, _covering(problem, state), method, inner_rtol(rtol))
+    def posed(state: Bracket) -> tuple[Family, SearchSetup]:
+        return set_up(_covering(problem, state), unknown_start(problem))
 
-    memory = first_memory(_covering(problem, opening(limit)))
+    def try_range(memories: Memories, state: Bracket) -> tuple[Memories, Solution]:
+        memories, found = follow_on(memories, *posed(state), method, inner_rtol(rtol))
+        return memories, found.solution
+
+    memory = Memories.blank(posed(opening(limit))[0])
     traced = not is_eager(problem, limit, method, rtol)
     return search_scale(problem, try_range, memory, limit, rtol, traced)
 

@@ -38,7 +38,7 @@ from .._question.sources import Box, Ranges, count_disturbances, initial_shape
 from .._riccati.mixture import Mixture
 from .._search.methods import CuttingPlane
 from .solution import Solution
-from .solve import Problem, solved, unknown_start
+from .solve import Problem, set_up, solved, unknown_start
 
 # Of the linearised bound, as by default in `worst_case`.
 _RTOL: Any = np.array(1e-3)
@@ -112,20 +112,21 @@ class Linearised:
         self.model, self.ltv, self.question = model, ltv, question
         problem = Problem(ltv._plant, question)
         readings = {"profile": (profile_of,), "start": (_worst_start,)}
-        self._found = solved(
-            problem, CuttingPlane(), _RTOL, unknown_start(problem), readings, own_cuts=True
-        )
+        self._family, setup = set_up(problem, unknown_start(problem))
+        # With a start, it takes no cuts from the member of a sweep before it.
+        self._setup = setup._replace(start=setup.guess)
+        self._found = solved(self._family, self._setup, CuttingPlane(), _RTOL, readings)
         self.solution: Solution = self._found.solution
         self.nominal = _nominal_of(model, ltv)
-        self.status_of_nominal, self.status = _objections(self._found.family)
+        self.status_of_nominal, self.status = _objections(self._family)
 
     @property
     def worst_start(self) -> Vector:
         return self._found.values["start"]
 
     def by_ellipsoids(self, reference: Reference | None, windows: Matrix) -> Proof:
-        solution, family, setup, _, values = self._found
-        profile = values["profile"]
+        solution, family, setup = self.solution, self._family, self._setup
+        profile = self._found.values["profile"]
         hints = Linear(
             solution.bound, solution._details.multipliers, setup.guess, profile, self.status
         )

@@ -32,14 +32,15 @@ from .._ltv.plant import Plant
 from .._numerics.dense import select
 from .._question.problem import Focus, Question, count_multipliers, scaled
 from .._riccati.mixture import Mixture, Replay, asking_again
-from .._riccati.sensitivity import FamilyData, gradient_of
+from .._riccati.sensitivity import FamilyData, SizeData, gradient_in_sizes, gradient_of
 from .._riccati.signals import worst_signals
+from .._search.bundle import keeps_moments
 from .._search.memory import blank_memory
 from .._search.methods import CuttingPlane, Method
 from .._search.search import SearchSetup, search
 from .._subspace.proposal import Proposal
 from .account import Account
-from .proposing import Reading, proposed
+from .proposing import Reading, blank_signals, proposed
 from .solution import Solution
 from .waiting import ENDLESS, Searched, to_the_end
 
@@ -126,13 +127,30 @@ def _gradient_and_start(
     return gradient_of(family, mixture, replay), mixture.zeta
 
 
+def _sizes_and_start(family: Family, mixture: Mixture, _: Replay) -> tuple[SizeData, Vector]:
+    return gradient_in_sizes(family, mixture), mixture.zeta
+
+
+def _energies_tell_the_shares(question: Question, family: Family) -> bool:
+    """Otherwise a size moves a filter or a covariance, and the whole signals are needed."""
+    is_plain = all(block._scales_only_forms for block in question.blocks)
+    return is_plain and question.noise is None and keeps_moments(family)
+
+
 @kernel
-def _pull_back(problem: Problem, gradient: FamilyData, factor: Scalar) -> Problem:
+def _pull_back(problem: Problem, gradient: FamilyData | SizeData, factor: Scalar) -> Problem:
     """From a gradient in the family's data to one in the problem that it was lowered from.
 
     With a `factor` of zero it is exactly zero, so that no NaN reaches the rest of a batch.
+    One in the sizes leaves the plant out.
     """
-    (moved,) = eqx.filter_vjp(lambda p: FamilyData.of(p.family()), problem)[1](gradient)
+
+    def data(given: Problem) -> FamilyData | SizeData:
+        whole = FamilyData.of(given._replace(plant=given.plant or problem.plant).family())
+        return type(gradient)(*(getattr(whole, name) for name in gradient._fields))
+
+    moving = problem._replace(plant=None) if isinstance(gradient, SizeData) else problem  # type: ignore[arg-type]
+    (moved,) = eqx.filter_vjp(data, moving)[1](gradient)
     return jax.tree.map(lambda leaf: jnp.where(factor > 0, factor * leaf, 0.0), moved)
 
 
@@ -163,8 +181,6 @@ def unknown_start(problem: Problem) -> Any:
 
 class Solved(NamedTuple):
     solution: Solution
-    family: Family
-    setup: SearchSetup
     # The bound's derivative in J.
     factor: Scalar
     # The value of each reading, for the worst case that proves the gap.
@@ -178,19 +194,15 @@ def _of_the_proof(mixture: Mixture, by_cuts: Any, by_subspace: Any) -> Any:
 
 
 def solved(
-    problem: Problem,
+    family: Family,
+    setup: SearchSetup,
     method: Method,
     rtol: Scalar,
-    start: Vector,
     readings: dict[str, Reading],
     sharpen: Any = np.False_,
     history: bool = False,
-    own_cuts: bool = False,
 ) -> Solved:
-    """With `own_cuts` it owes nothing to the member of a sweep before it."""
-    family, setup = set_up(problem, start)
-    setup = setup._replace(start=setup.guess) if own_cuts else setup
-    proposal, own = proposed(family, setup, None if history else method, rtol, sharpen, readings)
+    _, proposal, own = proposed(family, setup, None if history else method, rtol, sharpen, readings)
 
     def go_on(memory: Vector, patience: Any) -> Searched:
         return _search(memory, family, setup, proposal, method, rtol, sharpen, history, patience)
@@ -198,23 +210,28 @@ def solved(
     is_now = is_eager(setup, proposal, method, rtol, sharpen)
     _, solution, mixture, factor, _ = to_the_end(go_on, blank_memory(family), is_now)
     values = {name: _read(family, setup.scales, mixture, one) for name, one in readings.items()}
-    return Solved(
-        solution, family, setup, factor, _of_the_proof(mixture, values, own) if own else values
-    )
+    return Solved(solution, factor, _of_the_proof(mixture, values, own) if own else values)
 
 
-def first_memory(problem: Problem) -> Vector:
-    """A memory of nothing, for the first call of `follow_on`."""
-    return blank_memory(set_up(problem, unknown_start(problem))[0])
+class Memories(NamedTuple):
+    """What one of a series of like problems leaves for the next."""
+
+    signals: Vector
+    cuts: Vector
+
+    @classmethod
+    def blank(cls, family: Family) -> "Memories":
+        return cls(blank_signals(family), blank_memory(family))
 
 
 def follow_on(
-    memory: Vector, problem: Problem, method: Method, rtol: Scalar
-) -> tuple[Vector, Solution]:
-    """One of a series of like problems. It has no derivative."""
-    family, setup = set_up(problem, unknown_start(problem))
-    proposal, _ = proposed(family, setup, method, rtol, np.False_, {})
-    return _search(memory, family, setup, proposal, method, rtol, np.False_, False, ENDLESS)[:2]  # type: ignore[arg-type]
+    memories: Memories, family: Family, setup: SearchSetup, method: Method, rtol: Scalar
+) -> tuple[Memories, Searched]:
+    """It has no derivative."""
+    no: Any = np.False_
+    signals, proposal, _ = proposed(family, setup, method, rtol, no, {}, memories.signals)
+    found = _search(memories.cuts, family, setup, proposal, method, rtol, no, False, ENDLESS)  # type: ignore[arg-type]
+    return Memories(signals, found.memory), found
 
 
 def run(
@@ -225,16 +242,17 @@ def run(
     extras: Extras = Extras(),  # noqa: B008
     differentiate: bool = False,
 ) -> tuple[Solution, Problem | None]:
-    """The solution, and the gradient of its bound if that is needed."""
-    differentiate = differentiate or extras.sensitivity
-    sharpen = np.bool_(differentiate or bool(extras.signals))
+    """The solution and its gradient. Unless `differentiate`, that may be in the sizes alone."""
+    family, setup = set_up(problem, start)
+    sharpen = np.bool_(differentiate or extras.sensitivity or bool(extras.signals))
     if extras.account and not sharpen:
         sharpen = rtol < _ROUGH if is_traced(rtol) else np.asarray(rtol) < _ROUGH  # type: ignore[assignment]
     counts = {"signals": extras.signals, "rough_signals": extras.rough_signals}
     readings: dict[str, Reading] = {name: (worst_signals, n) for name, n in counts.items() if n}
-    if differentiate or extras.account:
-        readings["gradient"] = (_gradient_and_start,)
-    found = solved(problem, method, rtol, start, readings, sharpen, extras.history)
+    if differentiate or extras.sensitivity or extras.account:
+        is_whole = differentiate or not _energies_tell_the_shares(problem.question, family)
+        readings["gradient"] = (_gradient_and_start if is_whole else _sizes_and_start,)
+    found = solved(family, setup, method, rtol, readings, sharpen, extras.history)
     signals: Any = {name: found.values.get(name) for name in counts}
     details = found.solution._details._replace(**signals)
     gradient = None

@@ -37,6 +37,7 @@ from .exact import is_exact
 from .full_size import needs_probe, with_full_size
 from .plainer import or_plainer
 from .posing import pose_any
+from .proposing import sharing_a_basis
 from .solution import Solution, status_of
 from .solve import Extras, Problem, as_method, solve, unknown_start
 from .task import measure
@@ -130,6 +131,7 @@ def _entries_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     return jax.jvp(lambda given: _in_turn(*with_moving(given)), (values,), (moved,))
 
 
+@sharing_a_basis()
 def _in_turn(
     problem: Problem, ends: Ends, method: Method, rtol: Scalar, found: Solution | None = None
 ) -> Solution:

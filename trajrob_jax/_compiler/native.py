@@ -39,7 +39,8 @@ _SUPPORTED = frozenset(
     round rsqrt select_if_vmap select_n shift_right_arithmetic sign sin sinh slice split sqrt
     square squeeze stack stop_gradient sub tan tanh tile trajrob_interval trajrob_looked_up
     trajrob_once trajrob_small_dot transpose unstack unvmap_all unvmap_any unvmap_max
-    one_minus_square trajrob_any_member trajrob_if_active""".split()
+    one_minus_square bitcast_convert_type shift_right_logical xor trajrob_any_member
+    trajrob_if_active""".split()
 )
 _UPDATES = ("dynamic_update_slice", "scatter", "scatter-add")
 _DTYPES = ("bool", "int", "uint", "float32", "float64", "complex")

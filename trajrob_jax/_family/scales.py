@@ -10,10 +10,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
-from .._base.types import TINY, Matrix, Scalar, Vector
-from .._numerics.dense import growth_rate, path_sum
+from .._base.types import TINY, Index, Matrix, Scalar, Vector
+from .._numerics.dense import accumulate, growth_rate, path_sum, pick
 from .amplification import amplification
 from .family import Family, System, Weights
 from .structure import typical_noise, typical_system
@@ -83,6 +84,20 @@ class Scales(NamedTuple):
         return floor if self.variances is None else floor.at[-1].add(floor[:-1] @ self.variances)
 
 
+def _mean_jumps(family: Family, horizon: Scalar) -> Array:
+    """Σ (J − I) per unit of time, around each of the times. A sample and hold is then a lag."""
+    n, table, total = family.n, family.plant.table, jnp.zeros((len(_TIMES), family.n, family.n))
+    if family.plant.jumps is None:
+        return total
+    rate = len(_TIMES) / horizon
+
+    def add(k: Index, total: Array) -> Array:
+        part = jnp.minimum((rate * (pick(table.ts, k) - family.t0)).astype(int), len(_TIMES) - 1)
+        return accumulate(total, part, rate * (family.jump(k)[:n, :n] - np.eye(n)))
+
+    return lax.fori_loop(0, table.locate(family.end - family.margin) + 1, add, total)
+
+
 def _responses(family: Family, scales: Scales) -> tuple[Array, Float[Array, "samples columns"]]:
     """z and the squared metric, for a unit of each of (1, u, ζ), with the system frozen.
 
@@ -103,15 +118,19 @@ def _responses(family: Family, scales: Scales) -> tuple[Array, Float[Array, "sam
         metric = weights @ jnp.abs(system.E @ columns) ** 2 * duration
         return system.Z @ columns * jnp.sqrt(duration), metric
 
-    def sample(t: Scalar, frequency: Scalar) -> tuple[Matrix, Vector]:
-        system = family.system(table(t))
-        A, drive = system.F[:, :n], jnp.concatenate([system.F[:, n:], family.initial], axis=1)
+    def sample(part: Array, frequency: Scalar) -> tuple[Matrix, Vector]:
+        system = family.system(table(family.t0 + horizon * pick(_TIMES, part)))
+        A, drive = (
+            system.F[:, :n] + pick(by_jumps, part),
+            jnp.concatenate([system.F[:, n:], family.initial], axis=1),
+        )
         s = _DAMPING / horizon + 1j * frequency
         shift = (jnp.exp(s) if family.plant.discrete else s) * np.eye(n)
         return respond(system, jnp.linalg.solve(shift - A, drive.astype(complex)), frequency)
 
-    times, grid = jnp.meshgrid(family.t0 + horizon * _TIMES, frequencies)
-    z, metric = jax.vmap(sample)(times.ravel(), grid.ravel())
+    by_jumps = _mean_jumps(family, horizon)
+    parts, grid = jnp.meshgrid(np.arange(len(_TIMES)), frequencies)
+    z, metric = jax.vmap(sample)(parts.ravel(), grid.ravel())
     F = scales.typical.F
     drive = jnp.concatenate([F[:, n:], jnp.abs(family.initial)], axis=1) / (2 * scales.rate)
     z_paths, metric_paths = respond(

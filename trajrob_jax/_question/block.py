@@ -11,7 +11,7 @@ shows why each block's constraint is true.
 
 import abc
 from collections.abc import Sequence
-from typing import Literal, NamedTuple, Self
+from typing import ClassVar, Literal, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -92,6 +92,9 @@ class PeakGain(NamedTuple):
 
 class Block(eqx.Module):
     """One block on the diagonal of Δ."""
+
+    # Whether its size is in its forms alone, and leaves its filter as it is.
+    _scales_only_forms: ClassVar[bool] = False
 
     @property
     @abc.abstractmethod

@@ -8,7 +8,7 @@ and the D-G scalings of robust control, for which Seiler and Venkataraman point 
 Rantzer (1997). A `Delay` is `LTIDynamics` behind a weight that covers its error at every frequency.
 """
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -92,6 +92,7 @@ class LTIDynamics(Block):
     poles: Vector | None
     weight: Filter | None
     size: tuple[int, int] = eqx.field(static=True)
+    _scales_only_forms: ClassVar[bool] = True
 
     def __init__(self, beta: ArrayLike, size: Size = 1, poles: Any = None, *, weight: Any = None):
         self.beta, self.size = checks.as_nonnegative("beta", beta), as_size(size)
@@ -170,6 +171,7 @@ class Parameter(Block):
     rate: Scalar | None
     size: int = eqx.field(static=True)
     constant: bool = eqx.field(static=True)
+    _scales_only_forms: ClassVar[bool] = True
 
     def __init__(
         self,

@@ -7,7 +7,7 @@
 The first two are the examples of Seiler and Venkataraman, section III-B.
 """
 
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import equinox as eqx
 import jax
@@ -65,6 +65,7 @@ class NormBounded(Block):
     beta: Scalar
     weight: Filter | None
     size: tuple[int, int] = eqx.field(static=True)
+    _scales_only_forms: ClassVar[bool] = True
 
     def __init__(self, beta: ArrayLike, size: Size = 1, *, weight: Any = None):
         self.beta, self.size = checks.as_nonnegative("beta", beta), as_size(size)
@@ -160,6 +161,7 @@ class Zero(Block):
     """No uncertainty on these channels: w = 0. `size` is a number or `(n_w, n_v)`."""
 
     size: tuple[int, int] = eqx.field(static=True)
+    _scales_only_forms: ClassVar[bool] = True
 
     def __init__(self, size: Size = 1):
         self.size = as_size(size)

@@ -21,6 +21,20 @@ from .cut import CutSignal, Observer, Query
 from .oracle import ask
 
 T = TypeVar("T")
+# A signal with less than this share of a mixture's cost changes no gradient by 1%.
+LEAST_SHARE = 2e-4
+
+
+class Energies(NamedTuple):
+    """What is small enough to keep of each signal, as in a `Cut` and its `CutSignal`."""
+
+    feasible: Array
+    impulsive: Array
+    # They have no segments if there were too many to keep.
+    moments: Array
+    zetas: Matrix
+    # They have no entries without an initial set.
+    first_costates: Matrix
 
 
 class Mixture(NamedTuple):
@@ -32,6 +46,7 @@ class Mixture(NamedTuple):
     optimum: Vector
     # The ζ of the initial state that they mostly start from.
     zeta: Vector
+    energies: Energies | None = None
 
 
 class Witness(NamedTuple):

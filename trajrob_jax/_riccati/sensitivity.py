@@ -26,7 +26,7 @@ from .._numerics.piecewise import horner
 from .._ode.stepping import LOBATTO_NODES, LOBATTO_WEIGHTS
 from .._question.sources import Randomness
 from .cut import Observer, Point, Query, RolloutStep, hamiltonian
-from .mixture import Mixture, Replay, Show, fold_mixture
+from .mixture import Energies, Mixture, Replay, Show, fold_mixture
 from .noise import after_jump
 
 
@@ -153,17 +153,44 @@ def _add_signal(
     if family.noise is not None:
         at_start = jax.grad(lambda noise: weight * seen.first_costs @ noise.at_start(family.n))
         total = total._replace(noise=jax.tree.map(jnp.add, total.noise, at_start(family.noise)))
-    shares = weight * multipliers
-    return total._replace(
-        forms=total.forms + jnp.tensordot(shares[:, None] * family.profiles, seen.moments, 1),
-        profiles=total.profiles
-        + shares[:, None] * jnp.tensordot(family.forms, seen.moments, [(1, 2)] * 2),
-        boundaries=accumulate(
-            total.boundaries, len(weights.M), jnp.where(impulsive, 0.0, weight * rate)
-        ),
-        offsets=total.offsets + shares * feasible,
-        initial=total.initial + 2 * weight * jnp.outer(seen.first_costate, seen.zeta),
+    slope = jnp.where(impulsive, 0.0, weight * rate)
+    total = total._replace(boundaries=accumulate(total.boundaries, len(weights.M), slope))
+    own = Energies(feasible, impulsive, seen.moments, seen.zeta, seen.first_costate)
+    sizes = _in_sizes(family, weight, multipliers, own)._asdict()
+    return total._replace(**{name: getattr(total, name) + x for name, x in sizes.items()})
+
+
+class SizeData(NamedTuple):
+    """The parts of `FamilyData` that the sizes of most sources set; or the derivative in them."""
+
+    forms: Array
+    profiles: Matrix
+    offsets: Vector
+    initial: Matrix
+
+
+def _in_sizes(family: Family, weight: Scalar, multipliers: Vector, signal: Energies) -> SizeData:
+    shares, costate = weight * multipliers, signal.first_costates
+    return SizeData(
+        forms=jnp.tensordot(shares[:, None] * family.profiles, signal.moments, 1),
+        profiles=shares[:, None] * jnp.tensordot(family.forms, signal.moments, [(1, 2)] * 2),
+        offsets=shares * signal.feasible,
+        initial=2 * weight * jnp.outer(costate, signal.zetas).reshape(family.initial.shape),
     )
+
+
+def gradient_in_sizes(family: Family, mixture: Mixture) -> SizeData:
+    """From the energies that were kept, so no signal is found again."""
+
+    def add(row: Index, total: SizeData) -> SizeData:
+        signal, asked, weight = jax.tree.map(
+            lambda x: pick(x, row), (mixture.energies, mixture.queries.multipliers, mixture.weights)
+        )
+        own = _in_sizes(family, weight, jnp.where(signal.impulsive, mixture.optimum, asked), signal)
+        return jax.tree.map(lambda a, b: a + jnp.where(weight > 0, b, 0.0), total, own)
+
+    blank = SizeData(*(jnp.zeros_like(getattr(family, name)) for name in SizeData._fields))
+    return lax.fori_loop(0, len(mixture.weights), add, blank)
 
 
 def gradient_of(family: Family, mixture: Mixture, replay: Replay) -> FamilyData:

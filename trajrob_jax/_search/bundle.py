@@ -57,11 +57,16 @@ class Bundle(NamedTuple):
     # The signal behind each cut. Wide blocks on many segments have too many moments to keep.
     moments: Float[Array, "cuts segments z z"]
     zetas: Float[Array, "cuts _"]
+    first_costates: Float[Array, "cuts _"]
+    impulsive: Bool[Array, " cuts"]
 
     @classmethod
-    def empty(cls, family: Family) -> "Bundle":
+    def empty(cls, family: Family, rows: int | None = None) -> "Bundle":
+        """By default, with room for one search."""
+        rows = rows or _SPARE_CUTS + _CUTS_PER_MULTIPLIER * family.m
+
         def zeros(*shape: int, zero: Any = 0.0) -> Any:
-            return np.broadcast_to(zero, (_SPARE_CUTS + _CUTS_PER_MULTIPLIER * family.m, *shape))
+            return np.broadcast_to(zero, (rows, *shape))
 
         column, table, none = zeros(), zeros(family.m), zeros(zero=False)
         moments = zeros(len(family.boundaries) - 1, *family.forms.shape[1:])
@@ -77,8 +82,10 @@ class Bundle(NamedTuple):
             depths=column,
             tilts=column,
             relevance=column,
-            moments=moments if moments.size <= _MOST_MOMENTS else moments[:, :0],
+            moments=moments if keeps_moments(family) else moments[:, :0],
             zetas=zeros(family.initial.shape[1]),
+            first_costates=zeros(family.n * bool(family.initial.size)),
+            impulsive=none,
         )
 
     def add(self, query: Query, cut: Cut, signal: CutSignal, keep: Index) -> tuple["Bundle", Index]:
@@ -106,9 +113,16 @@ class Bundle(NamedTuple):
             relevance=jnp.full((), jnp.inf),
             moments=signal.moments[: self.moments.shape[1]],
             zetas=signal.zeta,
+            first_costates=signal.first_costate[: self.first_costates.shape[1]],
+            impulsive=cut.impulsive,
         )
         entry = select(cut.failed | cut.floor_too_high, jax.tree.map(jnp.zeros_like, entry), entry)
         return jax.tree.map(lambda buffer, value: store(buffer, row, value), self, entry), row
+
+
+def keeps_moments(family: Family) -> bool:
+    entries = (len(family.boundaries) - 1) * family.forms.shape[1] ** 2
+    return (_SPARE_CUTS + _CUTS_PER_MULTIPLIER * family.m) * entries <= _MOST_MOMENTS
 
 
 def error_of(cut: Cut) -> Scalar:

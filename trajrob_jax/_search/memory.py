@@ -1,8 +1,8 @@
 """What one search leaves for the next: its best point, and the signals behind its cuts.
 
 The energies of a signal depend on neither the multipliers nor the sizes of the blocks. On the
-same system they give a cut for any other forms, and so a share of the next proof. No bound
-rests on them: a bound comes only from an RDE of its own problem.
+same system they give a cut for any other forms, and so a share of the next proof. They count only
+toward the lower bound.
 """
 
 from typing import Any, NamedTuple
@@ -10,12 +10,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array
 
-from .._base.types import TINY, Flag, Index, Vector
+from .._base.types import TINY, Flag, Vector
 from .._family.family import Family
-from .._numerics.dense import pick
+from .._family.fingerprint import Fingerprint
 from .._riccati.cut import slope_of
 from .bundle import Bundle
 
@@ -28,11 +26,17 @@ _SCALARS = 32
 class Memory(NamedTuple):
     """It travels as one flat vector. All zeros is a memory of nothing."""
 
-    system: Vector
+    system: Fingerprint
     multipliers: Vector
     bundle: Bundle
     # The rest of the state of a search that has paused.
     paused: Vector
+
+    @classmethod
+    def blank(cls, family: Family) -> "Memory":
+        bundle = Bundle.empty(family)
+        paused = np.zeros(3 * family.m + len(bundle.used) + _SCALARS)
+        return cls(np.zeros(2), np.zeros(family.m), bundle, paused)  # type: ignore[arg-type]
 
     def flat(self) -> Vector:
         return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(self)], dtype=float)
@@ -40,51 +44,14 @@ class Memory(NamedTuple):
     @classmethod
     def of(cls, family: Family, flat: Vector) -> "Memory":
         tree: Any
-        leaves, tree = jax.tree.flatten(_layout(family))
+        leaves, tree = jax.tree.flatten(cls.blank(family))
         parts = jnp.split(flat, np.cumsum([leaf.size for leaf in leaves[:-1]]))
         pairs = zip(parts, leaves, strict=True)
         return tree.unflatten(part.reshape(like.shape).astype(like.dtype) for part, like in pairs)
 
 
-def _layout(family: Family) -> Memory:
-    entries = family.plant.magnitude.size + (family.plant.jumps is not None) * family.n**2
-    system = np.zeros(entries + 1 + sum(part.size for part in _around_plant(family)))
-    bundle = Bundle.empty(family)
-    paused = np.zeros(3 * family.m + len(bundle.used) + _SCALARS)
-    return Memory(system, np.zeros(family.m), bundle, paused)  # type: ignore[arg-type]
-
-
 def blank_memory(family: Family) -> Any:
-    return np.broadcast_to(0.0, sum(leaf.size for leaf in jax.tree.leaves(_layout(family))))
-
-
-def blank_fingerprint(family: Family) -> Any:
-    return _layout(family).system
-
-
-def _around_plant(family: Family) -> list[Array]:
-    return [
-        family.from_v, family.from_rest, family.input_gains, family.boundaries, family.initial,
-        family.running, family.terminal, family.forcing, *jax.tree.leaves(family.noise),
-    ]  # fmt: skip
-
-
-def fingerprint(family: Family) -> Vector:
-    """Equal for two families only if they have the same signals, with the same objectives.
-
-    Each entry of the plant is summed over time with irregular weights.
-    """
-    table, jumps = family.plant.table, family.plant.jumps
-    orders = np.sqrt(2.0 + np.arange(table.coefficients.shape[1]))
-
-    def visit(k: Index, total: Vector) -> Vector:
-        parts = [jnp.tensordot(orders, pick(table.coefficients, k), 1), pick(table.ts, k + 1)]
-        parts += [] if jumps is None else [family.jump(k)[:-1, :-1]]
-        return total + (2 + jnp.sin(k * k + 1.0)) * jnp.concatenate([p.ravel() for p in parts])
-
-    around = jnp.concatenate([part.ravel() for part in _around_plant(family)])
-    start = jnp.zeros(len(_layout(family).system) - len(around))
-    return jnp.append(lax.fori_loop(0, table.count, visit, start), around)
+    return np.broadcast_to(0.0, sum(leaf.size for leaf in jax.tree.leaves(Memory.blank(family))))
 
 
 def recall(family: Family, bundle: Bundle, same_system: Flag) -> Bundle:

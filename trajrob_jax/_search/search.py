@@ -17,11 +17,13 @@ from jax.flatten_util import ravel_pytree
 from .._base.checks import MIN_RTOL
 from .._base.results import Status, first_status
 from .._base.types import Flag, Index, Scalar, Vector
+from .._family import fingerprint
 from .._family.family import Family
+from .._family.fingerprint import Fingerprint
 from .._family.scales import Scales, starting_point
 from .._family.structure import initial_status, is_silent
 from .._numerics.dense import select
-from .._riccati.mixture import Mixture, leading_start
+from .._riccati.mixture import LEAST_SHARE, Energies, Mixture, leading_start
 from .._subspace.proposal import Proposal
 from .driver import (
     Goal,
@@ -33,7 +35,7 @@ from .driver import (
     has_vanished,
     metric_factor_for,
 )
-from .memory import Memory, fingerprint, recall
+from .memory import Memory, recall
 from .methods import CuttingPlane, Method
 
 # A gradient's error goes as the root of the gap. So a search for one aims at this share of `rtol`,
@@ -45,8 +47,6 @@ _USABLE_LOG_RATIO = 20
 # by twice that. As much again is allowed for. Past the second, first order no longer holds.
 _EDGE_GAIN, _MOST_TABLE_SHARE = 4.0, 0.1
 _ROUNDING = 1e-13
-# A cut with less than this share of the mixture's cost changes no gradient by 1%.
-_LEAST_SHARE = 2e-4
 
 
 class SearchSetup(NamedTuple):
@@ -58,13 +58,17 @@ class SearchSetup(NamedTuple):
     start: Vector
     silent: Flag
     status: Index
+    system: Fingerprint
+    # The share of `rtol` to aim at.
+    share: Scalar
 
     @classmethod
     def of(cls, family: Family, start: Vector) -> "SearchSetup":
         scales = Scales.of(family)
         guess = starting_point(family, scales)
         scales = scales.allowing_for_growth(family, guess)
-        return cls(scales, guess, start, is_silent(family), initial_status(family, jnp.array(True)))
+        status, system = initial_status(family, jnp.array(True)), fingerprint.of_family(family)
+        return cls(scales, guess, start, is_silent(family), status, system, jnp.ones(()))
 
 
 class Outcome(NamedTuple):
@@ -119,11 +123,11 @@ def search(
     It pauses after about `patience` seconds, and goes on if it is given its memory again.
     """
     method, guess = method if family.m else CuttingPlane(), setup.guess
-    aim = aim_for(rtol, sharpen)
+    aim = jnp.minimum(aim_for(rtol, sharpen), jnp.maximum(setup.share * rtol, _SHARPEST))
     setup = setup._replace(
         start=jnp.where(jnp.isnan(proposal.multipliers), setup.start, proposal.multipliers)
     )
-    memory, system = Memory.of(family, flat_memory), fingerprint(family)
+    memory, system = Memory.of(family, flat_memory), setup.system
     # The paper's method, and a recorded path, are there to be studied by themselves.
     alone = ~jnp.isnan(setup.start).all() | (record or not isinstance(method, CuttingPlane))
     start = jnp.where(alone, setup.start, memory.multipliers)
@@ -245,9 +249,10 @@ def _mixture(end: State) -> Mixture:
     """The cuts that carry weight in the proof: the others would cost an RDE each for nothing."""
     bundle, duals, best = end.bundle, end.duals, end.best
     sizes = bundle.sizes @ jnp.abs(best.multipliers) + bundle.objectives
-    weights = jnp.where(duals * sizes > _LEAST_SHARE * best.value, duals, 0.0)
+    weights = jnp.where(duals * sizes > LEAST_SHARE * best.value, duals, 0.0)
     total = weights @ bundle.feasible
     weights = jnp.where(total > 0, weights / total, 0.0)
     optimum = (weights * bundle.feasible) @ bundle.queries.multipliers
     zeta = leading_start(bundle.zetas, weights, bundle.feasible)
-    return Mixture(bundle.queries, weights, optimum, zeta)
+    energies = Energies(*(getattr(bundle, name) for name in Energies._fields))
+    return Mixture(bundle.queries, weights, optimum, zeta, energies)

@@ -17,13 +17,15 @@ from .._base.types import Flag, Index, Matrix, Scalar, Vector
 from .._compiler import capacity
 from .._family.family import Family
 from .._family.scales import Scales
+from .._numerics.dense import select
 from .._riccati.cut import Query
-from .._riccati.mixture import Mixture, Replay, leading_start
+from .._riccati.mixture import LEAST_SHARE, Energies, Mixture, Replay, leading_start
 from .basis import CHUNK
 from .collocation import STAGES, Lifted
+from .kept import Kept
 from .mesh import Mesh
 from .paths import Paths
-from .rounds import search, worst_mixtures
+from .rounds import count_kept, most_used, search, worst_mixtures
 
 # With fewer states an RDE is so cheap that cutting planes are as fast, and compile sooner; unless
 # there are filters, with at least so many multipliers.
@@ -42,9 +44,8 @@ _MOST_MESHES = 4
 _MESH_SHARE, _AIM = 0.15, 0.3
 # The error of a step goes as the seventh power of its length. It is cut into at most so many.
 _ORDER, _MOST_PARTS = 2 * STAGES, 8
-# The worst case is a mixture of at most so many signals. One with less than this share of its
-# cost changes no gradient by 1%.
-_MOST_SIGNALS, _LEAST_SHARE = 6, 2e-4
+# The worst case is a mixture of at most so many signals.
+_MOST_SIGNALS = 6
 
 
 class Proposal(NamedTuple):
@@ -69,15 +70,19 @@ def applies_to(family: Family) -> bool:
     return is_plain and fits and (family.n >= _FEWEST_STATES or has_filters)
 
 
-def _capacity(family: Family) -> int:
+def _capacity(family: Family, entries: int) -> int:
     is_large = family.n >= _MANY_STATES or family.n > family.plant.sizes.x
     wanted = (_LARGE_ROOM if is_large else _USUAL_ROOM) + _ROOM_FOR_A_SEGMENT * (
         len(family.boundaries) - 2
     )
     rows = family.n + STAGES * (family.forms.shape[1] + family.plant.sizes.e)
-    entries = _MOST_BATCHED_ENTRIES if capacity.is_batched() else _MOST_ENTRIES
     fitting = entries // (rows * (family.n + 1 + STAGES * family.n_u))
     return CHUNK * max(min(wanted, fitting) // CHUNK, 1)
+
+
+def nothing_kept(family: Family) -> Kept:
+    """Its room is that of a problem by itself, so that a batch has memories of the same shape."""
+    return Kept.none(family, _capacity(family, _MOST_ENTRIES), count_kept(family))
 
 
 def _input_units(family: Family, scales: Scales, multipliers: Vector) -> Matrix:
@@ -93,16 +98,17 @@ class _Attempt(NamedTuple):
     paths: Paths
     energies: Vector
     optimum: Vector
+    kept: Kept
     # For the next attempt. It has no steps if there is to be none.
     mesh: Mesh
     number: Index
 
 
 def _attempt(
-    family: Family, scales: Scales, start: Vector, targets: Vector, mesh: Mesh
+    family: Family, scales: Scales, targets: Vector, start: Vector, kept: Kept, mesh: Mesh
 ) -> _Attempt:
     lifted = Lifted.of(family, mesh, _input_units(family, scales, start))
-    found = search(family, lifted, start, targets)
+    found = search(family, lifted, start, kept.on(family, lifted), targets)
     proof, basis = found.proof, found.basis
     mixing = found.mixing @ worst_mixtures(found.last.dual, _MOST_SIGNALS)
     paths, errors = Paths.of(family, lifted, basis, mixing, found.last.multipliers)
@@ -123,28 +129,32 @@ def _attempt(
     spent = (mixing * (basis.forms(family) @ mixing)).sum(1)
     energies = jnp.append(1.0, family.cone.size(found.best)) @ jnp.abs(spent)
     following = finer._replace(used=finer.used * is_due)
-    return _Attempt(proposal, paths, energies, found.last.multipliers, following, jnp.ones((), int))
+    own = kept.renewed(family, lifted, basis, most_used(family, found), found.proposal)
+    optimum, kept = found.last.multipliers, select(proof > 0, own, kept)
+    return _Attempt(proposal, paths, energies, optimum, kept, following, jnp.ones((), int))
 
 
 def propose(
-    family: Family, scales: Scales, start: Vector, targets: Vector, is_wanted: Flag
-) -> tuple[Proposal, Mixture, Replay]:
-    """With the worst case that proves the lower bound, and how to replay its signals.
+    family: Family, scales: Scales, start: Vector, kept: Kept, targets: Vector, is_wanted: Flag
+) -> tuple[Proposal, Kept, Mixture, Replay]:
+    """With the inputs for the next problem, the worst case, and how to replay its signals.
 
     `targets` are the gaps on J: that for the proposal, and a narrower one for those signals.
     """
-    attempt = partial(_attempt, family, scales)
+    # Under `jit` it is traced once, for its shapes and for the loop.
+    attempt = jax.jit(partial(_attempt, family, scales, targets))
 
     def refine(last: _Attempt) -> _Attempt:
         known = last.proposal.multipliers
-        found = attempt(jnp.where(jnp.isnan(known), start, known), targets, last.mesh)
+        found = attempt(jnp.where(jnp.isnan(known), start, known), last.kept, last.mesh)
         return found._replace(number=last.number + 1)
 
-    mesh = Mesh.first(family, _capacity(family))
-    shapes = jax.eval_shape(attempt, start, targets, mesh)
+    entries = _MOST_BATCHED_ENTRIES if capacity.is_batched() else _MOST_ENTRIES
+    mesh = Mesh.first(family, _capacity(family, entries))
+    shapes = attempt.eval_shape(start, kept, mesh)
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     blank = blank._replace(
-        proposal=Proposal.none(family.m), mesh=mesh._replace(used=mesh.used * is_wanted)
+        proposal=Proposal.none(family.m), kept=kept, mesh=mesh._replace(used=mesh.used * is_wanted)
     )
     end = lax.while_loop(lambda x: (x.mesh.used > 0) & (x.number < _MOST_MESHES), refine, blank)
 
@@ -152,15 +162,18 @@ def propose(
     weights = (
         (end.proposal.lower > 0)
         * 1.0
-        * (is_first | (end.energies > _LEAST_SHARE * end.energies.sum()))
+        * (is_first | (end.energies > LEAST_SHARE * end.energies.sum()))
     )
     ones = jnp.ones(_MOST_SIGNALS)
     queries = Query(jnp.outer(ones, end.optimum), ones, ones, ones, ones)
+    zetas, costates = end.paths.zetas.T, end.paths.first_costates.T
+    moments, no = end.paths.moments.swapaxes(0, 1), jnp.zeros(_MOST_SIGNALS, bool)
+    energies = Energies(jnp.asarray(is_first), no, moments, zetas, costates)
     mixture = Mixture(
-        queries, weights, end.optimum, leading_start(end.paths.zetas.T, weights, is_first)
+        queries, weights, end.optimum, leading_start(zetas, weights, is_first), energies
     )
 
     def replay(row: Index, query: Query, observer: Any) -> Any:
         return end.paths.replay(family, family.weights(query.multipliers), row, observer)
 
-    return end.proposal, mixture, replay
+    return end.proposal, end.kept, mixture, replay

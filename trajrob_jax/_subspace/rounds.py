@@ -155,14 +155,14 @@ def _grown(family: Family, lifted: Lifted, now: Search, worst: Matrix) -> Basis:
 
 
 def _planned(
-    family: Family, forms: jax.Array, now: Search, target: Scalar
+    family: Family, forms: jax.Array, now: Search, target: Scalar, first_gap: Scalar
 ) -> tuple[Restricted, Restricted]:
     """The next point; and a proof, which is solved only if the gap may be closed."""
     last, upper = now.last, now.upper
     at_rest = jnp.append(1.0, family.cone.size(now.best)) @ jnp.abs(forms[:, 0, 0])
     scale = jnp.where(last.is_solved, last.value, jnp.where(jnp.isinf(upper), at_rest, upper))
     scale = jnp.maximum(scale, TINY)
-    open_gap = jnp.where(last.is_solved, jnp.minimum(upper / scale - 1, 1.0), 1.0)
+    open_gap = jnp.where(last.is_solved, jnp.minimum(upper / scale - 1, 1.0), first_gap)
     inside = jnp.maximum(_INSIDE * open_gap, _LEAST_INSIDE * target)
     State = tuple[Index, Restricted, Restricted]
 
@@ -182,7 +182,9 @@ def _planned(
     return lax.while_loop(lambda state: state[0] != _DONE, solve, start)[1:]
 
 
-def _round(family: Family, lifted: Lifted, targets: Vector, now: Search) -> Search:
+def _round(
+    family: Family, lifted: Lifted, targets: Vector, first_gap: Scalar, now: Search
+) -> Search:
     value, worst = worst_input(family, lifted, now.last.multipliers)
     is_better = (value < now.upper) | jnp.isinf(now.upper)
     best, upper = select(is_better, (now.last.multipliers, value), (now.best, now.upper))
@@ -190,7 +192,7 @@ def _round(family: Family, lifted: Lifted, targets: Vector, now: Search) -> Sear
     mixing, is_proved = basis.orthonormal(count_fixed(family)), now.proof > 0
     now = now._replace(basis=basis, mixing=mixing, best=best, upper=upper)
     following, proof = _planned(
-        family, mixing.T @ basis.forms(family) @ mixing, now, targets[1 * is_proved]
+        family, mixing.T @ basis.forms(family) @ mixing, now, targets[1 * is_proved], first_gap
     )
     closes = proof.is_solved & (proof.lower >= (1 - _CLOSED * targets) * upper)
     return now._replace(
@@ -202,21 +204,46 @@ def _round(family: Family, lifted: Lifted, targets: Vector, now: Search) -> Sear
     )
 
 
-def search(family: Family, lifted: Lifted, start: Vector, targets: Vector) -> Search:
-    """`targets` are the gaps on J: that for the proposal, and one for the dual that is no wider."""
+def count_kept(family: Family) -> int:
+    return min(_FEWEST_KEPT + family.m, _MOST_KEPT)
+
+
+def most_used(family: Family, found: Search) -> Matrix:
+    """The mixtures of the basis that a next round would keep, without the fixed signals."""
     fixed = count_fixed(family)
+    return found.mixing @ _most_used(found.last.dual, fixed, count_kept(family))[:, fixed:]
+
+
+def search(
+    family: Family, lifted: Lifted, start: Vector, inputs: jax.Array, targets: Vector
+) -> Search:
+    """`targets` are the gaps on J: that for the proposal, and one for the dual that is no wider.
+
+    The first basis has those `inputs`, of which there are `count_kept`. They may be zero.
+    """
+    fixed, kept = count_fixed(family), count_kept(family)
     new = count_groups(family) * (1 + _GRADIENTS)
-    size = fixed + min(_FEWEST_KEPT + family.m, _MOST_KEPT) + new
-    starts = jnp.pad(family.initial, ((0, 1), (1, 0))) + np.eye(family.n + 1, fixed, -family.n)
-    none = jnp.zeros((len(lifted.maps), STAGES * family.n_u, fixed))
-    basis = Basis.empty(family, len(lifted.maps), size)
-    basis = basis.renewed(family, lifted, jnp.zeros((size, size - fixed)), none, starts)
-    # The fixed signals came last.
-    mixing, zero, no = jnp.eye(size, k=fixed - size), jnp.zeros((), int), jnp.array(False)
-    last = Restricted(start, 0.0 * zero, 0.0 * zero, jnp.diag(np.eye(size)[0]), no)
+    size = fixed + kept + new
+    starts = jnp.pad(family.initial, ((0, 1), (1, kept)))
+    starts += np.eye(family.n + 1, fixed + kept, -family.n)
+    basis = Basis.empty(family, len(lifted.maps), size).renewed(
+        family,
+        lifted,
+        jnp.zeros((size, new)),
+        jnp.pad(inputs, ((0, 0), (0, 0), (fixed, 0))),
+        starts,
+    )
+    # The spare columns came first.
+    mixing, zero, no = jnp.eye(size, k=-new), jnp.zeros((), int), jnp.array(False)
+    used = jnp.diag(1.0 * (np.arange(size) < fixed + kept))
+    last = Restricted(start, 0.0 * zero, 0.0 * zero, used, no)
     first = Search(basis, mixing, last, start, jnp.inf + 0.0 * zero, start, 0.0 * zero, no, zero)
+    # Signals from a like problem are taken to leave nothing open.
+    first_gap = jnp.where(basis.grams[-1].any(), 0.0, 1.0)
 
     def is_open(now: Search) -> Flag:
         return (now.rounds < _MOST_ROUNDS) & ~now.is_over
 
-    return lax.while_loop(is_open, lambda now: _round(family, lifted, targets, now), first)
+    return lax.while_loop(
+        is_open, lambda now: _round(family, lifted, targets, first_gap, now), first
+    )

@@ -15,7 +15,7 @@ from .._analysis.certificate import Certificate
 from .._analysis.solution import Solution
 from .._ltv.ltv import LTV
 from .._program.source import is_source
-from .schedule import Job, solve_in_turn
+from .schedule import Job, solve_runs
 
 _MEMBERS = 8
 # The relative difference that is always allowed: twice the default `rtol` for a function with a
@@ -74,7 +74,7 @@ def still_agrees(job: Job, tree: Any, indices: np.ndarray, stored: list[np.ndarr
             for column, leaf in zip(columns, results, strict=True):
                 column[np.searchsorted(chosen, done)] = leaf
 
-        solve_in_turn(job._replace(deliver=deliver), runs)
+        solve_runs(job._replace(deliver=deliver), runs)
         return tree.unflatten(columns)
 
     cold = solved(list(chosen[:, None]))

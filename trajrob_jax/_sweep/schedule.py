@@ -5,20 +5,18 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, wait
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from .._base.workers import Workers, count_cores, usable_devices
+from .order import cells_of, coarse_to_fine, positions_of
 from .program import Arrays, Member, batched_program, in_turn_program
 
-# The most members in a row that one worker solves, each starting from the one before. The first
-# starts cold, which over this many adds about 1%.
-_LONGEST_RUN = 256
-# A run is cut into calls of about this long and this large, so that an interrupt loses little.
-_CALL_SECONDS = 0.2
-_CALL_BYTES = 2**25
+# A run is cut into calls of about this long and at most this large, so an interrupt loses little.
+_CALL_SECONDS, _CALL_BYTES, _CALL_MEMBERS = 0.2, 2**25, 256
 # How often the main thread wakes, to move the progress bar and to hear Ctrl-C.
 _POLL_SECONDS = 0.1
 # The most members in a batch. On a CPU a larger one leaves the cache, and was no faster.
@@ -79,27 +77,26 @@ def _serve(job: Job, tasks: Sequence[np.ndarray], solve: Callable[..., None]) ->
             job.tick()
 
 
-def runs_of(indices: np.ndarray) -> list[np.ndarray]:
-    """Neighbours in a row. The runs shorten near the end, so that no worker waits for long.
-
-    They do not depend on timing, so a sweep gives the same digits every time.
-    """
-    runs, shares = [], 2 * len(_seats())
-    while len(indices):
-        length = min(max(len(indices) // shares, 1), _LONGEST_RUN)
-        runs.append(indices[:length])
-        indices = indices[length:]
-    return runs
+def solve_in_turn(job: Job, indices: np.ndarray, chunk_size: int | None = None) -> None:
+    """In cells of neighbours, within each of which the searches share what they find."""
+    positions = positions_of(job.values if job.member.searches else [np.arange(len(job.values[0]))])
+    order = partial(coarse_to_fine, positions) if job.member.searches else np.asarray
+    solve_runs(job, cells_of(positions, indices, len(_seats())), chunk_size, order)
 
 
-def solve_in_turn(job: Job, runs: Sequence[np.ndarray], chunk_size: int | None = None) -> None:
-    """Within a run, each search starts from the one before."""
+def solve_runs(
+    job: Job,
+    runs: Sequence[np.ndarray],
+    chunk_size: int | None = None,
+    order: Callable[[np.ndarray], np.ndarray] = np.asarray,
+) -> None:
+    """Each in that order, and from a blank memory."""
     fitting = max(_CALL_BYTES // (job.member.edge_bytes + 1), 1)
-    size = min(chunk_size or fitting, _LONGEST_RUN)
+    size = min(chunk_size or fitting, _CALL_MEMBERS)
 
     def solve(pool: Workers, device: Any, shared: Arrays, run: np.ndarray) -> None:
         program = in_turn_program(job.member, device.platform)
-        memories, count = job.member.blank_memories(), 1
+        memories, count, run = job.member.blank_memories(), 1, order(run)
         while len(run):
             pool.stop_if_asked()
             start = time.perf_counter()

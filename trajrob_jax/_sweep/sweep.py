@@ -18,11 +18,12 @@ from .._compat.jax_internals import Closed, make_program
 from .._compiler import capacity
 from .._compiler.kernel import is_eager
 from .._compiler.members import LOCKSTEP
+from .._compiler.series import as_a_member
 from .checkpoint import Checkpoint, header_of
 from .processes import from_every_process, own_members
 from .program import split
 from .recheck import still_agrees
-from .schedule import Job, runs_of, solve_in_batches, solve_in_turn
+from .schedule import Job, solve_in_batches, solve_in_turn
 
 # The intervals that a batch tries for each member's mesh, before the full capacity. The first
 # holds the arm. Each one that some member outgrows costs a further compilation.
@@ -72,9 +73,8 @@ def sweep(
         checkpoint: A file for the finished members. The same call resumes from it. One from
             other values or another function is refused, and left as it is.
         batched: With `True`, the members of a chunk step side by side under a real `vmap`. With
-            `False` they are solved in turn, and each search starts from the one before, so an
-            order in which neighbours are alike is the fastest. By default they run in turn on a
-            CPU, and side by side on any other device.
+            `False` they are solved in turn, and share what they find, whatever their order. By
+            default they run in turn on a CPU, and side by side on any other device.
 
     Raises:
         SweepInterrupted: On Ctrl-C, with the finished members.
@@ -130,7 +130,7 @@ class _Traced:
         self._fn = fn
         self._key_kinds = [jax.random.key_impl(x) if _is_key(x) else None for x in leaves]
         self.values = [np.asarray(jax.random.key_data(x) if _is_key(x) else x) for x in leaves]
-        self.closed, self.outputs = self._trace(self._call)
+        self.closed, self.outputs = self._trace(self._in_a_series)
 
     def _call(self, *member: Array) -> PyTree:
         pairs = zip(member, self._key_kinds, strict=True)
@@ -138,6 +138,14 @@ class _Traced:
             x if kind is None else jax.random.wrap_key_data(x, impl=kind) for x, kind in pairs
         ]
         return self._fn(self._structure.unflatten(leaves))
+
+    def _in_a_series(self, *member: Array) -> PyTree:
+        with as_a_member():
+            return self._call(*member)
+
+    def side_by_side(self) -> Closed:
+        """A version that keeps no record for later members."""
+        return self._trace(self._call)[0]
 
     def _trace(self, fn: Callable[..., PyTree]) -> tuple[Closed, PyTree]:
         return make_program(fn, *(leaf[0] for leaf in self.values))
@@ -222,7 +230,7 @@ def _run(
             if batched:
                 _solve_side_by_side(traced, job, results, chunk_size)
             else:
-                solve_in_turn(job, runs_of(results.missing), chunk_size)
+                solve_in_turn(job, results.missing, chunk_size)
         return results.gathered()
     except KeyboardInterrupt:
         raise results.interrupted() from None
@@ -237,7 +245,8 @@ def _solve_side_by_side(
         rationed = Job(*split(closed), job.values, results.add_unless_exhausted, job.tick)
         solve_in_batches(rationed, results.missing, chunk_size)
     if len(results.missing):
-        solve_in_batches(job, results.missing, chunk_size)
+        whole = Job(*split(traced.side_by_side()), job.values, job.deliver, job.tick)
+        solve_in_batches(whole, results.missing, chunk_size)
 
 
 def _open(path: Path, traced: _Traced, job: Job) -> Checkpoint:
