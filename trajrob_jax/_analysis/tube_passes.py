@@ -24,18 +24,20 @@ from .solve import Problem, set_up, unknown_start
 
 
 def from_passes(problem: Problem, ends: Ends, rtol: Scalar) -> Solution:
-    """Outside `jit`, each thread takes a stretch of the times, and sees the others as NaN."""
-    if not is_eager(problem, ends, rtol):
-        return _settled(problem, ends, rtol)
-    compile_in_parallel(_settled, problem, np.full(ends.shape, np.nan), rtol)
-    # The work for a time grows with the time itself.
-    ranks = np.argsort(np.argsort(np.asarray(ends)[:, 0]))
-    owners = np.unique(
-        (count_cores() * (ranks / len(ranks)) ** 2).astype(int), return_inverse=True
-    )[1]
+    if is_eager(problem, ends, rtol):
+        return _on_every_core(problem, ends, rtol)
+    family, budgets, best = _proposals(problem, ends, rtol)
+    return _confirm(family, ends, budgets, best, rtol)
+
+
+def _on_every_core(problem: Problem, ends: Ends, rtol: Scalar) -> Solution:
+    """Each thread confirms some of the times, and skips those that it sees as NaN."""
+    family, budgets, best = compile_in_parallel(_compiled_proposals, problem, ends, rtol)
+    owners = np.arange(len(ends)) % count_cores()
 
     def share(owner: int) -> Solution:
-        return _settled(problem, np.where(owners[:, None] == owner, ends, np.nan), rtol)  # type: ignore[arg-type]
+        own = np.where(owners[:, None] == owner, ends, np.nan)
+        return _confirm(family, own, budgets, best, rtol)  # type: ignore[arg-type]
 
     with Workers() as pool:
         shares = pool.map(share, np.unique(owners))
@@ -44,10 +46,19 @@ def from_passes(problem: Problem, ends: Ends, rtol: Scalar) -> Solution:
     return jax.device_put(jax.tree.map(lambda *parts: np.stack(parts)[rows], *shares))
 
 
-def _settled(problem: Problem, ends: Ends, rtol: Scalar) -> Solution:
+def _compiled_proposals(
+    problem: Problem, ends: Ends, rtol: Scalar
+) -> tuple[Family, Array, Proposal]:
+    """An empty share is confirmed too, so that its kernel compiles beside the others."""
+    family, budgets, best = _proposals(problem, ends, rtol)
+    _confirm(family, np.full(ends.shape, np.nan), budgets, best, rtol)  # type: ignore[arg-type]
+    return family, budgets, best
+
+
+def _proposals(problem: Problem, ends: Ends, rtol: Scalar) -> tuple[Family, Array, Proposal]:
     family, setup = set_up(_to_the_end(problem), unknown_start(problem))
     budgets = _budgets(problem, ends)
-    return _confirm(family, ends, budgets, _propose(family, setup, ends, budgets, rtol), rtol)
+    return family, budgets, _propose(family, setup, ends, budgets, rtol)
 
 
 def _to_the_end(problem: Problem) -> Problem:

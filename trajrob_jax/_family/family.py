@@ -12,6 +12,7 @@ convex, and the search looks for its least value. With noise, J is the largest m
 over causal inputs; see `_riccati/noise.py`.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -81,8 +82,9 @@ class Family(eqx.Module):
     on_prefixes: Flag
     # The plant's column for each entry of u, or −1 for an input that only a filter sees.
     inputs: tuple[int, ...] = eqx.field(static=True)
-    # The lengths of the blocks of z. No form couples two of them.
+    # The lengths of the blocks of z, and how many multipliers each has. A form weighs only its own.
     z_blocks: tuple[int, ...] = eqx.field(static=True)
+    m_blocks: tuple[int, ...] = eqx.field(static=True)
 
     @property
     def n(self) -> int:
@@ -166,6 +168,19 @@ class Family(eqx.Module):
         assert self.plant.jumps is not None
         J, rest = pick(self.plant.jumps.matrices, k), self.n + 1 - self.plant.sizes.x
         return jnp.pad(J, (0, rest)) + np.diag(np.arange(self.n + 1) >= len(J))
+
+    def cost_of_z(self, M: Matrix) -> Callable[[Matrix], Matrix]:
+        """Zᵀ·M·Z, from the table. Only v changes with time, so most of it is worked out here."""
+        n_x, n_v = self.plant.sizes.x, self.plant.sizes.v
+        by_v, rest = self.from_v[self.n - n_x :], self.from_rest[self.n - n_x :]
+        square, cross, constant = by_v.T @ (M @ by_v), by_v.T @ (M @ rest), rest.T @ (M @ rest)
+
+        def cost(table: Matrix) -> Matrix:
+            v = self.widened(table[n_x : n_x + n_v])
+            half = v.T @ (square @ v / 2 + cross) + constant / 2
+            return half + half.T
+
+        return cost
 
     def gram(self, Z: Matrix, E: Matrix, M: Matrix, running: Vector) -> Matrix:
         """The running cost on the given columns: all of [Q S; Sᵀ R], or a corner of it."""

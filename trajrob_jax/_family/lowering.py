@@ -268,5 +268,6 @@ def lower(plant: Plant, question: Question, focus: Focus | None = None) -> Famil
         on_prefixes=jnp.asarray(all(b._layout.holds != "horizon" for b in question.blocks)),
         inputs=tuple(column for term in terms for column in term.columns),
         z_blocks=tuple(term.constraint.forms.shape[1] for term in terms),
+        m_blocks=tuple(layout.m * pieces_of(layout, segments) for layout in layouts),
     )
     return dataclasses.replace(family, offsets=_budgets(terms, segments, family))

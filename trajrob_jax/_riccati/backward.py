@@ -130,10 +130,10 @@ def begin(family: Family, weights: Weights, accuracy: Accuracy) -> Progress:
     )
 
 
-def slope(family: Family, table: Matrix, M: Matrix, running: Vector, Y: Matrix) -> Matrix:
-    """−Ẏ, from the plant's table at one time."""
-    F, Z, E = family.system(table)
-    H = continuous_form(family.gram(Z, E, M, running), F, Y[:, :-1])
+def _slope(family: Family, table: Matrix, of_z: Matrix, running: Vector, Y: Matrix) -> Matrix:
+    """−Ẏ, from the plant's table and the cost of z at one time."""
+    F, _, E = family.system(table)
+    H = continuous_form(of_z + E.T @ (running[:, None] * E), F, Y[:, :-1])
     rate = worst_input(H, len(Y))[0]
     return rate if family.noise is None else rate + white_cost(family, table, Y)
 
@@ -187,11 +187,12 @@ def integrate_chunk(
         is_forced = is_opening & (stepper.control.stride <= family.margin)
         t_next = -stepper.control.target(-t, -stop)  # The solver runs forward, in s = −t.
         first = bisect(table.ts, t_next, span, at.interval)
-        M = pick(weights.M, at.segment)
+        cost_of_z = family.cost_of_z(pick(weights.M, at.segment))
 
         def field(s: Scalar, flat: Vector) -> Vector:
             matrices = table.evaluated_once(bisect(table.ts, -s, first, at.interval), -s)
-            return slope(family, matrices, M, weights.running, flat.reshape(Y.shape)).ravel()
+            of_z, now = cost_of_z(matrices), flat.reshape(Y.shape)
+            return _slope(family, matrices, of_z, weights.running, now).ravel()
 
         def allowed(end: Vector) -> Vector:
             return accuracy.tolerance * entry_sizes(Y, end.reshape(Y.shape), accuracy.floor).ravel()

@@ -4,6 +4,7 @@ The first signals never change: the constant 1, and each entry of ζ, with no in
 inputs from rest. When new ones come, the mixtures of the old ones that matter least make room.
 """
 
+import itertools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._base.types import Index, Matrix, Vector
+from .._base.types import Index, Matrix
 from .._family.family import Family, Weights
 from .._numerics.dense import diagonal, pick, store
 from .collocation import STAGES, Lifted
@@ -94,26 +95,27 @@ class Basis(NamedTuple):
         return Basis(values, final, (grams + grams.mT) / 2)
 
 
+def _ranges(lengths: tuple[int, ...]) -> list[slice]:
+    return [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(lengths, initial=0))]
+
+
 def _products(family: Family, lifted: Lifted, values: Array, first: int) -> Array:
     """The running part of the columns of the Gram matrices, from the `first` on."""
     size, n_z, n_e = values.shape[2], family.forms.shape[1], family.plant.sizes.e
 
     def add(chunk: Index, total: Array) -> Array:
-        own, segments = (
+        stored, segments = (
             lax.dynamic_slice_in_dim(x, chunk * CHUNK, CHUNK) for x in (values, lifted.segments)
         )
-        parts = jnp.split(own, [STAGES * n_z, STAGES * (n_z + n_e)], axis=1)
+        parts = jnp.split(stored, [STAGES * n_z, STAGES * (n_z + n_e)], axis=1)
         z, e, u = (x.reshape(CHUNK * STAGES, -1, size) for x in parts)
         profiles = jnp.repeat(family.profiles[:, segments], STAGES, axis=1)
-        pulls = (
-            jnp.einsum("iab,kbg->kaig", family.forms, z[..., first:]) * profiles.T[:, None, :, None]
-        )
-        running: Vector = family.running[:, None]
-        products = [
-            jnp.tensordot(e, running * e[..., first:], [(0, 1)] * 2)[None],
-            jnp.tensordot(z, pulls, [(0, 1)] * 2).swapaxes(0, 1),
-            jnp.tensordot(u, u[..., first:], [(0, 1)] * 2)[None],
-        ]
+        products = [jnp.tensordot(e, family.running[:, None] * e[..., first:], [(0, 1)] * 2)[None]]
+        for rows, own in zip(_ranges(family.z_blocks), _ranges(family.m_blocks), strict=True):
+            pulls = jnp.einsum("iab,kbg->kaig", family.forms[own, rows, rows], z[:, rows, first:])
+            pulls *= profiles[own].T[:, None, :, None]
+            products.append(jnp.tensordot(z[:, rows], pulls, [(0, 1)] * 2).swapaxes(0, 1))
+        products.append(jnp.tensordot(u, u[..., first:], [(0, 1)] * 2)[None])
         return total + jnp.concatenate(products)
 
     blank = jnp.zeros((family.m + 2, size, size - first))
