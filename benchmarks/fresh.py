@@ -30,16 +30,24 @@ def _grid(side):
     return np.stack(grid, axis=-1).reshape(-1, 2)
 
 
-def sweep(path, side):
+def sweep(path, side, order):
     plant, betas = tr.io.load(path), _grid(int(side))
+    betas = np.random.default_rng(0).permutation(betas) if order == "shuffled" else betas
 
     def member(pair):
         return tr.worst_case(plant, plants.two_blocks(pair), rtol=plants.RTOL)
 
     first = timed(lambda: tr.sweep(member, betas[:1024]))[0]
-    seconds, solution = timed(lambda: tr.sweep(member, betas))
-    assert np.all(solution.result == tr.RESULTS.successful)
-    return {"seconds": seconds / len(betas), "first call": first, "peak MB": peak_megabytes()}
+    seconds, solutions = zip(
+        *(timed(lambda: tr.sweep(member, betas)) for _ in range(5)), strict=True
+    )
+    assert np.all(solutions[0].result == tr.RESULTS.successful)
+    return {
+        "seconds": float(np.median(seconds)) / len(betas),
+        "searched": int(np.count_nonzero(solutions[0].stats["num_evaluations"])),
+        "first call": first,
+        "peak MB": peak_megabytes(),
+    }
 
 
 METHODS = {"default": None, "ellipsoid": tr.Ellipsoid()}
@@ -111,6 +119,19 @@ def chain(states, horizon):
     }
 
 
+def robot():
+    """Beside the time that JAX takes to compile the Jacobian of the same function."""
+    from .robot import model
+
+    plant, none = model(), np.zeros(0)
+    ask = partial(tr.worst_case, plant, tr.NormBounded(0.1, size=6))
+    jacobian = jax.jit(jax.jacfwd(lambda x, w: plant.dynamics(0.3, x, w, none, None), (0, 1)))
+    by_jax = timed(lambda: jacobian(np.ones(12), np.zeros(6)))[0]
+    (first, found), (later, _) = timed(ask), timed(ask)
+    assert found.result == tr.RESULTS.successful
+    return {"seconds": first, "jit(jacfwd(f))": by_jax, "later": later, "peak MB": peak_megabytes()}
+
+
 def runs(count):
     """The quadrotor's parameters are outputs too, so that SciPy can make the same runs."""
 
@@ -136,7 +157,6 @@ def runs(count):
 
 
 if __name__ == "__main__":
-    task = {fn.__name__: fn for fn in (sweep, batched, masses, many, falsify, chain, runs)}[
-        sys.argv[1]
-    ]
+    tasks = sweep, batched, masses, many, falsify, chain, robot, runs
+    task = {fn.__name__: fn for fn in tasks}[sys.argv[1]]
     print(json.dumps(task(*sys.argv[2:])))

@@ -25,7 +25,7 @@ from .timing import Timer, hardware, timed
 
 SECTIONS = (
     "first", "arm", "sweeps", "batched", "questions", "gradients", "ladder", "events", "nonlinear",
-    "probe", "named", "launcher", "noise", "files", "arch", "scaling",
+    "probe", "named", "launcher", "noise", "files", "arch", "scaling", "robot",
 )  # fmt: skip
 
 
@@ -42,10 +42,10 @@ class Bench:
 
     def first(self):
         readme = (Path(__file__).parent.parent / "README.md").read_text("utf-8")
-        example, empty = re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1], itertools.count()
+        example = re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1]
         run, row = partial(self.timer.process, "-c", example), self.timer.row
-        row("README example, empty cache", lambda: run(cache=f"empty{next(empty)}"), 3)
-        row("README example, warm cache", lambda: run(cache="empty0"), 3)
+        row("README example, empty cache", partial(run, cache="first"))
+        row("README example, warm cache", partial(run, cache="first"), 3)
 
     def arm(self):
         from . import gridded_sdp
@@ -90,11 +90,9 @@ class Bench:
             self.timer.compiled(f"a CSV of {rows:,} rows", partial(tr.io.signal, path), 5)
 
     def sweeps(self):
-        for side in (32, 100):
-            self.timer.row(
-                f"a member of a {side} × {side} sweep",
-                partial(self.timer.fresh, "sweep", self.file, side),
-            )
+        for side, order in ((32, "in rows"), (32, "shuffled"), (100, "in rows")):
+            work = partial(self.timer.fresh, "sweep", self.file, side, order)
+            self.timer.row(f"a member of a {side} × {side} sweep, {order}", work)
         gains = np.linspace(0.8, 1.2, 64)
 
         def member(factor):
@@ -167,14 +165,14 @@ class Bench:
         }
         for name, (block, segments) in kinds.items():
             work = partial(tr.worst_case, self.ltv, [*map(block, plants.BETAS)], segments=segments)
-            self.timer.compiled(f"arm, {name}", work, 1)
+            self.timer.compiled(f"arm, {name}", work, 5)
 
     def events(self):
         model = digital_arm.model(1000.0, self.model)
-        self.timer.compiled(
-            "arm at 1 kHz", partial(tr.worst_case, model, plants.two_blocks(), rtol=plants.RTOL), 3
-        )
-        for kind, count in itertools.product(("events", "steps"), (1000, 10_000, 100_000)):
+        for name, system in {"model": model, "LTV": tr.linearize(model)}.items():
+            work = partial(tr.worst_case, system, plants.two_blocks(), rtol=plants.RTOL)
+            self.timer.compiled(f"arm at 1 kHz, from its {name}", work, 3)
+        for kind, count in itertools.product(("events", "steps"), (10_000, 100_000)):
             self.timer.row(f"{count:,} {kind}", partial(self.timer.fresh, "many", kind, count))
 
     def nonlinear(self):
@@ -206,6 +204,10 @@ class Bench:
             with self.timer.beside(Baseline(**plants.samples(ltv, ts), betas=chain.BETAS).solve):
                 work = partial(self.timer.fresh, "chain", states, horizon)
                 self.timer.row(f"a chain of {states} states, horizon {horizon}", work)
+
+    def robot(self):
+        """Six joints in MJX, in a new process."""
+        self.timer.row("the first answer for a robot", partial(self.timer.fresh, "robot"))
 
     def launcher(self):
         """With all five sources, and the default poles."""

@@ -111,3 +111,13 @@ def test_only_a_person_is_told_of_a_compilation(monkeypatch, terminal):
     monkeypatch.setattr(progress, "_announced", -np.inf)
     progress.announce_compilation()
     assert ("compiling" in stream.getvalue()) == terminal
+
+
+def test_arrays_that_are_tied_to_a_device_compile_each_kernel_once(compilations):
+    def work(x):
+        return scaled(scaled(x, np.array(2.0)), np.ones(7))
+
+    tied = jax.device_put(np.arange(7.0), jax.devices()[0])
+    assert kernel.compile_in_parallel(work, tied).tolist() == [*range(0, 14, 2)]
+    # Two programs, each lowered and compiled.
+    assert compilations.count("jit(scaled)") == 4

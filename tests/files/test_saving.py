@@ -271,6 +271,22 @@ def test_a_checkpoint_of_the_first_release_opens_for_its_own_function_alone(name
         released_sweep(tmp_path, name, changed=0.02)
 
 
+def test_interpolated_bounds_are_resumed_by_another_release(tmp_path, monkeypatch):
+    """They use all of a wide `rtol`, which a search of the same members does not."""
+    plant, betas = scalar(Cv=1.0), np.linspace(0.1, 0.7, 300)
+
+    def resume():
+        def member(beta):
+            return tr.worst_case(plant, tr.NormBounded(beta), rtol=0.1).bound
+
+        return tr.sweep(member, betas, checkpoint=tmp_path / "sweep")
+
+    stored = resume()
+    monkeypatch.setattr("trajrob_jax._sweep.checkpoint.release", lambda: "a later one")
+    with pytest.warns(UserWarning, match="another release"):
+        np.testing.assert_array_equal(resume(), stored)
+
+
 def test_a_checkpoint_of_format_1_goes_on_in_the_present_one(tmp_path):
     path = tmp_path / "sweep"
     path.write_bytes((DATA / "format_1_solutions.sweep").read_bytes()[:-1000])

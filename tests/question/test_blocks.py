@@ -210,3 +210,22 @@ def test_a_batch_of_margins_and_tubes():
     scales, tubes = jax.jit(jax.vmap(analyse))(betas)
     np.testing.assert_allclose(scales, 1 / integrator_bound(betas), rtol=1e-3)
     np.testing.assert_allclose(tubes[..., 0], np.outer(betas, [1, 2]), rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "block",
+    [
+        tr.NormBounded(0.3, weight=([[-2.0]], [[1.0]], [[1.0]], [[0.5]])),
+        tr.LTIDynamics(0.3),
+        tr.Parameter(0.3, rate=0.2),
+        tr.Sector(-0.1, 0.3),
+        tr.Slope(0.0, 0.3),
+        tr.Delay(0.3),
+    ],
+)
+def test_a_block_knows_whether_its_size_moves_its_filter(block):
+    """Its share of a bound is otherwise read from the energies of the worst case alone."""
+    context = Context(np.ones(1), np.array([1.0, 4.0]), False)
+    one, other = (block._scaled(factor)._constraint(context).filter for factor in (1.0, 0.5))
+    is_fixed = jax.tree.all(jax.tree.map(np.array_equal, one, other))
+    assert is_fixed == block._scales_only_forms

@@ -7,11 +7,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import linprog
 
 import trajrob_jax as tr
+from trajrob_jax._numerics.simplex import best_mixture
 
 from .. import hostile, lifted
-from ..support import assert_promise, feedback_bound, ltv_of, random_blocks, random_plant, scalar
+from ..support import (
+    approx,
+    assert_promise,
+    feedback_bound,
+    ltv_of,
+    random_blocks,
+    random_plant,
+    scalar,
+)
 
 
 def assert_same_optimum(first, second):
@@ -67,15 +77,57 @@ def test_members_in_lockstep_as_on_a_gpu_agree_with_single_calls(seed):
     assert_same_optimum(batch, jax.tree.map(lambda x: x[:, 0], singly))
 
 
-def test_neighbours_in_a_sweep_save_most_of_the_evaluations():
+def test_most_members_of_a_sweep_need_no_evaluation_in_any_order():
     plant, betas = scalar(Cv=1.0), np.linspace(0.2, 0.6, 400)
     member = partial(norm_bounded, plant)
     found = tr.sweep(member, betas)
-    some = jax.tree.map(lambda x: x[::57], found)
-    assert_promise(some, [*map(feedback_bound, betas[::57])])
-    alone = np.mean([member(beta).stats["num_evaluations"] for beta in betas[::57]])
-    assert found.stats["num_evaluations"].mean() < alone / 2
-    np.testing.assert_array_equal(tr.sweep(member, betas).bound, found.bound)
+    assert_promise(found, [*map(feedback_bound, betas)])
+    assert np.mean(found.stats["num_evaluations"] == 0) > 0.6
+    order = np.random.default_rng(0).permutation(len(betas))
+    np.testing.assert_array_equal(tr.sweep(member, betas[order]).bound, found.bound[order])
+
+
+@pytest.mark.parametrize("seed", range(7))
+def test_a_sweep_across_the_edge_agrees_with_single_calls(seed):
+    plant, judge, _, rng = hostile_plant(seed)
+    shares = np.append([0.0, np.nan, -0.1], rng.uniform(0, 1.1, 300))
+    betas, member = shares / (judge.loop_gain or 1.0), partial(norm_bounded, plant)
+    found = jax.tree.map(lambda x: x[:40], tr.sweep(member, betas))
+    singly = stacked([jax.vmap(member)(beta[None]) for beta in betas[:40]])
+    assert_same_optimum(found, jax.tree.map(lambda x: x[:, 0], singly))
+
+
+@pytest.mark.slow
+def test_mixtures_over_a_size_a_budget_and_two_plants():
+    """ẋ = gain·(w + d), v = 1. The two gains differ in the third digit alone."""
+
+    def member(given):
+        beta, budget, gain = given
+        plant = scalar(Bw=gain, Bd=gain)
+        return tr.worst_case(plant, tr.NormBounded(beta), disturbance=budget, metric=tr.Terminal())
+
+    grid = np.meshgrid(np.linspace(0.3, 0.5, 20), np.linspace(0.2, 0.4, 20), [1.0, 1.004])
+    betas, budgets, gains = (x.ravel() for x in grid)
+    found = tr.sweep(member, (betas, budgets, gains))
+    assert_promise(found, gains * (2 * betas + np.sqrt(2) * budgets))
+    mixed = np.flatnonzero(found.stats["num_evaluations"] == 0)
+    assert len(mixed) > 300
+    for i in mixed[::100]:
+        plant, own = scalar(Bw=gains[i], Bd=gains[i]), jax.tree.map(lambda x, i=i: x[i], found)
+        assert tr.verify(plant, tr.NormBounded(betas[i]), own).holds
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_best_mixture_is_that_of_scipy(seed):
+    rng = np.random.default_rng(seed)
+    gains, weights = rng.uniform(size=12), 1.0 * (np.arange(12) < 10)
+    constraints = rng.normal(size=(3, 12)) - seed / 20 - 3 * (1 - weights) * np.eye(3, 1)
+    constraints[2] = constraints[1] if seed % 3 else 0.0
+    theta, is_found = jax.jit(best_mixture)(gains, constraints, weights)
+    exact = linprog(-gains, -constraints, np.zeros(3), weights[None], [1.0])
+    assert is_found == exact.success
+    if is_found:
+        assert gains @ theta == approx(-exact.fun, rel=1e-4) and np.all(constraints @ theta >= 0)
 
 
 def test_cuts_do_not_pass_between_plants():

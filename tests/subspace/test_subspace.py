@@ -1,12 +1,14 @@
 """Plants with many states, on which one RDE confirms what a subspace of signals proposes."""
 
 from functools import partial
+from unittest import mock
 
 import jax
 import numpy as np
 import pytest
 
 import trajrob_jax as tr
+from trajrob_jax._analysis.proposing import sharing_a_basis
 from trajrob_jax._subspace import semidefinite
 
 from .. import chain
@@ -16,18 +18,21 @@ from ..support import approx, assert_promise, feedback_bound, integrator_bound
 STATES = 10
 
 
-def hidden(beta, T=2.0, feedback=0.0, seed=0, fast=30.0):
+def hidden_plant(T=2.0, feedback=0.0, seed=0, fast=30.0):
     """ẋ = w, v = 1 + feedback·x, e = x; mixed with nine other states, in units from 1e-4 to 1e4."""
     rng = np.random.default_rng(seed)
     turn = np.linalg.qr(rng.normal(size=(STATES, STATES)))[0]
     units = 10 ** rng.uniform(-4, 4, STATES)
     to_state, from_state = units[:, None] * turn, turn.T / units
     A = to_state @ np.diag(np.append(0, -np.geomspace(0.1, fast, STATES - 1))) @ from_state
-    plant = tr.LTV.from_samples(
+    return tr.LTV.from_samples(
         T * np.arange(2.0), A=A, Bw=to_state @ np.ones((STATES, 1)), Cv=feedback * from_state[:1],
         Ce=from_state[:1], vbar=np.ones(1),
     )  # fmt: skip
-    return tr.worst_case(plant, tr.NormBounded(beta))
+
+
+def hidden(beta, *arguments, **options):
+    return tr.worst_case(hidden_plant(*arguments, **options), tr.NormBounded(beta))
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -44,6 +49,29 @@ def test_what_the_subspace_cannot_settle_is_left_to_the_cuts():
     assert hidden(0.8, feedback=1.0).result == tr.RESULTS.infeasible
     assert_promise(hidden(0.784, feedback=1.0), feedback_bound(0.784))
     assert hidden(0.0).bound == 0
+
+
+def test_a_basis_from_another_problem_only_starts_the_search():
+    """Other units, another horizon, and one problem with no bound at all."""
+    with sharing_a_basis():
+        for seed, (beta, T) in enumerate(
+            [(0.3, 2.0), (0.32, 2.0), (0.9, 2.0), (0.01, 50.0), (2, 0.1)]
+        ):
+            found = hidden(beta, T, feedback=1.0, seed=seed)
+            if 2 * beta * T > np.pi:
+                assert found.result == tr.RESULTS.infeasible
+            else:
+                assert_promise(found, feedback_bound(beta, T))
+                assert found.stats["num_evaluations"] == 1
+
+
+def test_a_tube_and_a_margin_that_share_their_basis():
+    # ẋ = w, v = 1 + x: |x| ≤ tan(βt) + 1/cos(βt) − 1.
+    plant, ts = hidden_plant(feedback=1.0), np.array([0.5, 1.0, 2.0])
+    with mock.patch("trajrob_jax._analysis.tube.applies_to", return_value=False):
+        found = tr.tube(plant, tr.NormBounded(0.5), ts)
+    assert_promise(found, (np.tan(ts / 2) + 1 / np.cos(ts / 2) - 1)[:, None])
+    assert 0.998 < tr.margin(plant, tr.NormBounded(0.1), feedback_bound(0.4)).scale / 4 <= 1
 
 
 @pytest.mark.parametrize("seed", range(3))

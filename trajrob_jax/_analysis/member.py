@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import JaxprEqn
 from jax.flatten_util import ravel_pytree
 
 from .._base.checks import MIN_RTOL
@@ -14,6 +15,7 @@ from .._base.results import Status, first_status
 from .._base.types import Scalar, Vector
 from .._compiler.kernel import kernel
 from .._compiler.series import is_a_member
+from .._compiler.unit import unit_in
 from .._family import fingerprint
 from .._family.family import Family
 from .._family.fingerprint import Fingerprint
@@ -46,7 +48,13 @@ def can_interpolate(problem: Problem, method: Method, extras: Extras) -> bool:
 
 def solve_member(problem: Problem, method: Method, rtol: Scalar, start: Vector) -> Solution:
     size = sum(map(np.size, jax.tree.leaves(_blank(jax.eval_shape(problem.family)))))
-    return _member(np.zeros(size), problem, _of_plant(problem.plant), method, rtol, start)[1]
+    return _member(np.zeros(size), problem, _of_plant(problem.plant), method, start, rtol)[1]
+
+
+def rtol_in(search: JaxprEqn) -> list[Any]:
+    """The variable for its `rtol`, if that equation may interpolate."""
+    unit = unit_in(search)
+    return search.invars[-1:] if unit is not None and unit.name == "member" else []
 
 
 def _blank(family: Family) -> _Handed:
@@ -55,7 +63,7 @@ def _blank(family: Family) -> _Handed:
 
 @partial(kernel, remembers=True)
 def _member(
-    memory: Any, problem: Problem, plant: Fingerprint, method: Method, rtol: Scalar, start: Vector
+    memory: Any, problem: Problem, plant: Fingerprint, method: Method, start: Vector, rtol: Scalar
 ) -> tuple[Vector, Solution]:
     family = problem.family()
     ledger, signals = ravel_pytree(_blank(family))[1](memory)

@@ -28,6 +28,8 @@ from .._subspace.proposal import Proposal, applies_to, nothing_kept, propose
 
 # With so few multipliers, the cuts of the member before are of more use to one on the same system.
 _FEW_MULTIPLIERS = 3
+# An optimum is often at the edge of its cone, from where a matrix can turn only by small steps.
+_SHARE_OF_THE_GUESS = 0.03
 
 
 # A function of the family, the worst case's `Mixture` and its `Replay`; then any more arguments.
@@ -103,7 +105,8 @@ def _propose(
     has_cuts &= inherits_cuts & ~sharpen & (family.m <= _FEW_MULTIPLIERS)
     is_wanted = (setup.status == Status.running) & (rtol >= MIN_RTOL) & ~setup.silent & ~has_cuts
     start = setup.guess
-    for better in (last.kept.multipliers, setup.start):
+    inside = last.kept.multipliers + _SHARE_OF_THE_GUESS * setup.guess
+    for better in (inside * (last.kept.inputs.count > 0), setup.start):
         start = jnp.where(is_usable(family, better, setup.guess), better, start)
     targets = gap_for(jnp.stack([rtol, aim_for(rtol, sharpen)]))
     found = propose(family, setup.scales, start, last.kept, targets, is_wanted)

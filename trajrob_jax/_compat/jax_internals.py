@@ -1,15 +1,15 @@
 """What the library reads of JAX beyond its documented API.
 
 That is the names and parameters of the primitives that hold other programs, the debugging
-information of a jaxpr, the upgrade flags, and the client of a cluster. A primitive that went
-unrecognised would hide the switches inside it, so `make_program` first shows, on a sample of each
-kind, that this release of JAX is still read rightly.
+information of a jaxpr, the setting of a flag for one thread, and the client of a cluster. A
+primitive that went unrecognised would hide the switches inside it, so `make_program` first shows,
+on a sample of each kind, that this release of JAX is still read rightly.
 """
 
 import itertools
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -194,6 +194,15 @@ def without_upgrades() -> Iterator[None]:
                         "that flag off."
                     )
                 stack.enter_context(setting(False))
+        yield
+
+
+@contextmanager
+def cached_however_quick() -> Iterator[None]:
+    """JAX's persistent cache leaves out what compiles within a second, and those add up."""
+    holders = getattr(jax.config, "_value_holders", {})
+    setting = holders.get("jax_persistent_cache_min_compile_time_secs")
+    with setting(0.0) if callable(setting) else nullcontext():
         yield
 
 

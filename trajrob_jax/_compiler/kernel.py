@@ -20,7 +20,7 @@ from .._base.checks import is_traced
 from .._base.workers import Workers
 from .._compat.jax_internals import without_upgrades
 from .digest import digest_of
-from .members import bind, lower
+from .members import bind, compiled, lower
 from .unit import Unit
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -111,11 +111,17 @@ def kernel(fn: F, remembers: bool = False) -> F:
             outputs = bind(unit, arrays)
         else:
             _rehearsal.wanted.append((unit, arrays))
-            outputs = jax.device_put([np.zeros(shape.shape, shape.dtype) for shape in shapes])
+            zeros = [np.zeros(shape.shape, shape.dtype) for shape in shapes]
+            outputs = jax.device_put(zeros, _committed_to(arrays))
         computed, layout = structure.unflatten(outputs)
         return layout.join(computed, arrays)
 
     return cast(F, call)
+
+
+def _committed_to(arrays: Sequence[Any]) -> Any:
+    """The device that results of these are tied to, if any. JAX compiles anew for tied inputs."""
+    return next((min(x.devices(), key=str) for x in arrays if getattr(x, "committed", False)), None)
 
 
 def differentiable(fn: F) -> F:
@@ -157,7 +163,7 @@ def compile_in_parallel(work: Callable[..., T], *args: Any) -> T:
     with Workers(len(missing)) as pool:
         # Lowering holds Python's lock, so it is done here. The longest program starts first.
         longest_first = sorted(missing, key=lambda unit: -unit.size)
-        wait([pool.submit(lower(unit, missing[unit]).compile) for unit in longest_first])
+        wait([pool.submit(compiled, lower(unit, missing[unit])) for unit in longest_first])
     return work(*args)
 
 

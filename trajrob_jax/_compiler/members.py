@@ -21,7 +21,12 @@ from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 
 from .._base.workers import current_platform
-from .._compat.jax_internals import make_program, with_constants_as_inputs, without_upgrades
+from .._compat.jax_internals import (
+    cached_however_quick,
+    make_program,
+    with_constants_as_inputs,
+    without_upgrades,
+)
 from .._compat.xla_internals import compiler_options
 from .lockstep import in_lockstep
 from .native import for_cpu
@@ -85,12 +90,17 @@ def lower(unit: Unit, arrays: list[Any]) -> Any:
         return _executable(unit, (), current_platform()).lower(*arrays)
 
 
+def compiled(lowered: Any) -> Any:
+    with cached_however_quick():
+        return lowered.compile()
+
+
 def _run_now(*args: Any, unit: Unit, levels: Levels) -> Any:
     """Run outside `jit`. A small batch on a CPU calls the program for one member, in turn."""
     platform = current_platform()
     in_turn = platform == "cpu" and not any(level.lockstep for level in levels)
     if not (levels and in_turn and 0 < math.prod(level.size for level in levels) <= _SMALL_BATCH):
-        with jax.disable_jit(False), without_collection():
+        with jax.disable_jit(False), without_collection(), cached_however_quick():
             outputs = _executable(unit, levels, platform)(*args)
         unit.compiled |= not levels
         return outputs

@@ -140,8 +140,11 @@ class Unit:
 
     @cached_property
     def size(self) -> int:
-        """The number of equations; 0 if there is nothing left to trace or lower."""
-        return 0 if self._stored is not None else sum(1 for _ in equations(self.traced.jaxpr))
+        """The equations in it and in its own units; 0 if nothing is left to trace or lower."""
+        if self._stored is not None:
+            return 0
+        inner = map(unit_in, equations(self.traced.jaxpr))
+        return sum(1 if unit is None else unit.size for unit in inner)
 
     def announce(self) -> None:
         """Tell a person who is waiting that this is being compiled, if that takes a while."""

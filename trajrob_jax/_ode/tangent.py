@@ -233,7 +233,8 @@ def tangents_of(
 
     @jax.checkpoint
     def chunk(carry: tuple[Vector, Scalar], inputs: tuple[Array, Matrix]) -> Any:
-        return lax.cond(inputs[0] < fitted.used, work, skip, carry, *inputs)
+        # Without the inner one, a chunk that is skipped would fill all the residuals with zeros.
+        return lax.cond(inputs[0] < fitted.used, jax.checkpoint(work), skip, carry, *inputs)
 
     peak = jnp.abs(fitted.coefficients[0][:, 0]).max(0)
     moved_ends = jnp.stack([moved_ts[:-1], moved_ts[1:]], axis=1).reshape(-1, CHUNK, 2)

@@ -116,8 +116,9 @@ class Ledger(NamedTuple):
         cuts = recall(family, self.cuts, (self.systems_of_cuts == system).all(1))
         gains = jnp.where(cuts.used, cuts.objectives - cuts.errors, 0.0)
         # A separating cut has no size of its own.
-        sizes = jnp.where(cuts.feasible, 1.0, jnp.abs(gains) / (gains * cuts.feasible).max())
-        units = jnp.where(sizes > 0, 1 / sizes, 0.0)
+        terms = cuts.objectives + (cuts.sizes * jnp.abs(cuts.queries.multipliers)).sum(1)
+        units = jnp.where(cuts.feasible, 1.0, (terms * cuts.feasible).max() / terms)
+        units = jnp.where(cuts.used & (terms > 0), units, 0.0)
         theta, is_found = best_mixture(units * gains, units * cuts.slopes.T, 1.0 * cuts.feasible)
         distances = jnp.where(theta > 0, -1.0, _apart(cuts.sizes, self.cuts.sizes))
         # A multiplier without a sign would need a slope of exactly zero.

@@ -43,6 +43,8 @@ _REACH, _FAR_REACH = 2.0, 1e6
 # A point lies about this share of the open gap above the least of the subspace; but at least the
 # second share of the gap that is aimed at, which keeps it clear of the edge of the domain.
 _INSIDE, _LEAST_INSIDE = 0.1, 0.4
+# The gap that signals from a like problem are taken to leave open.
+_GAP_OF_A_START = 0.1
 # Shares of the gap that is aimed at: what may stay open, and what the proof itself may lose.
 _CLOSED, _LOST_IN_THE_PROOF = 0.6, 0.03
 
@@ -238,8 +240,7 @@ def search(
     used = jnp.diag(1.0 * (np.arange(size) < fixed + kept))
     last = Restricted(start, 0.0 * zero, 0.0 * zero, used, no)
     first = Search(basis, mixing, last, start, jnp.inf + 0.0 * zero, start, 0.0 * zero, no, zero)
-    # Signals from a like problem are taken to leave nothing open.
-    first_gap = jnp.where(basis.grams[-1].any(), 0.0, 1.0)
+    first_gap = jnp.where(basis.grams[-1].any(), _GAP_OF_A_START, 1.0)
 
     def is_open(now: Search) -> Flag:
         return (now.rounds < _MOST_ROUNDS) & ~now.is_over

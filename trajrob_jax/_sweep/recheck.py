@@ -5,14 +5,18 @@ elsewhere than one that starts cold, so they are solved both ways. How far those
 how far each leaf of the result may differ from the stored one.
 """
 
+import itertools
 from typing import Any
 
 import jax
 import numpy as np
+from jax.interpreters import partial_eval
 from jaxtyping import PyTree
 
 from .._analysis.certificate import Certificate
+from .._analysis.member import rtol_in
 from .._analysis.solution import Solution
+from .._compat.jax_internals import new_jaxpr
 from .._ltv.ltv import LTV
 from .._program.source import is_source
 from .schedule import Job, solve_runs
@@ -61,6 +65,18 @@ def _difference(first: np.ndarray, second: np.ndarray) -> float:
     return float((np.abs(pair[0] - pair[1]) / size[:, None]).max(initial=0.0))
 
 
+def _interpolated_to(job: Job, members: np.ndarray) -> float:
+    """Twice the widest `rtol` of a bound that may have been interpolated, and so use all of it."""
+    whole = job.member.jaxpr
+    wanted = [atom for search in job.member.searches for atom in rtol_in(search)]
+    jaxpr = new_jaxpr(whole, whole.invars, wanted, [x for x in whole.eqns if not x.effects])
+    live, _ = partial_eval.dce_jaxpr(jaxpr, [True] * len(wanted), instantiate=True)
+    found = (
+        jax.core.eval_jaxpr(live, (), *job.shared, *(x[i] for x in job.values)) for i in members
+    )
+    return 2 * float(np.nanmax([0.0, *itertools.chain(*found)]))
+
+
 def still_agrees(job: Job, tree: Any, indices: np.ndarray, stored: list[np.ndarray]) -> bool:
     """`stored` are the leaves, of the structure `tree`, for the members at `indices`."""
     known, places = np.unique(indices, return_index=True)
@@ -79,7 +95,7 @@ def still_agrees(job: Job, tree: Any, indices: np.ndarray, stored: list[np.ndarr
 
     cold = solved(list(chosen[:, None]))
     warm = solved([chosen]) if job.member.searches else cold
-    least = _WITH_A_SEARCH if job.member.searches else _WITHOUT
+    least = max(_WITH_A_SEARCH, _interpolated_to(job, chosen)) if job.member.searches else _WITHOUT
     kept = tree.unflatten(stored)
     for old, new, other in zip(*map(_essentials, (kept, cold, warm)), strict=True):
         # At most 1: the start does not excuse a bound where there is now none.
