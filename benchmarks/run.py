@@ -23,10 +23,11 @@ from .against import switched_servo
 from .scipy_baseline import Baseline
 from .timing import Timer, hardware, timed
 
-SECTIONS = (
-    "first", "arm", "sweeps", "batched", "questions", "gradients", "ladder", "events", "nonlinear",
-    "probe", "named", "launcher", "noise", "files", "arch", "scaling", "robot",
+IN_THE_MANUAL = (
+    "first", "arm", "sweeps", "batched", "questions", "gradient", "events", "nonlinear", "probe",
+    "named", "launcher", "noise", "files", "scaling", "robot",
 )  # fmt: skip
+SECTIONS = *IN_THE_MANUAL, "further", "gradients", "ladder", "arch"
 
 
 class Bench:
@@ -67,14 +68,10 @@ class Bench:
             self.timer.compiled(f"a servo with saturation and friction {options or ''}", ask)
 
     def named(self):
-        """The quadrotor from its model, and then with 3 and with 30 uncertain parameters."""
         measure, model = self.timer.compiled, quadrotor.model()
         measure("quadrotor", partial(tr.worst_case, model))
         measure("quadrotor, probe=False", partial(tr.worst_case, model, probe=False))
         measure("quadrotor, relinearize=True", partial(tr.worst_case, model, relinearize=True), 5)
-        for count in (3, 30):
-            work = partial(eqx.filter_jit(tr.worst_case), plants.quadrotor_with(count))
-            measure(f"quadrotor under jit, {count} parameters", work)
 
     def noise(self):
         measure, model, ts = self.timer.compiled, plants.noisy_quadrotor(), np.linspace(0, 6, 61)
@@ -93,28 +90,22 @@ class Bench:
         for side, order in ((32, "in rows"), (32, "shuffled"), (100, "in rows")):
             work = partial(self.timer.fresh, "sweep", self.file, side, order)
             self.timer.row(f"a member of a {side} × {side} sweep, {order}", work)
-        gains = np.linspace(0.8, 1.2, 64)
-
-        def member(factor):
-            return tr.worst_case(
-                plants.with_scaled_gain(self.model, factor), plants.two_blocks(), rtol=plants.RTOL
-            )
-
-        self.timer.compiled(
-            "64 members, each with its own model", partial(tr.sweep, member, gains), 3
-        )
 
     def batched(self):
-        for method in ("default", "ellipsoid"):
-            work = partial(self.timer.fresh, "batched", self.file, method)
-            self.timer.row(f"a member of a batched 16 × 16 sweep, {method}", work)
+        work = partial(self.timer.fresh, "batched", self.file, "default")
+        self.timer.row("a member of a batched 16 × 16 sweep", work)
         self.timer.row("one of 16 masses, batched", partial(self.timer.fresh, "masses"))
 
     def questions(self):
-        measure, torque = self.timer.compiled, plants.arm_with_one_uncertain_torque(self.samples)
+        measure = self.timer.compiled
         tube = partial(tr.tube, self.ltv, plants.two_blocks(), np.linspace(0.1, 5, 50))
-        measure("arm, tube of 50 × 4", tube, 3)
-        measure("stiff servo", partial(tr.worst_case, plants.servo(), tr.NormBounded(0.2)), 5)
+        measure("arm, tube of 50 × 4", tube, 5)
+        measure("stiff servo", partial(tr.worst_case, plants.servo(), tr.NormBounded(0.2)))
+        blocks = [*map(tr.Parameter, plants.BETAS)]
+        measure("arm, two Parameters", partial(tr.worst_case, self.ltv, blocks), 9)
+
+    def further(self):
+        measure, torque = self.timer.compiled, plants.arm_with_one_uncertain_torque(self.samples)
         gain = partial(tr.induced_gain, four_state_plant(), tr.LTIDynamics(1, poles=(10,)))
         measure("four states, LTIDynamics", gain, 3)
         gain = partial(
@@ -125,15 +116,43 @@ class Bench:
             tr.hinf, demo(), 1, 1, uncertainty=tr.NormBounded(0.6), metric=EFFORT_AND_END
         )
         measure("robust hinf", design, 1)
+        gains = np.linspace(0.8, 1.2, 64)
+
+        def member(factor):
+            model = plants.with_scaled_gain(self.model, factor)
+            return tr.worst_case(model, plants.two_blocks(), rtol=plants.RTOL)
+
+        measure("64 members, each with its own model", partial(tr.sweep, member, gains), 3)
+        certify = partial(tr.certify, self.model, tr.NormBounded(0.4, size=2))
+        measure("certify, arm with a full block", certify, 3)
+        measure("certify, quadrotor", partial(tr.certify, quadrotor.model(), splits="auto"), 1)
+        for count in (3, 30):
+            work = partial(eqx.filter_jit(tr.worst_case), plants.quadrotor_with(count))
+            measure(f"quadrotor under jit, {count} parameters", work)
+        work = partial(self.timer.fresh, "batched", self.file, "ellipsoid")
+        self.timer.row("a member of a batched 16 × 16 sweep, by Ellipsoid()", work)
+        for blocks in ("two", "full"):
+            work = partial(self.timer.fresh, "falsify", blocks)
+            self.timer.row(f"falsify, {blocks}, with compilation", work)
+
+    def _tuned(self, controller, m=None, **room):
+        """The arm's bound, with a further controller."""
+        m = self.model if m is None else m
+        model = tr.Model(
+            plants.with_extra_feedback, m.x0, m.t1, n_w=2, d=m.d, args=(m.args, controller)
+        )
+        system = tr.linearize(model, **room) if room else model
+        return tr.worst_case(system, plants.two_blocks()).bound
+
+    def _with_gradient(self, name, fn, point):
+        self.timer.compiled(f"value, {name}", partial(eqx.filter_jit(fn), point), 7)
+        both = eqx.filter_jit(eqx.filter_value_and_grad(fn))
+        self.timer.compiled(f"value and gradient, {name}", partial(both, point), 7)
+
+    def gradient(self):
+        self._with_gradient("8 parameters", self._tuned, plants.controllers()["8 parameters"])
 
     def gradients(self):
-        def bound(controller, m=self.model, **room):
-            model = tr.Model(
-                plants.with_extra_feedback, m.x0, m.t1, n_w=2, d=m.d, args=(m.args, controller)
-            )
-            system = tr.linearize(model, **room) if room else model
-            return tr.worst_case(system, plants.two_blocks()).bound
-
         def sampled(gains):
             return tr.worst_case(
                 arm.closed_loop(tr.interpolate(ts, gains)), plants.two_blocks()
@@ -141,17 +160,13 @@ class Bench:
 
         ts = np.linspace(0, arm.DURATION, 4001)
         gains, controllers = self.model.args[1](ts), plants.controllers()
-        dense = partial(bound, m=arm.closed_loop(tr.interpolate(ts, gains)))
-        snug = partial(bound, max_intervals=512, max_steps=2048)
-        cases = {name: (bound, one) for name, one in controllers.items()} | {
-            "8 parameters, with small buffers": (snug, controllers["8 parameters"]),
-            "8 parameters beside 4,001 samples": (dense, controllers["8 parameters"]),
-            "4,001 samples as the parameters": (sampled, gains),
-        }
-        for name, (fn, point) in cases.items():
-            self.timer.compiled(f"value, {name}", partial(eqx.filter_jit(fn), point), 7)
-            both = eqx.filter_jit(eqx.filter_value_and_grad(fn))
-            self.timer.compiled(f"value and gradient, {name}", partial(both, point), 7)
+        linear, neural = controllers["8 parameters"], controllers["1,010 parameters"]
+        dense = partial(self._tuned, m=arm.closed_loop(tr.interpolate(ts, gains)))
+        snug = partial(self._tuned, max_intervals=512, max_steps=2048)
+        self._with_gradient("1,010 parameters", self._tuned, neural)
+        self._with_gradient("8 parameters, with small buffers", snug, linear)
+        self._with_gradient("8 parameters beside 4,001 samples", dense, linear)
+        self._with_gradient("4,001 samples as the parameters", sampled, gains)
 
     def ladder(self):
         kinds = {
@@ -176,14 +191,7 @@ class Bench:
             self.timer.row(f"{count:,} {kind}", partial(self.timer.fresh, "many", kind, count))
 
     def nonlinear(self):
-        measure, certify = self.timer.compiled, partial(tr.certify, self.model)
-        measure("certify, arm", partial(certify, plants.two_blocks()), 5)
-        measure("certify, arm with a full block", partial(certify, tr.NormBounded(0.4, size=2)), 3)
-        measure("certify, quadrotor", partial(tr.certify, quadrotor.model(), splits="auto"), 1)
-        for blocks in ("two", "full"):
-            self.timer.row(
-                f"falsify, {blocks}, with compilation", partial(self.timer.fresh, "falsify", blocks)
-            )
+        self.timer.compiled("certify, arm", partial(tr.certify, self.model, plants.two_blocks()), 5)
 
     def arch(self):
         def verdict(problem, max_pieces):
@@ -221,8 +229,9 @@ class Bench:
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "sections", nargs="*", metavar="SECTION", help=f"any of {SECTIONS}; by default all"
+        "sections", nargs="*", metavar="SECTION", help=f"any of {SECTIONS}; by default the manual's"
     )
+    parser.add_argument("--all", action="store_true", help="run every section")
     parser.add_argument("--json", type=Path, help="also write the results to this file")
     parser.add_argument("--networks", type=Path, help="the folder of the networks for `arch`")
     options = parser.parse_args()
@@ -231,8 +240,9 @@ def main():
     print(json.dumps(hardware()))
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(folder, options.networks)
-        for section in options.sections or SECTIONS:
+        for section in options.sections or (SECTIONS if options.all else IN_THE_MANUAL):
             getattr(bench, section)()
+            bench.timer.flush()
     if options.json:
         options.json.write_text(
             json.dumps({"hardware": hardware(), "results": bench.timer.rows}, indent=2)

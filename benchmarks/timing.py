@@ -44,7 +44,7 @@ class Timer:
 
     def __init__(self, baseline, folder):
         self._baseline, self.folder, self.rows = baseline, Path(folder), []
-        self._last = -np.inf, np.nan
+        self._last, self._waiting = (-np.inf, np.nan), []
 
     @contextmanager
     def beside(self, baseline):
@@ -80,9 +80,13 @@ class Timer:
         )
 
     def compiled(self, name, work, repeats=15):
-        """After a first call, which compiles it."""
+        """A first call compiles it. Its row waits for `flush`, so that rows share baselines."""
         timed(work)
-        self.row(name, lambda: timed(work), repeats)
+        self._waiting.append((name, lambda: timed(work), repeats))
+
+    def flush(self):
+        while self._waiting:
+            self.row(*self._waiting.pop(0))
 
     def process(self, *arguments, cache=None):
         """The seconds and the output of a new Python process, with a cache of that name or none."""
