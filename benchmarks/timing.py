@@ -98,7 +98,7 @@ class Timer:
 
     def fresh(self, *arguments):
         """A task of `benchmarks.fresh`, which times itself."""
-        found = json.loads(self.process("-m", "benchmarks.fresh", *arguments)[1])
+        found = json.loads(self.process("-m", "benchmarks.fresh", *arguments)[1].splitlines()[-1])
         return found.pop("seconds"), found
 
 
