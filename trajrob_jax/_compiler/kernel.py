@@ -120,8 +120,9 @@ def kernel(fn: F, remembers: bool = False) -> F:
 
 
 def _committed_to(arrays: Sequence[Any]) -> Any:
-    """The device that results of these are tied to, if any. JAX compiles anew for tied inputs."""
-    return next((min(x.devices(), key=str) for x in arrays if getattr(x, "committed", False)), None)
+    """The one device that their results are tied to, if any. JAX compiles anew for tied inputs."""
+    devices = {device for x in arrays if getattr(x, "committed", False) for device in x.devices()}
+    return devices.pop() if len(devices) == 1 else None
 
 
 def differentiable(fn: F) -> F:
