@@ -16,6 +16,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from .._base.checks import MIN_RTOL
+from .._base.context import setting
 from .._base.results import Status
 from .._base.types import Flag, Scalar, Vector
 from .._compiler.kernel import is_eager, kernel
@@ -59,11 +60,8 @@ _shelf: ContextVar[dict[tuple[int, ...], Vector] | None] = ContextVar("shelf", d
 @contextmanager
 def sharing_a_basis() -> Iterator[None]:
     """Outside `jit`, each problem of this thread then starts from the signals of the one before."""
-    token = _shelf.set({} if _shelf.get() is None else _shelf.get())
-    try:
+    with setting(_shelf, {} if _shelf.get() is None else _shelf.get()):
         yield
-    finally:
-        _shelf.reset(token)
 
 
 def proposed(

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._base.context import setting
 from .._base.progress import progress_bar
 from .._base.types import Flag, Scalar, Vector
 from .._riccati.mixture import Mixture
@@ -43,11 +44,8 @@ _patience: ContextVar[_Patience | None] = ContextVar("patience", default=None)
 @contextmanager
 def interruptible() -> Iterator[None]:
     """Ctrl-C ends a search with its best bound so far, and any later one at its first pause."""
-    token = _patience.set(_Patience())
-    try:
+    with setting(_patience, _Patience()):
         yield
-    finally:
-        _patience.reset(token)
 
 
 def was_interrupted() -> bool:

@@ -8,13 +8,12 @@ that, but hundreds side by side cannot. A batch therefore gets less room, in two
   again with more room.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
 from jax.extend.core import get_opaque_trace_state
 
+from .._base.context import setting
 from .._base.types import Flag
 
 _batched: ContextVar[bool] = ContextVar("batched", default=False)
@@ -35,17 +34,8 @@ class Ration:
         self.trace = get_opaque_trace_state()
 
 
-@contextmanager
-def _setting(variable: ContextVar[Any], value: Any) -> Iterator[Any]:
-    token = variable.set(value)
-    try:
-        yield value
-    finally:
-        variable.reset(token)
-
-
 def for_a_batch() -> Any:
-    return _setting(_batched, True)
+    return setting(_batched, True)
 
 
 def is_batched() -> bool:
@@ -54,7 +44,7 @@ def is_batched() -> bool:
 
 def rationed(intervals: int) -> Any:
     """A context that gives its `Ration`."""
-    return _setting(_ration, Ration(intervals))
+    return setting(_ration, Ration(intervals))
 
 
 def current_ration() -> Ration | None:

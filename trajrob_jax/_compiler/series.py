@@ -10,17 +10,16 @@ from typing import Any
 
 from jax.extend.core import get_opaque_trace_state
 
+from .._base.context import setting
+
 _trace: ContextVar[Any] = ContextVar("series", default=None)
 
 
 @contextmanager
 def as_a_member() -> Iterator[None]:
     """Enter it inside the trace of the member."""
-    token = _trace.set(get_opaque_trace_state())
-    try:
+    with setting(_trace, get_opaque_trace_state()):
         yield
-    finally:
-        _trace.reset(token)
 
 
 def is_a_member() -> bool:
