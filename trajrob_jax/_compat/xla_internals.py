@@ -7,6 +7,7 @@ process of its own. Anything else gets the plain path, which is slower and gives
 """
 
 import os
+import re
 import subprocess
 import sys
 import warnings
@@ -17,7 +18,11 @@ import jaxlib
 NATIVE_CALL = {"xla_cpu_small_call": "true", "inlineable": "false"}
 # XLA hands a reduction over more than 4,096 entries to a library that a native call cannot reach.
 LARGEST_REDUCTION = 4000
-_TESTED = ("0.10.2", "0.12.1")
+# From jaxlib 0.12.2 on, XLA runs a native call piece by piece if it could share the work among
+# threads. That is so if an operation writes an array of the first size, or if two independent ones
+# in a loop each touch as many bytes, which a few arrays of the second size add up to.
+SHARED_BYTES, BUFFER_BYTES = 2**18, 2**15
+_TESTED = ("0.10.2", "0.12.1", "0.12.2")
 _SERIES = ("0.10.", "0.11.", "0.12.")
 # The trial takes a few seconds. This only guards against a compiler that hangs.
 _TRIAL_SECONDS = 300
@@ -48,6 +53,11 @@ def _works_with(release: str) -> bool:
 
 def has_native_calls() -> bool:
     return os.environ.get("TRAJROB_NATIVE") != "0" and _works_with(jaxlib.__version__)
+
+
+def may_split_native_calls() -> bool:
+    """As `SHARED_BYTES` says. Such a release also fuses nothing across a barrier."""
+    return tuple(map(int, re.findall(r"\d+", jaxlib.__version__)[:3])) >= (0, 12, 2)
 
 
 def mistypes_empty_pads() -> bool:

@@ -22,9 +22,12 @@ from jax.interpreters import mlir, partial_eval
 
 from .._compat.jax_internals import new_jaxpr, parse
 from .._compat.xla_internals import (
+    BUFFER_BYTES,
     LARGEST_REDUCTION,
     NATIVE_CALL,
+    SHARED_BYTES,
     has_native_calls,
+    may_split_native_calls,
     mistypes_empty_pads,
 )
 from .tracing import equations
@@ -48,6 +51,8 @@ _DTYPES = ("bool", "int", "uint", "float32", "float64", "complex")
 _MOST_UNROLLED_TERMS, _LARGEST_UNROLLED_RESULT = 8, 2**14
 # One with more multiplications than this has its operands worked out first.
 _LARGEST_FUSED = 300
+# To copy more entries than this out of a buffer costs more than it gains.
+_LARGEST_READ_APART = 128
 
 T = TypeVar("T")
 
@@ -59,6 +64,10 @@ def once(values: T) -> T:
         return lax.div(x, lax.select(x == x, lax.full_like(x, 1), x))
 
     return jax.tree.map(lambda x: divided(x) if x.dtype.kind == "f" else x, values)
+
+
+def _unfused(x: Any) -> Any:
+    return lax.optimization_barrier(x) if may_split_native_calls() else once(x)
 
 
 def _small_dot(a: Any, b: Any, *, dimension_numbers: Any, shape: Any, dtype: Any) -> Any:
@@ -76,7 +85,8 @@ def _small_dot(a: Any, b: Any, *, dimension_numbers: Any, shape: Any, dtype: Any
 
     # Whatever makes an operand would be fused in, and worked out again for each use of an entry.
     if math.prod(whole) > _LARGEST_FUSED:
-        a, b = (once(x) if math.prod(whole) > 2 * x.size else x for x in (a, b))
+        worked_out = _unfused if math.prod(whole) <= LARGEST_REDUCTION else once
+        a, b = (worked_out(x) if math.prod(whole) > 2 * x.size else x for x in (a, b))
     a = spread(a, (*a_batch, *a_free, *a_sum), range(last))
     b = spread(b, (*b_batch, *b_sum, *b_free), [*range(batch), *range(first, len(whole))])
     if math.prod(whole) <= LARGEST_REDUCTION:
@@ -86,7 +96,24 @@ def _small_dot(a: Any, b: Any, *, dimension_numbers: Any, shape: Any, dtype: Any
 
 
 def _once(x: Any, *, fn: Primitive, params: Any) -> Any:
-    return once(fn.bind(x, **dict(params)))
+    return _unfused(fn.bind(x, **dict(params)))
+
+
+def _apart(buffer: Any, *args: Any, fn: Primitive, params: Any) -> Any:
+    """A read in a call of its own; or a write in a loop of one step, as a call would copy."""
+
+    def apply(buffer: Any) -> Any:
+        return fn.bind(buffer, *args, **dict(params))
+
+    if fn is not lax.dynamic_update_slice_p:
+        return set_xla_metadata(jax.jit(apply)(buffer), inlineable="false")
+    first = lax.optimization_barrier(np.True_), buffer
+    return lax.while_loop(lambda x: x[0], lambda x: (lax.bitwise_not(x[0]), apply(x[1])), first)[1]
+
+
+def _reaches(array: Any, size: int) -> bool:
+    """Whether it has so many bytes, for a release to which that matters."""
+    return array.size * array.dtype.itemsize >= size and may_split_native_calls()
 
 
 def _witness(x: Any) -> Any:
@@ -97,10 +124,10 @@ def _witness(x: Any) -> Any:
 def _native_call(*args: Any, jaxpr: Jaxpr) -> list[Any]:
     # XLA aborts on a native call with a parameter that it has optimised away. So constants
     # are hidden behind a barrier, empty arrays are made inside, and one entry of every other
-    # input is returned as a witness.
+    # input is returned as a witness. Later releases need none, and would copy a buffer for it.
     def call(given: list[Any]) -> tuple[list[Any], list[Any]]:
         inputs = [jnp.zeros_like(a) if x is None else x for a, x in zip(args, given, strict=True)]
-        witnesses = [_witness(x) for x in inputs if x.size]
+        witnesses = [_witness(x) for x in inputs if x.size and not may_split_native_calls()]
         witnesses = [lax.ne(x, np.zeros((), x.dtype)) for x in witnesses]
         return jax.core.eval_jaxpr(jaxpr, (), *inputs), [*witnesses, jnp.ones(())]
 
@@ -118,6 +145,10 @@ mlir.register_lowering(_small_dot_p, mlir.lower_fun(_small_dot, multiple_results
 _once_p = Primitive("trajrob_once")
 _once_p.def_abstract_eval(lambda x, **_: x)
 mlir.register_lowering(_once_p, mlir.lower_fun(_once, multiple_results=False))
+
+_apart_p = Primitive("trajrob_apart")
+_apart_p.def_abstract_eval(lambda *args, fn, params: fn.abstract_eval(*args, **dict(params))[0])
+mlir.register_lowering(_apart_p, mlir.lower_fun(_apart, multiple_results=False))
 
 _native_call_p = Primitive("trajrob_native_call")
 _native_call_p.multiple_results = True
@@ -151,14 +182,27 @@ def _with_cheaper_operations(jaxpr: Jaxpr) -> Jaxpr:
             return _map_bodies(_with_cheaper_operations, equation)
         numbers, result = equation.params["dimension_numbers"], equation.outvars[0].aval
         terms = math.prod(equation.invars[0].aval.shape[i] for i in numbers[0][0])
-        if result.size * terms > LARGEST_REDUCTION and (
-            terms > _MOST_UNROLLED_TERMS or result.size > _LARGEST_UNROLLED_RESULT
-        ):
+        is_unrolled = terms <= _MOST_UNROLLED_TERMS and result.size <= _LARGEST_UNROLLED_RESULT
+        if result.size * terms > LARGEST_REDUCTION and not (is_unrolled and result.ndim > 1):
             return equation
         params = {"dimension_numbers": numbers, "shape": result.shape, "dtype": result.dtype}
         return equation.replace(primitive=_small_dot_p, params=params)
 
     return jaxpr.replace(eqns=[expand(equation) for equation in jaxpr.eqns])
+
+
+def _with_buffers_apart(equation: Any) -> JaxprEqn:
+    """Keep XLA from seeing two uses of buffers side by side, for which it would split the call."""
+    name = equation.primitive.name
+    is_read = name == "dynamic_slice" and equation.outvars[0].aval.size <= _LARGEST_READ_APART
+    if (is_read or name == "dynamic_update_slice") and _reaches(
+        equation.invars[0].aval, BUFFER_BYTES
+    ):
+        params = {"fn": equation.primitive, "params": tuple(equation.params.items())}
+        return equation.replace(primitive=_apart_p, params=params)
+    return _map_bodies(
+        lambda body: body.replace(eqns=[*map(_with_buffers_apart, body.eqns)]), equation
+    )
 
 
 def _without_empty_pads(jaxpr: Jaxpr) -> Jaxpr:
@@ -185,6 +229,10 @@ def _is_supported(equation: Any) -> bool:
     # A call whose program is not at hand could hold anything.
     bodies = list(jaxprs_in_params(equation.params))
     if equation.effects or not (name in _SUPPORTED or (bodies and parse(equation) is not None)):
+        return False
+    if not (bodies or name in _UPDATES) and any(
+        _reaches(variable.aval, SHARED_BYTES) for variable in equation.outvars
+    ):
         return False
     if name.startswith("reduce_") and equation.invars[0].aval.size > LARGEST_REDUCTION:
         return False
@@ -223,7 +271,7 @@ def _outline(jaxpr: Jaxpr) -> Jaxpr:
         if not supported:
             run = [_map_bodies(_outline, equation) for equation in run]
         elif outputs:
-            body = new_jaxpr(jaxpr, inputs, outputs, run)
+            body = new_jaxpr(jaxpr, inputs, outputs, [*map(_with_buffers_apart, run)])
             call = run[0].replace(invars=inputs, outvars=outputs, primitive=_native_call_p)
             run = [call.replace(params={"jaxpr": body})]
         rewritten[:0] = run

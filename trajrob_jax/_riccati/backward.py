@@ -36,10 +36,11 @@ from .noise import drawn_cost, white_cost
 # Steps in a chunk. The arm takes about 250, and so is integrated only once. With fewer than the
 # least, the checkpoints would outweigh the record.
 _USUAL_CHUNK, _SHORTEST_CHUNK = 768, 128
-# The most entries of Y in a chunk, which makes a record of 32 MB; and of 1 MB in a batch.
-_CHUNK_ENTRIES, _BATCHED_CHUNK_ENTRIES = 2**20, 2**15
-# Only a plant with thousands of knots has a table this large, and it may need a step for each.
-_LARGE_TABLE = 2**22
+# The most entries of Y in a chunk, which makes a record of 8 MB; and of 1 MB in a batch.
+_CHUNK_ENTRIES, _BATCHED_CHUNK_ENTRIES = 2**18, 2**15
+# Only a plant with thousands of knots has a table this large and this long. It may need a step for
+# each, and gets this many times the entries.
+_LARGE_TABLE, _LONG_TABLE, _ROOM_FOR_KNOTS = 2**22, 2048, 4
 # Steps beyond those that the knots force: a few seconds' worth for a small plant.
 _FREE_STEPS = 2**17
 # The first step, as a share of the time in which Y could escape.
@@ -100,8 +101,10 @@ class Record(NamedTuple):
 
 def chunk_length(family: Family) -> int:
     terms = family.plant.table.coefficients
-    wanted = _USUAL_CHUNK + (len(terms) if terms.size > _LARGE_TABLE else 0)
-    entries = _BATCHED_CHUNK_ENTRIES if capacity.is_batched() else _CHUNK_ENTRIES
+    wanted, entries = _USUAL_CHUNK, _CHUNK_ENTRIES
+    if terms.size > _LARGE_TABLE and len(terms) >= _LONG_TABLE:
+        wanted, entries = wanted + len(terms), _ROOM_FOR_KNOTS * entries
+    entries = _BATCHED_CHUNK_ENTRIES if capacity.is_batched() else entries
     return min(max(entries // (family.n + 1) ** 2, _SHORTEST_CHUNK), wanted)
 
 
