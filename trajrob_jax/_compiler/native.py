@@ -45,6 +45,7 @@ _SUPPORTED = frozenset(
     one_minus_square bitcast_convert_type shift_right_logical xor trajrob_any_member
     trajrob_if_active""".split()
 )
+_READS = frozenset(("dynamic_slice", "gather", "slice"))
 _UPDATES = ("dynamic_update_slice", "scatter", "scatter-add")
 _DTYPES = ("bool", "int", "uint", "float32", "float64", "complex")
 # A product with a larger sum or result than these is faster in XLA's own library.
@@ -52,7 +53,7 @@ _MOST_UNROLLED_TERMS, _LARGEST_UNROLLED_RESULT = 8, 2**14
 # One with more multiplications than this has its operands worked out first.
 _LARGEST_FUSED = 300
 # To copy more entries than this out of a buffer costs more than it gains.
-_LARGEST_READ_APART = 128
+_LARGEST_READ_APART = 1024
 
 T = TypeVar("T")
 
@@ -99,16 +100,16 @@ def _once(x: Any, *, fn: Primitive, params: Any) -> Any:
     return _unfused(fn.bind(x, **dict(params)))
 
 
-def _apart(buffer: Any, *args: Any, fn: Primitive, params: Any) -> Any:
+def _apart(*args: Any, jaxpr: Jaxpr) -> Any:
     """A read in a call of its own; or a write in a loop of one step, as a call would copy."""
 
-    def apply(buffer: Any) -> Any:
-        return fn.bind(buffer, *args, **dict(params))
+    def apply(first: Any) -> Any:
+        return jax.core.eval_jaxpr(jaxpr, (), first, *args[1:])[0]
 
-    if fn is not lax.dynamic_update_slice_p:
-        return set_xla_metadata(jax.jit(apply)(buffer), inlineable="false")
-    first = lax.optimization_barrier(np.True_), buffer
-    return lax.while_loop(lambda x: x[0], lambda x: (lax.bitwise_not(x[0]), apply(x[1])), first)[1]
+    if jaxpr.eqns[0].primitive is not lax.dynamic_update_slice_p:
+        return set_xla_metadata(jax.jit(apply)(args[0]), inlineable="false")
+    start = lax.optimization_barrier(np.True_), args[0]
+    return lax.while_loop(lambda x: x[0], lambda x: (lax.bitwise_not(x[0]), apply(x[1])), start)[1]
 
 
 def _reaches(array: Any, size: int) -> bool:
@@ -147,7 +148,7 @@ _once_p.def_abstract_eval(lambda x, **_: x)
 mlir.register_lowering(_once_p, mlir.lower_fun(_once, multiple_results=False))
 
 _apart_p = Primitive("trajrob_apart")
-_apart_p.def_abstract_eval(lambda *args, fn, params: fn.abstract_eval(*args, **dict(params))[0])
+_apart_p.def_abstract_eval(lambda *_, jaxpr: jaxpr.outvars[0].aval)
 mlir.register_lowering(_apart_p, mlir.lower_fun(_apart, multiple_results=False))
 
 _native_call_p = Primitive("trajrob_native_call")
@@ -191,18 +192,29 @@ def _with_cheaper_operations(jaxpr: Jaxpr) -> Jaxpr:
     return jaxpr.replace(eqns=[expand(equation) for equation in jaxpr.eqns])
 
 
-def _with_buffers_apart(equation: Any) -> JaxprEqn:
+def _uses_one_buffer(equation: Any) -> bool:
+    """Whether it is a write to a buffer, or a small read from one, perhaps inside a call."""
+    buffers = [x for x in _variables(equation.invars) if _reaches(x.aval, BUFFER_BYTES)]
+    if equation.primitive is lax.dynamic_update_slice_p:
+        return any(x is equation.invars[0] for x in buffers)
+    inner = [e for body in jaxprs_in_params(equation.params) for e in equations(body)]
+    names = {e.primitive.name for e in (equation, *inner)}
+    if len(buffers) != 1 or len(equation.outvars) != 1 or names & {"while", "scan", "cond"}:
+        return False
+    return bool(names & _READS) and equation.outvars[0].aval.size <= _LARGEST_READ_APART
+
+
+def _with_buffers_apart(jaxpr: Jaxpr) -> Jaxpr:
     """Keep XLA from seeing two uses of buffers side by side, for which it would split the call."""
-    name = equation.primitive.name
-    is_read = name == "dynamic_slice" and equation.outvars[0].aval.size <= _LARGEST_READ_APART
-    if (is_read or name == "dynamic_update_slice") and _reaches(
-        equation.invars[0].aval, BUFFER_BYTES
-    ):
-        params = {"fn": equation.primitive, "params": tuple(equation.params.items())}
-        return equation.replace(primitive=_apart_p, params=params)
-    return _map_bodies(
-        lambda body: body.replace(eqns=[*map(_with_buffers_apart, body.eqns)]), equation
-    )
+
+    def set_apart(equation: Any) -> JaxprEqn:
+        if not _uses_one_buffer(equation):
+            return _map_bodies(_with_buffers_apart, equation)
+        inputs: list[Any] = [*_variables(equation.invars)]
+        params = {"jaxpr": new_jaxpr(jaxpr, inputs, equation.outvars, [equation])}
+        return equation.replace(primitive=_apart_p, invars=inputs, params=params)
+
+    return jaxpr.replace(eqns=[set_apart(equation) for equation in jaxpr.eqns])
 
 
 def _without_empty_pads(jaxpr: Jaxpr) -> Jaxpr:
@@ -271,7 +283,7 @@ def _outline(jaxpr: Jaxpr) -> Jaxpr:
         if not supported:
             run = [_map_bodies(_outline, equation) for equation in run]
         elif outputs:
-            body = new_jaxpr(jaxpr, inputs, outputs, [*map(_with_buffers_apart, run)])
+            body = _with_buffers_apart(new_jaxpr(jaxpr, inputs, outputs, run))
             call = run[0].replace(invars=inputs, outvars=outputs, primitive=_native_call_p)
             run = [call.replace(params={"jaxpr": body})]
         rewritten[:0] = run

@@ -1,6 +1,5 @@
 """From a nonlinear model to its linearisation along the nominal trajectory."""
 
-import math
 from functools import partial
 from typing import Any
 
@@ -13,7 +12,7 @@ from .._base.results import Status
 from .._base.types import Scalar, Signal
 from .._compiler import capacity
 from .._ltv.ltv import LTV
-from .._ltv.sizes import Sizes, require_table_within_limit, table_shape
+from .._ltv.sizes import Sizes, require_table_within_limit
 from .._model.discrete import DiscreteModel
 from .._model.model import Model
 from .._model.traced import TracedModel, read_function
@@ -25,6 +24,7 @@ from .._program.code import Program
 from .._uncertain.model import UncertainModel
 from .breaks import count_knots
 from .continuous import linearize_continuous
+from .room import default_intervals, storing_what_is_needed
 from .sliding import along_its_guards
 from .stepwise import linearize_discrete
 
@@ -32,9 +32,6 @@ from .stepwise import linearize_discrete
 DEFAULT_RTOL, _LEAST_RTOL = 1e-7, 1e-11
 # The dynamics may amplify an error in the matrices, so they get this share of a bound's `rtol`.
 _SHARE_OF_RTOL = 1e-3
-# By default the table may have this many coefficients, which is 16 MB, within these intervals.
-_TABLE_ENTRIES = 2**21
-_FEWEST_INTERVALS, _MOST_INTERVALS = 1024, 16384
 # The trajectory takes at least 800 steps, and with a ration gets this many for each interval.
 _STEPS_PER_INTERVAL = 4
 _OUT_OF_ROOM = np.array(
@@ -105,7 +102,7 @@ def linearize_traced(
         return with_checked_derivative(linearize_discrete(traced_model), traced_model)
     knots = count_knots(traced_model, [] if given is None else [given])
     if max_intervals is None:
-        intervals = _default_intervals(traced_model, knots)
+        intervals = default_intervals(traced_model, knots)
     else:
         intervals = checks.as_count("max_intervals", max_intervals, minimum=LEAST_INTERVALS)
         traced_model = traced_model.with_event_capacity(intervals)
@@ -128,8 +125,10 @@ def linearize_traced(
         )
         return with_checked_derivative(ltv, traced_model)
 
-    if ration is None or max_intervals is not None:
+    if max_intervals is not None:
         return with_room(capacities)
+    if ration is None:
+        return storing_what_is_needed(with_room, capacities, traced_model, knots)
     intervals = min(intervals, ration.intervals + sum(traced_model.slots))
     capacities = Capacities(
         intervals, max_steps or _STEPS_PER_INTERVAL * intervals + knots, traced_model.stiff
@@ -137,14 +136,6 @@ def linearize_traced(
     ltv = with_room(capacities)
     ration.exhausted.append(jnp.any(ltv._plant.fault.status == _OUT_OF_ROOM))
     return ltv
-
-
-def _default_intervals(model: TracedModel, knots: int) -> int:
-    """What fits the memory, or more if the knots and the timed events are known to need it."""
-    fitting = _TABLE_ENTRIES // (ORDER * math.prod(table_shape(model.sizes)))
-    for_knots = 3 * knots // 2 + _FEWEST_INTERVALS // 2
-    for_events = sum(model.slots) + _FEWEST_INTERVALS
-    return max(min(fitting, _MOST_INTERVALS), for_knots, for_events)
 
 
 def as_ltv(system: System, rtol: Scalar | None = None) -> LTV:

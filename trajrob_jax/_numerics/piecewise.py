@@ -29,6 +29,13 @@ def horner(coefficients: Array | Sequence[Array], position: ArrayLike) -> Array:
     return value
 
 
+@jax.jit
+def _by_powers(coefficients: Array, k: Index, position: Scalar) -> Array:
+    terms = pick(coefficients, k)
+    powers = jnp.stack([position**power for power in range(len(terms))])
+    return (powers @ terms.reshape(len(terms), -1)).reshape(terms.shape[1:])
+
+
 def fitting_matrix(fractions: np.ndarray) -> np.ndarray:
     """Maps values at these fractions of an interval to its coefficients."""
     return np.linalg.inv(np.vander(2 * fractions - 1, increasing=True))
@@ -38,12 +45,11 @@ def bisect(ts: Vector, t: Scalar, low: Index, high: Index) -> Index:
     """The last k in [low, high] with ts[k] <= t, or `low` if there is none."""
 
     def halve(bracket: tuple[Index, Index]) -> tuple[Index, Index]:
-        low, high = bracket
-        middle = (low + high + 1) >> 1
-        right = pick(ts, middle) <= t
-        return jnp.where(right, middle, low), jnp.where(right, high, middle - 1)
+        first, count = bracket
+        middle = first + (count >> 1)
+        return jnp.where(pick(ts, middle) <= t, middle, first), count - (count >> 1)
 
-    return lax.while_loop(lambda bracket: bracket[0] < bracket[1], halve, (low, high))[0]
+    return lax.while_loop(lambda bracket: bracket[1] > 1, halve, (low, high - low + 1))[0]
 
 
 def _interval(ts: Vector, terms: Array, count: Index, t: Array, smooth: bool) -> Array:
@@ -129,9 +135,7 @@ class Piecewise(eqx.Module):
 
     def evaluated_once(self, k: Index, t: Scalar) -> Array:
         """The same, as a product: XLA repeats Horner's rule inside each product that follows."""
-        terms, position = pick(self.coefficients, k), self.position(k, t)
-        powers = jnp.stack([position**power for power in range(len(terms))])
-        return (powers @ terms.reshape(len(terms), -1)).reshape(terms.shape[1:])
+        return _by_powers(self.coefficients, k, self.position(k, t))
 
     def padded(self, capacity: int) -> "Piecewise":
         """The same function, with unused intervals up to that capacity."""

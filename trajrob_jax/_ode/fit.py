@@ -51,8 +51,6 @@ _SHORT_INTERVAL, _MOST_LENIENCY = 1 / 200, 50.0
 _NOISE_GAIN = 4
 # A change counts as a jump only against a size of at least this many times the noise.
 _JUMP_OVER_NOISE = 1e5
-# A tolerance that is only wanted may take up this share of the intervals.
-_SHARE_FOR_WANTED = 3
 # A polynomial that is off by this share of the largest value follows a pole, and swings through
 # values of either sign. The mean of the samples takes its place.
 _WILD = 0.1
@@ -64,9 +62,9 @@ class Probes(NamedTuple):
     """Values on a fine grid, so that no feature wider than its spacing goes unseen."""
 
     ts: Float[Array, " probes"]
-    values: Float[Array, "probes entries"]
-    # How far each value may be off, from rounding and from error in the trajectory.
-    noise: Float[Array, "probes entries"]
+    # The values; and how far each may be off, from rounding and from error in the trajectory.
+    found: Float[Array, "probes 2 entries"]
+    least_noise: Float[Array, " entries"]
     peak: Float[Array, " entries"]
 
 
@@ -100,14 +98,14 @@ def _compare(
     first, final = (bisect(probes.ts, t, 0 * last, last) for t in (start, end))
 
     def visit(index: Index, largest: Matrix) -> Matrix:
-        t, values, noise = (pick(array, index) for array in probes[:3])
+        t, (values, noise) = pick(probes.ts, index), pick(probes.found, index)
         fitted = horner(coefficients, 2 * (t - start) / (end - start) - 1)
         misfit = jnp.where((t > start) & (t < end), jnp.abs(fitted - values), 0.0)
         return jnp.maximum(largest, jnp.stack([misfit, jnp.abs(values), noise]))
 
     window = jnp.maximum(first - _NEIGHBOURS, 0), jnp.minimum(final + _NEIGHBOURS, last) + 1
     misfit, size, noise = lax.fori_loop(*window, visit, jnp.zeros((3, coefficients.shape[1])))
-    return misfit, size, noise
+    return misfit, size, jnp.maximum(noise, probes.least_noise)
 
 
 class _Interval(NamedTuple):
@@ -177,14 +175,15 @@ def fit(
     tolerance: Scalar,
     wanted: Scalar,
     longest: Scalar,
+    spare: int,
     capacity: int,
     status: Index,
 ) -> Fit:
     """March across the horizon, fitting every entry of `sample` to a relative `tolerance`.
 
-    While there is room to spare it aims at `wanted`, which may be finer. `groups` are the shapes
-    that the entries are stored in. Nothing runs unless `status` is
-    `successful`. The shortest interval is taken whatever its misfit, which is recorded.
+    For the first `spare` intervals it aims at `wanted`, which may be finer. `groups` are the shapes
+    that the entries are stored in. Nothing runs unless `status` is `successful`. The shortest
+    interval is taken whatever its misfit, which is recorded.
     """
     shortest = _SHORTEST * timeline.margin
     cuts = np.cumsum([int(np.prod(shape)) for shape in groups])[:-1]
@@ -201,7 +200,7 @@ def fit(
         knot = jnp.where(start >= state.stop, start, state.knot)
         ts = timeline.inside(start + (end - start) * np.append(NODES, _CHECKS), knot, stop)
         leniency = jnp.clip(_SHORT_INTERVAL * timeline.length / (end - start), 1.0, _MOST_LENIENCY)
-        aim = jnp.where(done.used < capacity // _SHARE_FOR_WANTED, wanted, tolerance)
+        aim = jnp.where(done.used < spare, wanted, tolerance)
         piece = _fit_interval(sample, jump_check, probes, ts, (start, end), leniency * aim)
 
         accept = ((piece.ratio <= 1) | (stride <= shortest)) & ~piece.nonfinite.any()
@@ -236,7 +235,7 @@ def fit(
         [jnp.zeros((capacity, *shape)) for shape in groups],
         first_status((status == Status.successful, Status.running), default=status),
         timeline.t0,
-        jnp.zeros(probes.values.shape[1], bool),
+        jnp.zeros(len(probes.peak), bool),
     )
     first = _March(empty, longest, timeline.t0, timeline.t0)
     done = lax.while_loop(lambda state: state.done.status == Status.running, advance, first).done

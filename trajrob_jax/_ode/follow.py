@@ -47,6 +47,8 @@ _TOLERANCE_SHARES = np.array([0.1, 0.02])
 _MAGNIFIED = 3.0
 # It falls no further than this, where rounding rules, nor than would fill this share of the room.
 _FINEST, _FULL = 1e-12, 0.5
+# A tolerance that is only wanted may take up this share of the intervals.
+_SHARE_FOR_WANTED = 3
 # Some 50 roundings.
 _ROUNDING = 1e-14
 # Two solutions that differ by this share of a state, and by far more than rounding, are both lost.
@@ -87,6 +89,8 @@ class Capacities(NamedTuple):
     intervals: int
     steps: int | None
     stiff: bool
+    # With it, only so many intervals are stored. Until those run out, the result is the same.
+    stored: int | None = None
 
 
 class FittedSolution(NamedTuple):
@@ -98,15 +102,17 @@ class FittedSolution(NamedTuple):
     pace: Scalar
 
 
+def in_chunks(intervals: int) -> int:
+    return CHUNK * math.ceil(intervals / CHUNK)
+
+
 def follow(
     flow: FittedODE, y0: Vector, timeline: Timeline, tolerance: Scalar, capacities: Capacities
 ) -> FittedSolution:
     """Solve the flow's ODE, and fit its outputs on one mesh. Only the fit has a derivative."""
     usual = min(max(_STATE_STEPS // max(len(y0), 1), _LEAST_ROOM), _MOST_ROOM)
     steps = capacities.steps or usual + len(timeline.breaks)
-    capacities = Capacities(
-        CHUNK * math.ceil(capacities.intervals / CHUNK), steps, capacities.stiff
-    )
+    capacities = capacities._replace(intervals=in_chunks(capacities.intervals), steps=steps)
     return _follow(capacities, flow, y0, timeline, lax.stop_gradient(tolerance))
 
 
@@ -163,7 +169,8 @@ def _solve(
         tolerance=tolerance,
         wanted=finer,
         longest=longest,
-        capacity=capacities.intervals,
+        spare=capacities.intervals // _SHARE_FOR_WANTED,
+        capacity=capacities.stored or capacities.intervals,
         status=first_status((probe_fault, Status.nonfinite_jacobian), default=status),
     )
     reached = jnp.where(status == Status.successful, fitted.reached, path.reached)
@@ -201,18 +208,16 @@ def _probe(
         nonfinite, when = select(nonfinite.any(), (nonfinite, when), (~jnp.isfinite(values), t))
         noise = jnp.abs(values - loose)
         noise = jnp.where(noise < jnp.inf, noise, 0.0)
-        return (jnp.maximum(peak, jnp.abs(values)), nonfinite, when), (values, noise)
+        return (jnp.maximum(peak, jnp.abs(values)), nonfinite, when), jnp.stack([values, noise])
 
     zeros = jnp.zeros(jax.eval_shape(entries, ts[0], ys[0, 0]).shape)
     (peak, nonfinite, when), found = lax.scan(
         visit, (zeros, zeros > 0, ts[0]), (ts, ys.swapaxes(0, 1))
     )
-    values, noise = found
-    # An entry that cancels to rounding, as on a sliding stretch, shows that only now and then.
-    noise = jnp.maximum(
-        noise, jnp.where(noise < _ROUNDING * peak.max(), noise, 0.0).max(0) * slides
-    )
-    return Probes(ts, values, noise, peak), nonfinite, when
+    least = zeros
+    if slides:  # An entry that cancels to rounding there shows that only now and then.
+        least = jnp.where(found[:, 1] < _ROUNDING * peak.max(), found[:, 1], 0.0).max(0)
+    return Probes(ts, found, least, peak), nonfinite, when
 
 
 class _Runs(NamedTuple):
@@ -266,8 +271,7 @@ def _two_solutions(
             tolerance=pick(_TOLERANCE_SHARES, which) * wanted,
             floor=floor,
             longest=timeline.length / pick(_FEWEST_STEPS, which),
-            capacity=capacity,
-            changes=changes,
+            blank=Trajectory.blank(flow, y0, timeline, capacity, changes).reusing(runs.path),
             stiff=capacities.stiff,
         )
         # The probes at the two ends are read just inside.

@@ -78,6 +78,11 @@ class Trajectory(NamedTuple):
         touches = jnp.zeros(capacity if flow.n_modes else 0)
         return cls(solution, log, touches, status, timeline.t0, jnp.zeros(len(y0)))
 
+    def reusing(self, other: "Trajectory") -> "Trajectory":
+        """A blank one that will write over the other's steps, which saves clearing new ones."""
+        own = self.solution
+        return self._replace(solution=Piecewise(own.ts, other.solution.coefficients, own.count))
+
 
 class _Arrival(NamedTuple):
     """What is still to be done at the time that the last step reached."""
@@ -246,16 +251,16 @@ def integrate(
     tolerance: Scalar,
     floor: Floor,
     longest: Scalar,
-    capacity: int,
-    changes: int,
+    blank: Trajectory,
     stiff: bool,
 ) -> Trajectory:
-    """Solve from y0 across the timeline. There is room for `capacity` steps and `changes` of mode.
+    """Solve from y0 across the timeline. `blank` has the room for its steps and changes of mode.
 
     The shortest step is taken whatever its error, to get past a jump that has no guard or away from
     zero. Whoever needs more than the state's value must look for such jumps.
     """
-    shortest = 4 * timeline.margin
+    shortest, capacity = 4 * timeline.margin, len(blank.solution.coefficients)
+    changes = len(blank.log.ts) - 1
 
     def allowed(peak: Vector, width: Scalar) -> Vector:
         share = jnp.clip(width / (_SHORT_STEP * timeline.length), _LEAST_SHARE, 1.0)
@@ -325,7 +330,7 @@ def integrate(
         hurried=jnp.zeros((), int),
         peak=jnp.abs(y0),
         stepper=Stepper.start(StepControl.start(_FIRST_STEP * longest), len(y0)),
-        path=Trajectory.blank(flow, y0, timeline, capacity, changes),
+        path=blank,
     )
     found = jax.lax.while_loop(
         lambda state: state.path.status == Status.running, advance, start

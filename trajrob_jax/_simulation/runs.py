@@ -22,7 +22,7 @@ from .._ode.crossings import Log
 from .._ode.floor import measure_floor
 from .._ode.follow import LOG_ENTRIES
 from .._ode.switched import SwitchedODE
-from .._ode.trajectory import BLOWN_UP, integrate
+from .._ode.trajectory import BLOWN_UP, Trajectory, integrate
 from .._program.run import Switches
 from .loop import Loop, Snapshot
 
@@ -151,6 +151,7 @@ def run_continuous(loop: Loop, offset: Vector | None, ts: Vector | None, capacit
         )
         timeline = timeline.with_times(model.t0 + lags)
     capacity += len(timeline.breaks)
+    changes = min(capacity, LOG_ENTRIES // max(pair.n_modes, 1))
     path = integrate(
         pair,
         y0,
@@ -158,8 +159,7 @@ def run_continuous(loop: Loop, offset: Vector | None, ts: Vector | None, capacit
         tolerance=jnp.asarray(_TOLERANCE),
         floor=measure_floor(pair.held_at, y0, timeline),
         longest=longest,
-        capacity=capacity,
-        changes=min(capacity, LOG_ENTRIES // max(pair.n_modes, 1)),
+        blank=Trajectory.blank(pair, y0, timeline, capacity, changes),
         stiff=model.stiff,
     )
     solution = path.solution
