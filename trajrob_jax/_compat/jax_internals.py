@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Jaxpr, JaxprEqn, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Var, take_current_trace
 
 # A `Jaxpr`, or one with its constants attached: a class of its own before JAX 0.11.
 Closed = Any
@@ -204,6 +204,12 @@ def cached_however_quick() -> Iterator[None]:
     setting = holders.get("jax_persistent_cache_min_compile_time_secs")
     with setting(0.0) if callable(setting) else nullcontext():
         yield
+
+
+def is_top_level() -> bool:
+    """Whether no transformation is under way in this thread. False if that cannot be told."""
+    with take_current_trace() as trace:
+        return type(trace).__name__ == "EvalTrace"
 
 
 def make_program(fn: Callable[..., Any], *args: Any) -> tuple[Closed, Any]:

@@ -18,7 +18,7 @@ import numpy as np
 
 from .._base.checks import is_traced
 from .._base.workers import Workers
-from .._compat.jax_internals import without_upgrades
+from .._compat.jax_internals import is_top_level, without_upgrades
 from .digest import digest_of
 from .members import bind, compiled, lower
 from .unit import Unit
@@ -100,9 +100,9 @@ def kernel(fn: F, remembers: bool = False) -> F:
     @wraps(fn)
     def call(*args: Any) -> Any:
         leaves, tree = jax.tree.flatten(args)
-        arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
         key = tuple((x.shape, x.dtype) if eqx.is_array(x) else (x,) for x in leaves)
-        unit = _unit(fn, remembers, tree, key, jax.config.values["jax_enable_x64"])
+        arrays = [leaf for leaf, kind in zip(leaves, key, strict=True) if len(kind) == 2]
+        unit = _unit(fn, remembers, tree, key, jax.enable_x64.value)
         if _rehearsal.watching and not unit.compiled:
             raise _NotCompiled
         with _set(watching=False, wanted=None):  # Units inside this one are a part of it.
@@ -144,7 +144,7 @@ def _set(**state: Any) -> Iterator[None]:
 
 def is_eager(*args: Any) -> bool:
     """Whether work on these values would run now, outside every transformation."""
-    return not is_traced((args, jax.device_put(0)))
+    return not is_traced(args) and (is_top_level() or not is_traced(jax.device_put(0)))
 
 
 def compile_in_parallel(work: Callable[..., T], *args: Any) -> T:

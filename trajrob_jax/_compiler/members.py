@@ -20,9 +20,11 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 
+from .._base.checks import is_traced
 from .._base.workers import current_platform
 from .._compat.jax_internals import (
     cached_however_quick,
+    is_top_level,
     make_program,
     with_constants_as_inputs,
     without_upgrades,
@@ -192,6 +194,8 @@ def remembers(equation: JaxprEqn) -> bool:
 
 
 def bind(unit: Unit, arrays: list[Any]) -> list[Any]:
+    if is_top_level() and not is_traced(arrays):  # JAX would look at each argument once more.
+        return _run_now(*arrays, unit=unit, levels=())
     return _member_p.bind(*arrays, unit=unit, levels=())
 
 

@@ -11,22 +11,16 @@ a PI rule of the form of diffrax's `PIDController`, which alternates less betwee
 rejected steps than the plain one:
 
     h ← h · 0.9 · ρ^(−0.16) · (the last accepted ρ)^0.05.
-
-Where stops lie far closer than h, a caller may let a pair of order 3 cross from one to the next, in
-four stages for seven. Its error is judged in the same way.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._base.types import TINY, Flag, Index, Matrix, Scalar, Vector
-from .._numerics.dense import select
 from .._numerics.piecewise import fitting_matrix
 
 # Gauss-Lobatto quadrature on [0, 1]: it has both ends, and is exact up to degree 5.
@@ -42,8 +36,6 @@ _RATIO_RANGE = 1e10
 _LEAST_REMEMBERED_RATIO = 1e-2
 # A stop this share of a step further away is reached at once, and not by a further step.
 _STRETCH = 0.05
-# A step below this share of the stride is brief. The pair of order 3 then mostly passes the test.
-_BRIEF = 1 / 4
 
 Field = Callable[[Scalar, Vector], Vector]
 
@@ -73,9 +65,8 @@ def take_step(
     tolerance: Scalar,
     stiff: bool,
     first: FirstStage | None = None,
-    brief: bool = False,
 ) -> Step:
-    """Step from `t0` to `t1` by Tsit5; or by Kvaerno5 if `stiff`, or by Bosh3 if `brief`.
+    """Step from `t0` to `t1` by Tsit5, or by Kvaerno5 if `stiff`.
 
     `allowed` (absolute) and `tolerance` (relative) end the implicit solver's iteration.
     """
@@ -88,7 +79,7 @@ def take_step(
     # The solver sees the step as [0, 1], so a short one far from t = 0 keeps its digits.
     width = t1 - t0
     term = diffrax.ODETerm(lambda fraction, y, _: width * field(t0 + fraction * width, y))
-    solver: Any = diffrax.Bosh3() if brief else diffrax.Tsit5()
+    solver: Any = diffrax.Tsit5()
     if stiff:
         solver = diffrax.Kvaerno5(root_finder=chord(tolerance, allowed + TINY, len(y)))
     zero, one = jnp.zeros(()), jnp.ones(())
@@ -106,17 +97,6 @@ def take_step(
 
     error = jnp.where(result == diffrax.RESULTS.successful, jnp.abs(error), jnp.inf)
     return Step(end, last_stage(state, y) / width, error, path)
-
-
-def _either_step(is_brief: Flag, step_by: Callable[[bool], Step]) -> Step:
-    """Its `path` is the cubic through `LOBATTO_NODES`, whichever are asked for."""
-
-    def taken(brief: bool) -> tuple[Vector, Vector, Vector, Matrix]:
-        step = step_by(brief)
-        return step.end, step.last_slope, step.error, step.path(LOBATTO_NODES)
-
-    end, slope, error, cubic = jax.lax.cond(is_brief, lambda: taken(True), lambda: taken(False))
-    return Step(end, slope, error, lambda _: cubic)
 
 
 class StepControl(NamedTuple):
@@ -187,7 +167,6 @@ class Stepper(NamedTuple):
         tolerance: Scalar,
         stiff: bool,
         force: ArrayLike = False,
-        crowded: bool = False,
     ) -> Attempt:
         """Try the step from `t0` to `t1`, which `control.target` chose.
 
@@ -195,15 +174,9 @@ class Stepper(NamedTuple):
             allowed: The error that each entry may have, given the end of the step.
             tolerance: The relative tolerance that `allowed` stands for.
             force: Accept it whatever its error, as long as it is finite.
-            crowded: Whether stops may be so close that brief steps are worth compiling.
         """
-        step_by = partial(take_step, field, t0, t1, y, allowed(y), tolerance, stiff, self.first_stage)
-        has_brief_steps, is_brief = crowded and not stiff, t1 - t0 < _BRIEF * self.control.stride
-        step = _either_step(is_brief, step_by) if has_brief_steps else step_by()
+        step = take_step(field, t0, t1, y, allowed(y), tolerance, stiff, self.first_stage)
         accurate, control = self.control.judge(t1 - t0, step.error, allowed(step.end))
-        if has_brief_steps:  # Their error says nothing of the stride. One that fails is retaken.
-            stride = jnp.where(accurate, self.control.stride, t1 - t0)
-            control = select(is_brief, self.control._replace(stride=stride), control)
         finite = jnp.isfinite(step.end).all() & jnp.isfinite(step.error).all()
         accepted = (accurate | force) & finite
         first_stage = FirstStage(

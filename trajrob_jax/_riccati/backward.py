@@ -99,16 +99,11 @@ class Record(NamedTuple):
         return Record(self.used, *(store(buffer, self.used, value) for buffer, value in values))
 
 
-def is_crowded(family: Family) -> bool:
-    """Whether the plant has thousands of knots, as far as its shapes tell."""
-    terms = family.plant.table.coefficients
-    return terms.size > _LARGE_TABLE and len(terms) >= _LONG_TABLE
-
-
 def chunk_length(family: Family) -> int:
+    terms = family.plant.table.coefficients
     wanted, entries = _USUAL_CHUNK, _CHUNK_ENTRIES
-    if is_crowded(family):
-        wanted, entries = wanted + len(family.plant.errors), _ROOM_FOR_KNOTS * entries
+    if terms.size > _LARGE_TABLE and len(terms) >= _LONG_TABLE:
+        wanted, entries = wanted + len(terms), _ROOM_FOR_KNOTS * entries
     entries = _BATCHED_CHUNK_ENTRIES if capacity.is_batched() else entries
     return min(max(entries // (family.n + 1) ** 2, _SHORTEST_CHUNK), wanted)
 
@@ -150,16 +145,6 @@ def _before_jump(family: Family, k: Index, Y: Matrix) -> Matrix:
     J = family.jump(k)
     earlier = before_jump(Y, J)
     return earlier if family.noise is None else earlier + drawn_cost(family, J, Y)
-
-
-def _floor_after_jump(J: Matrix, Y: Matrix, floor: Vector) -> Vector:
-    """An error in Y⁺ lasts only as Jᵀ·error·J, so it need be small only beside what that joins.
-
-    This matters for a held state, whose entries grow from zero between each two samples.
-    """
-    sizes = jnp.abs(diagonal(Y)) + floor
-    worth = jnp.where(J == 0, jnp.inf, sizes / J**2).min(1)
-    return jnp.where((diagonal(J) == 0) & (worth < jnp.inf), jnp.maximum(worth, floor), floor)
 
 
 def blow_up(family: Family, weights: Weights, at: Instant, Y: Matrix) -> tuple[Matrix, Matrix]:
@@ -212,18 +197,13 @@ def integrate_chunk(
             of_z, now = cost_of_z(matrices), flat.reshape(Y.shape)
             return _slope(family, matrices, of_z, weights.running, now).ravel()
 
-        jumps, floor = t_next <= pick(table.ts, span) + family.margin, accuracy.floor
-        if plant.jumps is not None:
-            floor = jnp.where(jumps, _floor_after_jump(family.jump(span), Y, floor), floor)
-
         def allowed(end: Vector) -> Vector:
-            return accuracy.tolerance * entry_sizes(Y, end.reshape(Y.shape), floor).ravel()
+            return accuracy.tolerance * entry_sizes(Y, end.reshape(Y.shape), accuracy.floor).ravel()
 
         escaped = escapes(at, stop, Y, stepper.control.stride)
         accepted, step, stepper = stepper.attempt(
-            field, -t, -t_next, Y.ravel(), allowed, accuracy.tolerance, plant.stiff, is_forced,
-            is_crowded(family),
-        )  # fmt: skip
+            field, -t, -t_next, Y.ravel(), allowed, accuracy.tolerance, plant.stiff, is_forced
+        )
         accepted &= ~escaped
         stalled = ~(stepper.control.stride > STALLED * family.margin)
         ending = first_status(
@@ -233,6 +213,7 @@ def integrate_chunk(
             default=Ending.running,
         )
         Y_next = step.end.reshape(Y.shape)
+        jumps = t_next <= pick(table.ts, span) + family.margin
         if plant.jumps is not None:
             Y_next = jnp.where(jumps, _before_jump(family, span, Y_next), Y_next)
         places = jnp.stack([first, at.interval, at.segment, jumps])

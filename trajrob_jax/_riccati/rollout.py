@@ -23,7 +23,7 @@ from .._family.family import Family, Instant, Weights
 from .._numerics.dense import accumulate, diagonal, pick, select, solve_definite
 from .._numerics.piecewise import bisect, horner
 from .._ode.stepping import LOBATTO_NODES, FirstStage, StepControl, Stepper
-from .backward import STALLED, Accuracy, Record, is_crowded, step_limit
+from .backward import STALLED, Accuracy, Record, step_limit
 from .cut import Observer, Point, RolloutStep, table_error
 from .noise import Spread, after_jump, feedback, first_covariance, moments_of, with_random_start
 
@@ -243,9 +243,8 @@ def roll_chunk(
         stepper = Stepper(roll.control, first_stage, roll.attempts).restarted(jumps | opens_segment)
         y, allowed = jnp.pad(y0, (0, integrals)), partial(piece.allowed, accuracy, roll, t, y0)
         accepted, step, stepper = stepper.attempt(
-            piece.field, t, t_next, y, allowed, accuracy.tolerance, family.plant.stiff,
-            crowded=is_crowded(family),
-        )  # fmt: skip
+            piece.field, t, t_next, y, allowed, accuracy.tolerance, family.plant.stiff
+        )
         y1, gained = step.end[:length], jnp.where(accepted, step.end[length:], 0.0)
         x, P = _split(family, y1)
 
