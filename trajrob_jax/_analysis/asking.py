@@ -101,7 +101,7 @@ def _with_extras(task: Task, solution: Solution, extras: Extras, parameters: int
         else found._details.multipliers
     )
     more = run(problem, task.method, task.rtol, start, extras)[0]._details  # type: ignore[arg-type]
-    changes = {name: getattr(more, name) for name in ("signals", "history", "rough_signals")}
+    changes = {name: getattr(more, name) for name in ("signals", "history")}
     return dataclasses.replace(solution, _details=solution._details._replace(**changes))
 
 
@@ -114,18 +114,17 @@ def _probed(model: TracedModel, task: Task, solution: Solution) -> Solution:
     return dataclasses.replace(found, bound=solution.bound)
 
 
-@sharing_a_basis()
 def _solve(
     posed: Posed, relinearize: bool, extras: Extras, probe: bool, *given: Any
 ) -> tuple[Task, Solution]:
     task, directory = posed.task(*given), posed.directory
-    solution = answer(task, directory, relinearize)
     moved = directory.parameters if directory and relinearize else 0
     probed = task.model if probe and needs_probe(task.model) else None
     blocks = task.question.blocks
     if probed is not None and task.kind in ("output", "norm") and blocks and not moved:
-        extras = extras._replace(rough_signals=count_samples(probed))
-    if extras.signals or extras.history or extras.rough_signals:
+        task = dataclasses.replace(task, samples=count_samples(probed))
+    solution = answer(task, directory, relinearize)
+    if extras.signals or extras.history:
         solution = _with_extras(task, solution, extras._replace(sensitivity=False), moved)
     if extras.sensitivity:
         owners = directory.owners if directory else range(len(blocks))
@@ -136,6 +135,7 @@ def _solve(
     return task, solution if probed is None else _probed(probed, task, solution)
 
 
+@sharing_a_basis()
 def ask(
     posed: Posed,
     method: Method,

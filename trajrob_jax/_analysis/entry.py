@@ -47,29 +47,40 @@ def with_profile(problem: Problem, profile: Profile | None) -> Problem:
 
 
 def solve_entry(
-    problem: Problem, is_scalar: bool, method: Method, rtol: Scalar, start: Vector | None = None
+    problem: Problem,
+    is_scalar: bool,
+    method: Method,
+    rtol: Scalar,
+    start: Vector | None = None,
+    samples: int | None = None,
 ) -> Solution:
-    """A scalar is one output at one time. The problem's disturbance must be `Disturbances`."""
+    """A scalar is one output at one time. The problem's disturbance must be `Disturbances`.
+
+    With `samples`, a search also returns its rough signals.
+    """
+    extras = _ACCOUNT._replace(rough_signals=samples)
     if is_exact(problem.question, is_scalar):
         return solve_exactly(problem, rtol, is_scalar)
     problem = problem._replace(factors=as_real("factors", np.ones(count_sizes(problem.question))))
     start = unknown_start(problem) if start is None else start
     if not needs_profile(problem.question, is_scalar):
-        return _search(problem, method, rtol, start)
+        return _search(extras, problem, method, rtol, start)
     problem, direct = without_feedthrough(problem)
-    solution = _with_best_profile(*held_still((problem, method, rtol, start)))
+    solution = _with_best_profile(extras, *held_still((problem, method, rtol, start)))
     assert solution._details.account is not None
     problem = with_profile(problem, solution._details.account.profile)
     if is_traced(given := (problem, method, rtol, solution._details.multipliers)):
-        bound = differentiated_as(lambda given: _search(*given).bound, solution.bound, given)
+        bound = differentiated_as(lambda x: _search(extras, *x).bound, solution.bound, given)
         solution = dataclasses.replace(solution, bound=bound)
     return _with_feedthrough(solution, direct)
 
 
-def _search(problem: Problem, method: Method, rtol: Scalar, start: Vector) -> Solution:
+def _search(
+    extras: Extras, problem: Problem, method: Method, rtol: Scalar, start: Vector
+) -> Solution:
     if is_traced((problem, method, rtol, start)):
-        return _or_plainer(solve(_ACCOUNT, problem, method, rtol, start), problem, rtol)
-    return _or_plainer(run(problem, method, rtol, start, _ACCOUNT)[0], problem, rtol)
+        return _or_plainer(solve(extras, problem, method, rtol, start), problem, rtol)
+    return _or_plainer(run(problem, method, rtol, start, extras)[0], problem, rtol)
 
 
 def _or_plainer(solution: Solution, problem: Problem, rtol: Scalar) -> Solution:
@@ -143,11 +154,13 @@ def _judge(plan: _Plan, best: _Tried, tried: _Tried) -> tuple[_Plan, _Tried, Fla
     return plan, select(is_better, tried, best), again & (plan.used < _MOST_PROFILES)
 
 
-def _with_best_profile(problem: Problem, method: Method, rtol: Scalar, start: Vector) -> Solution:
+def _with_best_profile(
+    extras: Extras, problem: Problem, method: Method, rtol: Scalar, start: Vector
+) -> Solution:
     first, peaks = len(problem.question.blocks), count_disturbances(problem.question.disturbance)[0]
 
     def trial(plan: _Plan) -> _Tried:
-        found: Any = run(with_profile(problem, plan.profile), method, rtol, plan.start, _ACCOUNT)
+        found: Any = run(with_profile(problem, plan.profile), method, rtol, plan.start, extras)
         solution, gradient = found
         return _Tried(
             solution, gradient.question.profile.weights, gradient.factors[first : first + peaks]

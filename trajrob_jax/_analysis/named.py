@@ -19,6 +19,7 @@ from .._question.sources import Ranges
 from .._uncertain.sets import Directory
 from .corners import over_corners, split_ranges, start_at
 from .exact import solve_exactly
+from .proposing import with_the_basis
 from .solution import Solution
 from .solve import Problem
 from .task import Task, measure
@@ -141,7 +142,7 @@ def with_ends_tried(task: Task, directory: Directory, solution: Solution) -> Sol
         return solution
     ends = np.concatenate([axes, -axes])
     with Workers() as pool:
-        found = np.stack(pool.map(misleads, ends), axis=-1)
+        found = np.stack(pool.map(with_the_basis(misleads), ends), axis=-1)
     return solution._with_account(
         misled=jax.device_put(found @ np.abs(ends) @ _leaves(directory).T > 0)
     )

@@ -4,11 +4,11 @@ Its signals are too large to hand on. So whatever is wanted of them is worked ou
 RDE at its proposal settles the search. Only their inputs are kept, to start the next basis.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ _FEW_MULTIPLIERS = 3
 # An optimum is often at the edge of its cone, from where a matrix can turn only by small steps.
 _SHARE_OF_THE_GUESS = 0.03
 
-
+T = TypeVar("T")
 # A function of the family, the worst case's `Mixture` and its `Replay`; then any more arguments.
 Reading = tuple[Any, ...]
 
@@ -62,6 +62,17 @@ def sharing_a_basis() -> Iterator[None]:
     """Outside `jit`, each problem of this thread then starts from the signals of the one before."""
     with setting(_shelf, {} if _shelf.get() is None else _shelf.get()):
         yield
+
+
+def with_the_basis(work: Callable[[Any], T]) -> Callable[[Any], T]:
+    """For any thread. Each call starts from the signals that are being shared now."""
+    shelf = dict(_shelf.get() or {})
+
+    def call(argument: Any) -> T:
+        with setting(_shelf, dict(shelf)):
+            return work(argument)
+
+    return call
 
 
 def proposed(

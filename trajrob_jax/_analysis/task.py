@@ -40,6 +40,8 @@ class Task(eqx.Module):
     ts: Vector | None = None
     # Multipliers to begin from, for each entry of the answer.
     start: jax.Array | None = None
+    # For an output or a norm, the samples of the worst signals that the probe wants.
+    samples: int | None = eqx.field(static=True, default=None)
 
 
 def trajectory_from(task: Task, x0: Vector) -> tuple[LTV, Offset]:
@@ -63,7 +65,8 @@ def measure(task: Task, x0: Vector | None = None) -> Solution:
     if task.kind == "tube":
         return _tube(task, problem, offset)
     problem, added = with_offset(problem, offset, task.kind)
-    solution = solve_entry(problem, task.kind == "output", task.method, task.rtol, task.start)
+    is_scalar = task.kind == "output"
+    solution = solve_entry(problem, is_scalar, task.method, task.rtol, task.start, task.samples)
     return solution if offset is None else raised(solution, added)
 
 

@@ -6,6 +6,7 @@ the releases that have passed the tests. Another patch of the same series is fir
 process of its own. Anything else gets the plain path, which is slower and gives the same bounds.
 """
 
+import ctypes
 import os
 import re
 import subprocess
@@ -63,6 +64,12 @@ def may_split_native_calls() -> bool:
 def mistypes_empty_pads() -> bool:
     """One `pad` of an empty array makes jaxlib 0.10 lose the type of every call to LAPACK."""
     return jaxlib.__version__.startswith("0.10.")
+
+
+def release_free_memory() -> None:
+    """XLA's compiler frees a gigabyte or so, which glibc would keep for the threads that had it."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def compiler_options(platform: str) -> dict[str, str] | None:

@@ -161,7 +161,7 @@ def compile_in_parallel(work: Callable[..., T], *args: Any) -> T:
     with _set(wanted=wanted):
         work(*args)
     missing = {unit: arrays for unit, arrays in wanted if not unit.compiled}
-    with Workers(len(missing)) as pool:
+    with Workers() as pool:  # No more than the cores, as each compiler takes half a gigabyte.
         # Lowering holds Python's lock, so it is done here. The longest program starts first.
         longest_first = sorted(missing, key=lambda unit: -unit.size)
         wait([pool.submit(compiled, lower(unit, missing[unit])) for unit in longest_first])

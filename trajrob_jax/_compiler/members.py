@@ -29,7 +29,7 @@ from .._compat.jax_internals import (
     with_constants_as_inputs,
     without_upgrades,
 )
-from .._compat.xla_internals import compiler_options
+from .._compat.xla_internals import compiler_options, release_free_memory
 from .lockstep import in_lockstep
 from .native import for_cpu
 from .tracing import no_tangent, split_moving
@@ -94,7 +94,9 @@ def lower(unit: Unit, arrays: list[Any]) -> Any:
 
 def compiled(lowered: Any) -> Any:
     with cached_however_quick():
-        return lowered.compile()
+        executable = lowered.compile()
+    release_free_memory()
+    return executable
 
 
 def _run_now(*args: Any, unit: Unit, levels: Levels) -> Any:
@@ -104,7 +106,9 @@ def _run_now(*args: Any, unit: Unit, levels: Levels) -> Any:
     if not (levels and in_turn and 0 < math.prod(level.size for level in levels) <= _SMALL_BATCH):
         with jax.disable_jit(False), without_collection(), cached_however_quick():
             outputs = _executable(unit, levels, platform)(*args)
-        unit.compiled |= not levels
+        if not (levels or unit.compiled):
+            unit.compiled = True
+            release_free_memory()
         return outputs
     size, mapped, _ = levels[0]
     arrays = [np.asarray(a) if m else a for a, m in zip(args, mapped, strict=True)]
