@@ -318,7 +318,8 @@ def search_path(
     A single multiplier is drawn against the number of the evaluation.
     """
     history, used = solution.history, int(solution.stats["num_evaluations"])
-    points, feasible = np.asarray(history.multipliers)[:used], np.isfinite(history.value[:used])
+    points, values = np.asarray(history.multipliers)[:used], np.asarray(history.value)[:used]
+    feasible = np.isfinite(values)
     chosen = (points == np.asarray(solution.multipliers)).all(1)
     if points.shape[1] == 1:
         ax, x, y = _axes(ax, "evaluation", "λ[0]"), np.arange(1, used + 1), points[:, 0]

@@ -121,3 +121,33 @@ def test_arrays_that_are_tied_to_a_device_compile_each_kernel_once(compilations)
     assert kernel.compile_in_parallel(work, tied).tolist() == [*range(0, 14, 2)]
     # Two programs, each lowered and compiled.
     assert compilations.count("jit(scaled)") == 4
+
+
+def test_a_native_loop_over_large_buffers_gives_numpys_result():
+    """Each pass reads the row that the one before has written, and then writes over it."""
+
+    @kernel.kernel
+    def relay(table, rows):
+        def advance(k, buffers):
+            sums, copies = buffers
+            total = sums[rows[k]] + table[k]
+            sums = jax.lax.dynamic_update_index_in_dim(sums, total, rows[k + 1], 0)
+            sums = jax.lax.dynamic_update_index_in_dim(sums, -sums[0], rows[k], 0)
+            return sums, jax.lax.dynamic_update_index_in_dim(copies, total, k, 0)
+
+        return jax.lax.fori_loop(0, len(rows) - 1, advance, (table, 0 * table))
+
+    rng = np.random.default_rng(0)
+    table, rows = rng.normal(size=(600, 64)), rng.integers(0, 600, 500)
+    sums, copies = table.copy(), 0 * table
+    for k in range(len(rows) - 1):
+        sums[rows[k + 1]] = copies[k] = sums[rows[k]] + table[k]
+        sums[rows[k]] = -sums[0]
+    assert np.array_equal(relay(table, rows), (sums, copies))
+
+
+def test_work_is_eager_only_outside_a_trace():
+    seen = []
+    jax.jit(lambda: seen.append(kernel.is_eager(np.ones(2))))()
+    jax.vmap(lambda x: seen.extend([kernel.is_eager(x), kernel.is_eager(1.0)]))(np.ones(2))
+    assert seen == [False, False, True] and kernel.is_eager(np.ones(2))

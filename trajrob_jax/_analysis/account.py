@@ -69,7 +69,7 @@ def misled_sentences(names: Names | None, account: Account | None) -> tuple[str,
 def table(names: Names, account: Account, bound: Array) -> list[tuple[str, ...]]:
     """A heading, and a row for each source. For a batch or a tube, the range of its shares."""
     shares, is_single = shares_of(names, account, bound, np), not np.ndim(bound)
-    if all(np.isnan(share).all() for share in shares.values()):
+    if all(np.isnan(np.asarray(share)).all() for share in shares.values()):
         return []
     worst = by_name(names.parameters, np.asarray(account.worst)) if is_single else {}
 

@@ -112,7 +112,7 @@ def _tube(task: Task, problem: Problem, offset: Offset | None) -> Solution:
         focus, own = given
         start = start if own is None else _own_or(own, start)
         # Most times have no second side, and what stands in for that is never read.
-        if traced or not (last and np.isnan(focus.end)):
+        if traced or not (last and np.isnan(float(focus.end))):
             last[:] = [
                 solve_entry(problem._replace(focus=focus), True, task.method, task.rtol, start)
             ]

@@ -130,7 +130,7 @@ class EllipsoidCarrier(Carrier):
         found = flow.found.remainder.on(enclosing.columns_for(family, True))
         acts = jnp.append(np.ones(family.n + 1), family.input_gains) > 0
         found = found._replace(shift=found.shift * acts, rows=found.rows * acts)
-        return found.plus(counted * family.widened(family.plant.errors[k]))
+        return found.plus(family.widened(family.plant.errors[k]) * counted)
 
     def _output_rows(self, flow: Flow) -> Matrix:
         n_x, _, _, n_v, _ = self.model.sizes

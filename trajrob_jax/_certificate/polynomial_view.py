@@ -106,7 +106,7 @@ class Viewer(NamedTuple):
         loose = self._loose(e) + self.reach.along(points[..., -n:])
         loose += jnp.stack([0 * error, error])[:, None]
         signs = np.array([-1.0, 1.0])[:, None, None]
-        signed = signs[..., None] * points[:, None, ..., :-n]
+        signed = points[:, None, ..., :-n] * signs[..., None]
         bounds = signs * (highest(signed, basis.exponents, self.is_ball) + loose[:, None])
         bounds = jnp.moveaxis(bounds.reshape(4, order, -1), 0, 1)
 

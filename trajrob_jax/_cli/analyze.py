@@ -70,4 +70,4 @@ def run(options: argparse.Namespace) -> bool:
 
 def _report(result: Solution | Certificate, options: argparse.Namespace) -> bool:
     print(json.dumps(as_json(result), indent=2) if options.json else result)
-    return bool(np.isfinite(result.bound).all())
+    return bool(np.isfinite(np.asarray(result.bound)).all())

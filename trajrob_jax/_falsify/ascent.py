@@ -182,7 +182,7 @@ def _remember(
         value, gradient = _value_and_gradient(space, nominal, with_release(flat))
         slope = np.concatenate([np.ravel(gradient[i].release) for i in spending])
         bar.update()
-        if not (np.isfinite(value) and value > 0 and np.isfinite(slope).all()):
+        if not (0 < value < np.inf and np.isfinite(slope).all()):
             return _BLOWN_UP_LOSS * len(flat), np.zeros_like(flat)
         return -scale * float(np.log(value / leader.best_value)), -scale * slope / float(value)
 

@@ -71,7 +71,7 @@ def as_columns(
             [x for column in columns for x in zip(lines, column, strict=True)]
         )
         values = np.array([[_value(text, mark) for text in column] for column in columns])
-    for row, i in np.argwhere(~np.isfinite(values.T))[:1]:
+    for row, i in np.argwhere(~np.isfinite(values.T))[:1].tolist():
         raise FileError(_not_a_number(lines[row], labels[i], columns[i][row]))
     return values.T
 

@@ -60,7 +60,7 @@ def linearize(
         rtol: The relative accuracy of each matrix entry. The error that remains is
             estimated, and every analysis adds its effect to the bound.
         max_intervals: The capacity of the mesh; by default what fits in about 16 MB,
-            and room for each timed event.
+            at least 1,024, and room for each timed event.
         max_steps: The most steps that the trajectory may take.
 
     Returns:

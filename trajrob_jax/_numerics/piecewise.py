@@ -149,7 +149,7 @@ class Piecewise(eqx.Module):
         capacity, order = self.coefficients.shape[:2]
         knots = jnp.maximum(self.count - jnp.arange(capacity + 1), 0)
         signs = ((-1.0) ** np.arange(order)).reshape(1, -1, *[1] * (self.coefficients.ndim - 2))
-        return Piecewise(-self.ts[knots], signs * self.coefficients[knots[1:]], self.count)
+        return Piecewise(-self.ts[knots], self.coefficients[knots[1:]] * signs, self.count)
 
     def jumps(self, tolerance: float) -> Bool[Array, " capacity+1"]:
         """The two ends, and the knots where the value jumps, relative to its local size."""

@@ -225,5 +225,5 @@ def solve(program: ConicProgram, cone: Cone, reference: Vector) -> Optimum:
         jnp.zeros(m), jnp.asarray(False), jnp.full((), -jnp.inf), jnp.zeros(cuts), jnp.zeros(cuts)
     )
     mu = program.first_gap / degree
-    start = _State(last * (highest + mu), mu, jnp.zeros((), int), ~jnp.isfinite(highest), nothing)
+    start = _State((highest + mu) * last, mu, jnp.zeros((), int), ~jnp.isfinite(highest), nothing)
     return lax.while_loop(lambda state: ~state.done, advance, start).found

@@ -121,7 +121,7 @@ class _Case:
 
     def _causes(self, proof: Proof) -> list[str]:
         blame = sentence_on(culprits_of(self.model, self.slacks.model).named(proof.blame))
-        if np.isfinite(proof.least).all() or proof.status == Status.successful:
+        if np.isfinite(np.asarray(proof.least)).all() or proof.status == Status.successful:
             return ["The certified tube is wider than the slack.", *blame]
         return [*explain(np.asarray(proof.status), fault_of_proof(proof)), *blame]
 

@@ -23,9 +23,9 @@ _AMPLITUDES, _FREQUENCIES = np.array([2.0, 1.0, 0.3]), np.array([1.0, 2.0, 1.0])
 
 def reference(t: Scalar) -> tuple[Vector, Vector, Vector]:
     """The position to follow, its velocity and its acceleration."""
-    position = _AMPLITUDES * jnp.sin(_FREQUENCIES * t)
-    velocity = _AMPLITUDES * _FREQUENCIES * jnp.cos(_FREQUENCIES * t)
-    return position, velocity, -(_FREQUENCIES**2) * position
+    position = jnp.sin(_FREQUENCIES * t) * _AMPLITUDES
+    velocity = jnp.cos(_FREQUENCIES * t) * _AMPLITUDES * _FREQUENCIES
+    return position, velocity, -position * _FREQUENCIES**2
 
 
 def _unit(vector: Vector) -> Vector:
