@@ -172,3 +172,20 @@ def test_a_certificate_and_a_real_worst_case_lie_on_either_side():
     assert run.outputs["position"][-1] == approx(
         quad(lambda t: expm(A * (1 - t))[0, 1] * np.cos(t), 0, 1)[0], rel=1e-6
     )
+
+
+@pytest.mark.slow
+def test_the_probe_plays_the_worst_signals_of_named_sources():
+    """A constant gain takes x to at most 0.011, and the worst w takes it past the kink."""
+
+    def dynamics(t, x, p):
+        return p["motor"](jnp.sin(20 * t)) + p["gust"] + 10 * jnp.maximum(x - p["kink"], 0.0)
+
+    def ask(kink):
+        args = {"motor": tr.NormBounded(0.1), "gust": tr.Disturbance(peak=1e-3), "kink": kink}
+        return tr.worst_case(tr.UncertainModel(dynamics, [0.0], 1.0, args=args), metric=END)
+
+    with pytest.warns(UserWarning, match="At full size"):
+        near = ask(0.03)
+    assert_promise(near, 0.1 * (0.5 - np.sin(40) / 80) ** 0.5 + 1e-3)
+    assert len(near.caveats) == 1 and ask(0.08).caveats == ()

@@ -107,7 +107,7 @@ class Viewer(NamedTuple):
         loose += jnp.stack([0 * error, error])[:, None]
         signs = np.array([-1.0, 1.0])[:, None, None]
         signed = points[:, None, ..., :-n] * signs[..., None]
-        bounds = signs * (highest(signed, basis.exponents, self.is_ball) + loose[:, None])
+        bounds = (highest(signed, basis.exponents, self.is_ball) + loose[:, None]) * signs
         bounds = jnp.moveaxis(bounds.reshape(4, order, -1), 0, 1)
 
         change = jnp.tensordot(np.linalg.inv(to_bernstein(order)), bounds - bounds[0], 1)
