@@ -78,6 +78,14 @@ def test_two_switches_at_one_time(time):
 
 
 @pytest.mark.slow
+def test_further_gradients_outside_jit_compile_nothing(compilations):
+    for k in (1.0, 2.0):
+        gradient("k", 1.0, k=k)
+    compilations.clear()
+    assert gradient("k", 1.0, k=3.0) < 0 and not compilations
+
+
+@pytest.mark.slow
 def test_a_switch_on_a_sample():
     expected = 0.1 * np.sqrt(1.25) * -3 / (2 * np.sqrt(5))
     assert gradient("a", a=1.0, v=2.0, kept=0.5) == approx([expected], rel=1e-2)

@@ -33,7 +33,7 @@ from .._compat.xla_internals import compiler_options, release_free_memory
 from .lockstep import in_lockstep
 from .native import for_cpu
 from .tracing import no_tangent, split_moving
-from .unit import Level, Unit, unit_in, without_collection
+from .unit import Level, Trace, Unit, unit_in, without_collection
 
 T = TypeVar("T")
 LOCKSTEP = "trajrob_jax.lockstep"
@@ -143,23 +143,34 @@ def _batch(axis: Any, args: Any, dims: Any, *, unit: Unit, levels: Levels) -> An
     return outputs, [None] * shared + [0] * (len(outputs) - shared)
 
 
-def _transpose(cotangents: Any, *args: Any, unit: Unit, levels: Levels) -> list[Any]:
-    """Reverse mode for a unit that maps tangents to tangents, under the same levels."""
-    linear = [i for i, arg in enumerate(args) if ad.is_undefined_primal(arg)]
-    known = [i for i in range(len(args)) if i not in linear]
-    seeded = [i for i, cotangent in enumerate(cotangents) if not isinstance(cotangent, ad.Zero)]
+def _transposed(unit: Unit, linear: tuple[int, ...], seeded: tuple[int, ...]) -> Unit:
+    """From the other inputs and the cotangents of `seeded` outputs, to those of `linear` inputs."""
+    known = [i for i in range(len(unit.inputs)) if i not in linear]
 
     def backward(*values: Any) -> Any:
         def forward(*tangents: Any) -> list[Any]:
-            given = dict(zip(known + linear, values[: len(known)] + tangents, strict=True))
-            outputs = unit.portable(*(given[i] for i in range(len(args))))
+            given = dict(zip([*known, *linear], values[: len(known)] + tangents, strict=True))
+            outputs = unit.portable(*(given[i] for i in range(len(unit.inputs))))
             return [outputs[i] for i in seeded]
 
-        def work() -> Any:
-            zeros = (jnp.zeros(unit.inputs[i].shape, args[i].aval.dtype) for i in linear)
-            return jax.vjp(forward, *zeros)[1](list(values[len(known) :]))
+        zeros = (jnp.zeros(unit.inputs[i].shape, unit.inputs[i].dtype) for i in linear)
+        return jax.vjp(forward, *zeros)[1](list(values[len(known) :]))
 
-        return as_unit(work)
+    # To trace a large one empties JAX's own caches, so that every later gradient would ask again.
+    if (linear, seeded) not in unit.transposes:
+        inputs = [*(unit.inputs[i] for i in known), *(unit.signature.outputs[i] for i in seeded)]
+        unit.transposes[linear, seeded] = Unit("work", Trace.of(backward, inputs), inputs)
+    return unit.transposes[linear, seeded]
+
+
+def _transpose(cotangents: Any, *args: Any, unit: Unit, levels: Levels) -> list[Any]:
+    """Reverse mode for a unit that maps tangents to tangents, under the same levels."""
+    linear = tuple(i for i, arg in enumerate(args) if ad.is_undefined_primal(arg))
+    known = [i for i in range(len(args)) if i not in linear]
+    seeded = tuple(i for i, given in enumerate(cotangents) if not isinstance(given, ad.Zero))
+
+    def backward(*values: Any) -> Any:
+        return bind(_transposed(unit, linear, seeded), list(values))
 
     if not seeded:
         return [None] * len(args)

@@ -15,6 +15,19 @@ from jaxtyping import Array, PyTree
 from .._base.checks import is_traced
 
 
+def moving_leaves(tree: PyTree, tangents: PyTree) -> tuple[int, ...]:
+    """The places of the leaves that have a tangent."""
+    structure: Any = jax.tree.structure(tree)
+    moved = enumerate(structure.flatten_up_to(tangents))
+    return tuple(i for i, x in moved if not isinstance(x, SymbolicZero) and x.dtype != float0)
+
+
+def with_leaves(tree: PyTree, places: tuple[int, ...], values: list[Array]) -> PyTree:
+    leaves, structure = jax.tree.flatten(tree)
+    given = dict(zip(places, values, strict=True))
+    return jax.tree.unflatten(structure, [given.get(i, x) for i, x in enumerate(leaves)])
+
+
 def split_moving(tree: PyTree, tangents: PyTree, keep: Any = True) -> tuple[Any, tuple[Any, Any]]:
     """The leaves that have a tangent, those tangents, and what puts other values in their place.
 
@@ -23,17 +36,9 @@ def split_moving(tree: PyTree, tangents: PyTree, keep: Any = True) -> tuple[Any,
     """
     structure: Any
     leaves, structure = jax.tree.flatten(tree)
-    moved = structure.flatten_up_to(tangents)
-    moving = [
-        i for i, x in enumerate(moved) if not isinstance(x, SymbolicZero) and x.dtype != float0
-    ]
-
-    def with_moving(values: list[Array]) -> PyTree:
-        given = dict(zip(moving, values, strict=True))
-        return structure.unflatten(given.get(i, x) for i, x in enumerate(leaves))
-
+    moved, moving = structure.flatten_up_to(tangents), moving_leaves(tree, tangents)
     masked = [jnp.where(keep, moved[i], 0.0) for i in moving]
-    return with_moving, ([leaves[i] for i in moving], masked)
+    return partial(with_leaves, tree, moving), ([leaves[i] for i in moving], masked)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

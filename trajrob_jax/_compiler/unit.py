@@ -103,6 +103,8 @@ class Unit:
     ):
         self.name, self.inputs, self.remembers = name, inputs, remembers
         self.compiled = False
+        # By the inputs that it is linear in, and the outputs that have cotangents.
+        self.transposes: dict[tuple[tuple[int, ...], ...], Unit] = {}
         self._work, self._identity = work, identity
         storable = identity is not None and not identity.opaque
         self._entry = store.entry(f"{identity} {inputs}") if storable else None

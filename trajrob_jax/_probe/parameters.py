@@ -7,7 +7,6 @@ nominal.
 """
 
 import dataclasses
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -20,8 +19,8 @@ from jaxtyping import Array
 
 from .._base.checks import is_traced
 from .._base.types import Flag, Scalar, Vector
-from .._compiler.members import as_unit
-from .._compiler.tracing import split_moving
+from .._compiler.kernel import kernel
+from .._compiler.tracing import moving_leaves, with_leaves
 from .._ltv.ltv import LTV
 from .._model.traced import TracedModel
 from .._numerics.piecewise import Piecewise
@@ -49,9 +48,12 @@ def _is_doubtful(program: Program) -> bool:
     return bool(found.unlisted) and all(op.outputs[0] in found.false_constants for op in stops)
 
 
+@kernel
 def _has_false_slope(
-    model: TracedModel, state: Piecewise, with_moving: Callable[[Any], Program], values: list[Array]
+    model: TracedModel, state: Piecewise, flow: Program, moving: tuple[int, ...]
 ) -> Flag:
+    """In those leaves of the flow."""
+    values = [jax.tree.leaves(flow)[i] for i in moving]
     directions = [
         jnp.where(x != 0, jnp.abs(x), 1.0) * pseudo_random(x.size, i).reshape(x.shape)
         for i, x in enumerate(values)
@@ -59,10 +61,9 @@ def _has_false_slope(
 
     def is_false(t: Scalar) -> Flag:
         def outputs(push: Scalar) -> Vector:
-            flow = with_moving([x + push * u for x, u in zip(values, directions, strict=True)])
-            return jnp.concatenate(
-                outputs_of(dataclasses.replace(model, flow=flow), t, model.point(state(t)))
-            )
+            pushed = [x + push * u for x, u in zip(values, directions, strict=True)]
+            moved = dataclasses.replace(model, flow=with_leaves(flow, moving, pushed))
+            return jnp.concatenate(outputs_of(moved, t, model.point(state(t))))
 
         value, claim = jax.jvp(outputs, (jnp.zeros(()),), (jnp.ones(()),))
         quotients = (lax.map(outputs, _PUSHES) - value) / _PUSHES[:, None]
@@ -96,10 +97,10 @@ def _checked(terms: Array, flow: Program, nominal: Any) -> Array:
 @partial(_checked.defjvp, symbolic_zeros=True)
 def _checked_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     terms, flow, (model, state, is_sound) = primals
-    with_moving, (values, _) = split_moving(flow, tangents[1])
-    if not values or isinstance(tangents[0], SymbolicZero):
+    moving = moving_leaves(flow, tangents[1])
+    if not moving or isinstance(tangents[0], SymbolicZero):
         return terms, tangents[0]
-    is_false = is_sound & as_unit(lambda: _has_false_slope(model, state, with_moving, values))
+    is_false = is_sound & _has_false_slope(model, state, flow, moving)
     if not is_traced(is_false) and is_false:
         raise ValueError(
             "JAX's derivative of the dynamics in a parameter is not their response, probably at "
