@@ -50,6 +50,16 @@ def _batch_if_active(args: Any, axes: Any) -> tuple[Any, int | None]:
     return wanted & active.reshape(active.shape + (1,) * (wanted.ndim - active.ndim)), 0
 
 
+def _batch_members_first(_: Any, args: Any, axes: Any) -> tuple[Any, int | None]:
+    return (args[0], None) if axes[0] is None else (jnp.moveaxis(args[0], axes[0], 0), 0)
+
+
+# It puts the members' axis first, which a read from a buffer in a loop would do at each step.
+_members_first_p = Primitive("trajrob_members_first")
+_members_first_p.def_abstract_eval(lambda buffer: buffer)
+mlir.register_lowering(_members_first_p, lambda _, buffer: [buffer])
+batching.fancy_primitive_batchers[_members_first_p] = _batch_members_first
+
 # Whether a flag holds for any member of the batch.
 _any_member_p = Primitive("trajrob_any_member")
 _any_member_p.def_abstract_eval(lambda flag: flag)
@@ -62,6 +72,11 @@ _if_active_p = Primitive("trajrob_if_active")
 _if_active_p.def_abstract_eval(lambda active, wanted: wanted)
 mlir.register_lowering(_if_active_p, lambda _, active, wanted: [wanted])
 batching.primitive_batchers[_if_active_p] = _batch_if_active
+
+
+def _with_members_first(value: Any) -> Any:
+    is_buffer = isinstance(value, jax.core.Tracer) and _is_buffer(value)
+    return _members_first_p.bind(value) if is_buffer else value
 
 
 def _is_write(equation: Any) -> bool:
@@ -178,6 +193,7 @@ class _Masked(Interpreter):
 
     def while_loop(self, loop: While, inputs: list[Any]) -> list[Any]:
         for_test, for_body, start = loop.split(inputs)
+        for_body = [_with_members_first(x) for x in for_body]
 
         def step(inside: _Masked, carry: list[Any]) -> list[Any]:
             return inside.run(loop.body, *for_body, *carry)
