@@ -29,6 +29,7 @@ def horner(coefficients: Array | Sequence[Array], position: ArrayLike) -> Array:
     return value
 
 
+# One call, so that a native loop sets the read apart together with the sum that shrinks it.
 @jax.jit
 def _by_powers(coefficients: Array, k: Index, position: Scalar) -> Array:
     terms = pick(coefficients, k)

@@ -55,8 +55,6 @@ _ROUNDING = 1e-14
 _LOST, _LOST_OVER_ROUNDING = 1e-2, 1e6
 # By default there is room for this many states times steps, 20 MB in all, within these steps.
 _STATE_STEPS, _LEAST_ROOM, _MOST_ROOM = 2**19, 2**13, 2**17
-# The modes that the log of changes may hold in all: 32 MB for each of its two tables.
-LOG_ENTRIES = 2**22
 # The fewest intervals of a fit; and of one that is differentiated, which just fills two chunks.
 _FEWEST_INTERVALS, _FEWEST_FINE_INTERVALS = 16, 2 * CHUNK - 2
 # Collocation of degree 7 is accurate over this many of the fastest times of the dynamics.
@@ -239,8 +237,7 @@ def _two_solutions(
     ts: Vector,
 ) -> tuple[Trajectory, Array, Scalar]:
     """The solution; its values at `ts` after those of a looser one; and the tolerance it took."""
-    capacity = capacities.steps or 0
-    changes = min(capacities.intervals, LOG_ENTRIES // max(flow.n_modes, 1))
+    capacity, changes = capacities.steps or 0, capacities.intervals
     blank = Trajectory.blank(flow, y0, timeline, capacity if len(y0) else 1, changes)
     blank = blank._replace(
         status=first_status((blank.status < 0, Status.successful), default=blank.status)

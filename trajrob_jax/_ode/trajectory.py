@@ -53,6 +53,8 @@ _AT_ONCE, _CHATTER = 1000, 64
 _GAPS_TO_LEAVE = 100
 # The first step, as a share of the longest; and the attempts for each step that there is room for.
 _FIRST_STEP, _ATTEMPTS_PER_STEP = 0.01, 3
+# The modes that the log of changes may hold in all: 32 MB for each of its two tables.
+_LOG_ENTRIES = 2**22
 
 
 class Trajectory(NamedTuple):
@@ -73,7 +75,8 @@ class Trajectory(NamedTuple):
     ) -> "Trajectory":
         ts = store(jnp.full(capacity + 1, timeline.t1), 0, timeline.t0)
         solution = Piecewise(ts, jnp.zeros((capacity, len(NODES), len(y0))), jnp.zeros((), int))
-        log = Log.empty(changes if flow.n_modes else 0, len(y0), flow.n_modes)
+        changes = min(changes, _LOG_ENTRIES // flow.n_modes) if flow.n_modes else 0
+        log = Log.empty(changes, len(y0), flow.n_modes)
         status = first_status((timeline.length > 0, Status.running), default=Status.invalid_input)
         touches = jnp.zeros(capacity if flow.n_modes else 0)
         return cls(solution, log, touches, status, timeline.t0, jnp.zeros(len(y0)))

@@ -49,11 +49,9 @@ def _is_doubtful(program: Program) -> bool:
 
 
 @kernel
-def _has_false_slope(
-    model: TracedModel, state: Piecewise, flow: Program, moving: tuple[int, ...]
-) -> Flag:
-    """In those leaves of the flow."""
-    values = [jax.tree.leaves(flow)[i] for i in moving]
+def _has_false_slope(model: TracedModel, state: Piecewise, moving: tuple[int, ...]) -> Flag:
+    """In those leaves of its flow."""
+    values = [jax.tree.leaves(model.flow)[i] for i in moving]
     directions = [
         jnp.where(x != 0, jnp.abs(x), 1.0) * pseudo_random(x.size, i).reshape(x.shape)
         for i, x in enumerate(values)
@@ -62,7 +60,7 @@ def _has_false_slope(
     def is_false(t: Scalar) -> Flag:
         def outputs(push: Scalar) -> Vector:
             pushed = [x + push * u for x, u in zip(values, directions, strict=True)]
-            moved = dataclasses.replace(model, flow=with_leaves(flow, moving, pushed))
+            moved = dataclasses.replace(model, flow=with_leaves(model.flow, moving, pushed))
             return jnp.concatenate(outputs_of(moved, t, model.point(state(t))))
 
         value, claim = jax.jvp(outputs, (jnp.zeros(()),), (jnp.ones(()),))
@@ -100,7 +98,7 @@ def _checked_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     moving = moving_leaves(flow, tangents[1])
     if not moving or isinstance(tangents[0], SymbolicZero):
         return terms, tangents[0]
-    is_false = is_sound & _has_false_slope(model, state, flow, moving)
+    is_false = is_sound & _has_false_slope(model, state, moving)
     if not is_traced(is_false) and is_false:
         raise ValueError(
             "JAX's derivative of the dynamics in a parameter is not their response, probably at "

@@ -20,7 +20,6 @@ from .._numerics.dense import pick, store
 from .._numerics.piecewise import Piecewise
 from .._ode.crossings import Log
 from .._ode.floor import measure_floor
-from .._ode.follow import LOG_ENTRIES
 from .._ode.switched import SwitchedODE
 from .._ode.trajectory import BLOWN_UP, Trajectory, integrate
 from .._program.run import Switches
@@ -151,7 +150,6 @@ def run_continuous(loop: Loop, offset: Vector | None, ts: Vector | None, capacit
         )
         timeline = timeline.with_times(model.t0 + lags)
     capacity += len(timeline.breaks)
-    changes = min(capacity, LOG_ENTRIES // max(pair.n_modes, 1))
     path = integrate(
         pair,
         y0,
@@ -159,7 +157,7 @@ def run_continuous(loop: Loop, offset: Vector | None, ts: Vector | None, capacit
         tolerance=jnp.asarray(_TOLERANCE),
         floor=measure_floor(pair.held_at, y0, timeline),
         longest=longest,
-        blank=Trajectory.blank(pair, y0, timeline, capacity, changes),
+        blank=Trajectory.blank(pair, y0, timeline, capacity, changes=capacity),
         stiff=model.stiff,
     )
     solution = path.solution
